@@ -1,0 +1,1 @@
+"""What every method shares: models, data, laws, noise, status and results."""

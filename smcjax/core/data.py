@@ -1,0 +1,163 @@
+"""A series matched to a model: what methods scan over."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.densities import lacks_marginal, observed_log_density
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.reading import Series
+from smcjax.core.trees import prepend, take
+
+
+class Data(eqx.Module):
+    """Observations with their steps, along a leading time axis. One row is a `Data` too.
+
+    Attributes:
+        y: the observations, with finite placeholders where they are missing.
+        observed: which entries of `y` are real.
+        step: what the model is told.
+    """
+
+    y: Float[Array, "..."]
+    observed: Bool[Array, "..."]
+    step: Step
+
+    @classmethod
+    def of(cls, series: Series) -> Self:
+        y = series.y
+        observed = ~jnp.isnan(y)
+        first_seen = jnp.take_along_axis(y, jnp.argmax(observed, axis=0)[None], axis=0)
+        placeholder = jax.lax.stop_gradient(jnp.nan_to_num(first_seen, nan=1.0))
+        previous = prepend(jnp.zeros_like(y[0]), y[:-1])
+        step = Step(jnp.arange(len(y)), series.times, series.dt, series.inputs, previous)
+        return cls(jnp.where(observed, y, placeholder), observed, step)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return take(self, rows)
+
+    def log_density(self, model: Model, x: Any) -> Float[Array, ""]:
+        """log p(y | x) for one row and one state; 0 if the row is missing."""
+        return observed_log_density(model.observation(x, self.step), self.y, self.observed)
+
+
+def example_state(model: Model, step: Step) -> Any:
+    """Zeros in the shape of a state, for asking the model about its form."""
+    layout = jax.eval_shape(lambda: _check_law(model.initial(step), "initial").sample(jax.random.key(0)))
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
+
+
+def _check_law(law: Any, source: str) -> Law:
+    if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
+        raise TypeError(
+            f"The model's `{source}` must return a distribution (anything with `sample` and "
+            f"`log_prob`), got {type(law).__name__}."
+        )
+    return law
+
+
+def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...]]) -> Any:
+    """The shape and dtype of an observation.
+
+    The model may read the previous observation, whose shape is the very thing asked for. So try
+    `shapes` in turn, until the model gives back the shape it was given.
+    """
+
+    def draw(shape: tuple[int, ...]) -> Any:
+        trial = eqx.tree_at(lambda s: s.previous_observation, step, jnp.zeros(shape))
+        law = _check_law(model.observation(example_state(model, trial), trial), "observation")
+        return law.sample(jax.random.key(0))
+
+    layouts, errors = [], []
+    for shape in shapes:
+        try:
+            layouts.append(jax.eval_shape(lambda shape=shape: draw(shape)))  # type: ignore[misc]
+        except (TypeError, ValueError, IndexError) as error:
+            errors.append(error)
+            continue
+        if layouts[-1].shape == shape:
+            return layouts[-1]
+    if not layouts:
+        raise errors[0]
+    return layouts[0]
+
+
+def match(model: Model, series: Series) -> Data:
+    """Give the series the shape of the model's observations."""
+    given = series.y.shape
+    shapes = [(), (1,)] if series.y[0].size == 1 else [given[1:]]
+    expected = observation_layout(model, Data.of(series)[0].step, shapes).shape
+    if expected not in shapes:
+        transposed = given[:-1] == expected or (expected == () and given[:-1] == (1,))
+        cure = "It looks transposed: pass y.T." if transposed else "Give one row per step."
+        raise ValueError(
+            f"`y` has shape {given}, so row 0 has shape {given[1:]}, but the observations of "
+            f"{type(model).__name__} have shape {expected}. {cure}"
+        )
+    data = Data.of(eqx.tree_at(lambda s: s.y, series, series.y.reshape(given[0], *expected)))
+    check_transition(model, data[0].step)
+    return data
+
+
+def check_transition(model: Model, step: Step) -> None:
+    """Raise unless a transition keeps the state's shape."""
+    if type(model).transition is Model.transition:
+        return
+
+    def move(x: Any) -> Any:
+        return _check_law(model.transition(x, step), "transition").sample(jax.random.key(0))
+
+    state = example_state(model, step)
+    before, after = (
+        jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, jax.eval_shape(move, state))
+    )
+    if before != after:
+        raise ValueError(
+            f"{type(model).__name__}.initial gives a state of shape {before}, but its transition "
+            f"gives {after}. Make the two agree."
+        )
+
+
+def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:
+    """For each (problem, cure), the rows that have it."""
+    step = data.step
+    law = model.observation(example_state(model, data[0].step), data[0].step)
+    faults = {
+        ("`y` is infinite", "Use NaN for a missing value."): jnp.isinf(data.y),
+        ("`times` is NaN or does not increase", "Sort the rows."): ~(
+            (step.dt > 0) | ((step.dt == 0) & (model.allows_tied_times | (step.index == 0)))
+        ),
+        (
+            f"`y` is partly missing, and {type(law).__name__} has no known marginal,",
+            "Set the whole row to NaN, or give the law a marginal_log_prob(value, observed).",
+        ): lacks_marginal(law, data.y[0], data.observed),
+    }
+    for path, column in jax.tree_util.tree_leaves_with_path(step.inputs):
+        problem = f"`inputs{jax.tree_util.keystr(path)}` is NaN or infinite"
+        faults[problem, "Fill covariates in."] = ~jnp.isfinite(column)
+    for problem, outside in _outside_support(law, data.y).items():
+        faults[problem, "Correct it, or use NaN if it is missing."] = outside & data.observed
+    return {fault: rows.reshape(len(data), -1).any(axis=1) for fault, rows in faults.items()}
+
+
+def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Array, "time ..."]]:
+    """Values that no state could emit. A bound that may move with the state is left alone."""
+    support = getattr(law, "support", None)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    outside = {}
+    if getattr(support, "is_discrete", False):
+        outside["`y` has a fractional count"] = y != jnp.round(y)
+    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if isinstance(lower, int | float):
+        outside["`y` is negative" if lower == 0 else f"`y` is below {lower}"] = y < lower
+    if isinstance(upper, int | float):
+        outside[f"`y` is above {upper}"] = y > upper
+    return outside

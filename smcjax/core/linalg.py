@@ -1,0 +1,135 @@
+"""Linear algebra for the small, often singular matrices of state-space models.
+
+Up to `SMALL` rows the operations are written out: they then fuse with their neighbours, where a
+library call would cost a microsecond a step. Each function takes one matrix; batch with `vmap`.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Bool, Float
+
+SMALL = 4
+Carry = TypeVar("Carry")
+
+
+def matmul(left: Float[Array, "*a k"], right: Float[Array, "k *b"]) -> Float[Array, "..."]:
+    """`left @ right` for vectors and matrices, at full precision on every device."""
+    inner = right.shape[0]
+    if not 0 < inner <= SMALL:
+        return jnp.matmul(left, right, precision="highest")
+    terms = [
+        left[:, k, None] * right[None, k]
+        if left.ndim == right.ndim == 2
+        else left[..., k] * right[k]
+        for k in range(inner)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def gram(factor: Float[Array, "n r"]) -> Float[Array, "n n"]:
+    return matmul(factor, factor.T)
+
+
+def symmetrise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (matrix + matrix.T) / 2
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    if not 0 < len(matrix) <= SMALL:
+        return jnp.diagonal(matrix)
+    return jnp.stack([matrix[k, k] for k in range(len(matrix))])
+
+
+def log_determinant(triangular: Float[Array, "n n"]) -> Float[Array, ""]:
+    return jnp.log(diagonal(triangular)).sum()
+
+
+def _for_each(n: int, body: Callable[..., Carry], carry: Carry) -> Carry:
+    if n > SMALL:
+        return jax.lax.fori_loop(0, n, body, carry)
+    for k in range(n):
+        carry = body(k, carry)
+    return carry
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor; it holds NaN unless the matrix is positive definite."""
+    n = len(matrix)
+    if not 0 < n <= SMALL:
+        return jnp.linalg.cholesky(matrix)
+    columns = []
+    for k in range(n):
+        column = jnp.where(jnp.arange(n) >= k, matrix[:, k], 0) / jnp.sqrt(matrix[k, k])
+        matrix = matrix - jnp.outer(column, column)
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def semidefinite_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A lower factor with a zero column for each direction without variance."""
+    n = len(matrix)
+    negligible = 4 * n * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal(matrix))
+
+    def eliminate(k: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = carry
+        null = rest[k, k] <= negligible[k]
+        keep = (jnp.arange(n) >= k) & ~null
+        column = jnp.where(keep, rest[:, k], 0) / jnp.sqrt(jnp.where(null, 1, rest[k, k]))
+        factor = jnp.where(jnp.arange(n)[None] == k, column[:, None], factor)
+        return rest - jnp.outer(column, column), factor
+
+    return _for_each(n, eliminate, (symmetrise(matrix), jnp.zeros_like(matrix)))[1]
+
+
+def solve_lower(
+    lower: Float[Array, "n n"], right: Float[Array, "n *b"], *, transpose: bool = False
+) -> Float[Array, "n *b"]:
+    """`lower⁻¹ right`, or `lower⁻ᵀ right`."""
+    n = len(lower)
+    if not 0 < n <= SMALL:
+        return jax.scipy.linalg.solve_triangular(lower, right, lower=True, trans=int(transpose))
+    matrix = lower.T if transpose else lower
+    solved: dict[int, Array] = {}
+    for row in reversed(range(n)) if transpose else range(n):
+        known = sum(matrix[row, column] * value for column, value in solved.items())
+        solved[row] = (right[row] - known) / matrix[row, row]
+    return jnp.stack([solved[row] for row in range(n)])
+
+
+def fill_null_pivots(lower: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
+    """Put 1 on each zero of the diagonal, so that the factor can be solved with; say where."""
+    null = diagonal(lower) == 0
+    return jnp.where(jnp.eye(len(lower), dtype=bool) & null[None], 1, lower), null
+
+
+def triangularise(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
+    """Write `wide = lower @ basis`, each row of `basis` being orthonormal to the rest, or zero.
+
+    Gram-Schmidt with a second pass. Unlike a library QR, it has finite derivatives at any rank.
+    """
+    n = len(wide)
+    precision = jnp.finfo(wide.dtype)
+
+    def add_row(k: int, basis: Array) -> Array:
+        once = wide[k] - matmul(matmul(basis, wide[k]), basis)
+        twice = once - matmul(matmul(basis, once), basis)
+        size = matmul(twice, twice)
+        # A row that still shrinks on the second pass was rounding error inside the span.
+        null = (size <= matmul(once, once) / 4) | (size < precision.tiny**0.5 * precision.eps)
+        row = jnp.where(null, 0, twice) / jnp.sqrt(jnp.where(null, 1, size))
+        return jnp.where(jnp.arange(n)[:, None] == k, row[None], basis)
+
+    basis = _for_each(n, add_row, jnp.zeros_like(wide))
+    return jnp.tril(matmul(wide, basis.T)), basis
+
+
+def clip_to_semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Set negative eigenvalues to zero. The amount added is a constant to derivatives."""
+    if len(matrix) == 1:
+        return jnp.maximum(matrix, 0)
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    return matrix - matmul(vectors * jnp.minimum(values, 0)[None], vectors.T)

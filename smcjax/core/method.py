@@ -1,0 +1,93 @@
+"""What a method is, and what the verbs may ask of it."""
+
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+
+from smcjax.core.data import Data
+from smcjax.core.model import Model
+from smcjax.core.results import Estimate, FilterResult, SmoothResult
+
+SMOOTHERS = ("backward", "genealogy", "marginal")
+
+
+class FilterRequest(eqx.Module):
+    """What to store beside means and variances."""
+
+    levels: tuple[float, ...] = eqx.field(static=True, default=())
+    expectation: Callable[[Any], Any] | None = None
+    particles: bool = eqx.field(static=True, default=False)
+
+
+class SmoothRequest(eqx.Module):
+    levels: tuple[float, ...] = eqx.field(static=True, default=())
+    n_paths: int = eqx.field(static=True, default=0)
+    smoother: str = eqx.field(static=True, default="backward")
+
+
+class Method(eqx.Module):
+    """A way to compute with a model.
+
+    The verbs call these methods under `jit`, with checked input. `key` is None only for a method
+    that is not `random`.
+
+    Attributes:
+        unbiased: whether the mean of exp(log-likelihood) is the exact likelihood.
+        random: whether the method needs a key.
+    """
+
+    unbiased: ClassVar[bool] = False
+    random: ClassVar[bool] = True
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        result = self.filter(model, data, key, FilterRequest())
+        return Estimate(result.log_likelihood, result.status)
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        raise TypeError(f"{type(self).__name__} cannot filter. Use Bootstrap or method=None.")
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        raise TypeError(f"{type(self).__name__} cannot smooth. Use Bootstrap or method=None.")
+
+    def continuous_form(self) -> "Method | None":
+        """This method, set so that with a fixed key it is smooth in the parameters; or None."""
+        return None if self.random else self
+
+    def refuse(self, model: Model, needs: str, instead: str) -> ValueError:
+        """The error for a model that this method cannot serve."""
+        return ValueError(
+            f"{type(self).__name__} cannot serve {type(model).__name__}: it needs {needs}. "
+            f"Use {instead}."
+        )
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a Python integer, since it sets a shape; got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}, got {value!r}.")
+
+
+def check_memory(n_bytes: int, what: str, cure: str) -> None:
+    """Refuse at once an array that would take over half the device's memory."""
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if available is None and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if available is not None and 2 * n_bytes > available:
+        raise ValueError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and the device has "
+            f"{available / 1e9:,.1f} GB. {cure}"
+        )
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

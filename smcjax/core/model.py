@@ -1,0 +1,67 @@
+"""The model protocol."""
+
+from typing import Any, ClassVar, Protocol, dataclass_transform
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from smcjax.core.parameters import parameter
+
+
+class Law(Protocol):
+    """A NumPyro distribution, or anything else with these two methods."""
+
+    def sample(self, key: PRNGKeyArray, /) -> Any: ...
+
+    def log_prob(self, value: Any, /) -> Any: ...
+
+
+class Step(eqx.Module):
+    """What a model may know about the step that it is asked for.
+
+    Attributes:
+        index: the row of the data, from 0.
+        time: the row's entry of `times`; by default the index, as a float.
+        dt: the time since the previous row; 0 at the first.
+        inputs: this row's slice of the covariates, or None.
+        previous_observation: the previous row of the data: zeros at the first step, and NaN
+            where that row is missing.
+    """
+
+    index: Int[Array, "..."]
+    time: Float[Array, "..."]
+    dt: Float[Array, "..."]
+    inputs: PyTree
+    previous_observation: Float[Array, "..."]
+
+
+@dataclass_transform(field_specifiers=(parameter, eqx.field))
+class Model(eqx.Module):
+    """A state-space model. Subclass it and give three laws, each for one state, not a batch.
+
+    Attributes:
+        unimodal: set it to True in a subclass with a nonlinear transition to promise that the
+            posterior of the states has one mode. The default method may then twist.
+    """
+
+    unimodal: ClassVar[bool] = False
+    allows_tied_times: ClassVar[bool] = False
+
+    def initial(self, step: Step) -> Law:
+        """The law of the state that emits the first observation."""
+        raise self._undefined("initial(self, step)")
+
+    def transition(self, x: Any, step: Step) -> Law:
+        """The law of the state at `step`, given the state `x` one step before."""
+        raise self._undefined("transition(self, x, step)")
+
+    def observation(self, x: Any, step: Step) -> Law:
+        """The law of the observation at `step`, given the state `x` at that step."""
+        raise self._undefined("observation(self, x, step)")
+
+    def default_method(self, verb: str) -> Any:
+        """The method that `method=None` means for this verb; None leaves the choice to smcjax."""
+        return None
+
+    def _undefined(self, signature: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} must define {signature}, returning a distribution.")

@@ -1,0 +1,99 @@
+"""Random numbers in bulk.
+
+A key per particle is the main cost of a naive JAX filter. Here one call fills a whole array from
+a counter. The generator is Threefry-2x32 with 20 rounds (Salmon et al., 2011), as in `jax.random`.
+It is spelled out because JAX's CPU version is a loop, which cannot fuse and takes three times as
+long on one step's particles.
+
+The noise of a step depends on the key and the step's index alone, so a series gets the same draws
+however it is cut into pieces.
+"""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
+# The second counter word keeps the uses of one seed apart.
+_CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
+
+Words = UInt32[Array, "..."]
+
+
+@jax.jit
+def threefry(seed: UInt32[Array, "2"], first: Words, second: Words) -> tuple[Words, Words]:
+    """Encrypt the counter (first, second) under `seed`."""
+    schedule = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
+    first, second = first + schedule[0], second + schedule[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            first = first + second
+            second = ((second << bits) | (second >> (32 - bits))) ^ first
+        first = first + schedule[(group + 1) % 3]
+        second = second + schedule[(group + 2) % 3] + (group + 1)
+    return first, second
+
+
+class Noise(eqx.Module):
+    """A source of random arrays. Like a key, it gives the same numbers when asked twice.
+
+    `normal`, `uniform`, `key` and the children are independent of one another.
+    """
+
+    seed: UInt32[Array, "2"]
+    stream: int = eqx.field(static=True, default=0)
+
+    @classmethod
+    def from_key(cls, key: PRNGKeyArray) -> Self:
+        return cls(jax.random.bits(key, (2,), jnp.uint32))
+
+    def child(self, index: ArrayLike) -> "Noise":
+        """An independent source for each (possibly traced) index."""
+        return Noise(jnp.stack(self._words(jnp.asarray(index).astype(jnp.uint32), _CHILD)))
+
+    def substream(self, number: int) -> "Noise":
+        """An independent source for each number from 1 to 15, at no cost at run time."""
+        if not 0 < number < 16:
+            raise ValueError(f"A substream's number must be from 1 to 15, got {number}.")
+        return Noise(self.seed, 16 * self.stream + number)
+
+    def key(self) -> PRNGKeyArray:
+        words = jnp.stack(self._words(jnp.uint32(0), _KEY))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Uniform draws strictly between 0 and 1."""
+        words, _ = self._words(_counters(shape), _UNIFORM)
+        dtype = jnp.result_type(float)
+        bits = min(jnp.finfo(dtype).nmant, 32)
+        return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Standard normal draws of float32 precision, with tails out to 6.6 (Box-Muller)."""
+        first, second = self._words(_counters(shape), _NORMAL)
+        level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+        turn = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32)
+        angle = turn * (math.pi * 2.0**-32)
+        # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series is exact to rounding.
+        series = jnp.zeros_like(angle)
+        for coefficient in _SINE_SERIES:
+            series = series * (angle * angle) + coefficient
+        return (jnp.sqrt(-2 * jnp.log(level)) * angle * series).astype(float)
+
+    def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
+        """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
+        half = self.normal(((shape[0] + 1) // 2, *shape[1:]))
+        return jnp.concatenate([half, -half])[: shape[0]]
+
+    def _words(self, counters: Words, use: int) -> tuple[Words, Words]:
+        return threefry(self.seed, counters, jnp.uint32(4 * self.stream + use))
+
+
+def _counters(shape: tuple[int, ...]) -> Words:
+    return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)

@@ -1,0 +1,122 @@
+"""Gaussian laws in one form, `loc + factor @ noise`, whichever class the model used."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from smcjax.core import linalg
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class SingularNormal(eqx.Module):
+    """The law of `loc + factor @ noise` for standard normal noise; `factor` has any rank.
+
+    Args:
+        loc: a vector of length d, or a scalar.
+        factor: a (d, r) matrix. A vector stands for one column.
+    """
+
+    loc: Float[Array, "*d"]
+    factor: Float[Array, "d r"]
+
+    def __init__(self, loc: ArrayLike, factor: ArrayLike) -> None:
+        loc, factor = jnp.asarray(loc, dtype=float), jnp.asarray(factor, dtype=float)
+        if loc.ndim == 0 and factor.ndim == 2 and len(factor) > 1:
+            loc = jnp.broadcast_to(loc, factor.shape[:1])
+        self.loc = loc
+        self.factor = factor if factor.ndim == 2 else factor.reshape((-1, 1) if loc.ndim else (1, -1))
+        if factor.ndim > 2 or len(self.factor) != loc.size:
+            raise ValueError(
+                f"SingularNormal needs one row of `factor` for each entry of `loc`, got shapes "
+                f"{factor.shape} and {loc.shape}."
+            )
+
+    @property
+    def mean(self) -> Float[Array, "*d"]:
+        return self.loc
+
+    @property
+    def variance(self) -> Float[Array, "*d"]:
+        return (self.factor**2).sum(axis=1).reshape(self.loc.shape)
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "d d"]:
+        return linalg.gram(self.factor)
+
+    @property
+    def noise_size(self) -> int:
+        return self.factor.shape[1]
+
+    def from_noise(self, noise: Float[Array, " r"]) -> Float[Array, "*d"]:
+        return self.loc + linalg.matmul(self.factor, noise).reshape(self.loc.shape)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        noise = jax.random.normal(key, (math.prod(sample_shape), self.noise_size))
+        return jax.vmap(self.from_noise)(noise).reshape((*sample_shape, *self.loc.shape))
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, ""]:
+        """The density on the subspace that the law lives on, and -inf off it."""
+        return self.marginal_log_prob(jnp.asarray(value), jnp.ones(self.loc.shape, dtype=bool))
+
+    def marginal_log_prob(
+        self, value: Float[Array, "*d"], observed: Bool[Array, "*d"]
+    ) -> Float[Array, ""]:
+        """The log density of the observed components."""
+        factor = jnp.where(observed.reshape(-1, 1), self.factor, 0)
+        residual = jnp.where(observed, value - self.loc, 0).ravel()
+        lower, _ = linalg.triangularise(factor)
+        eps = jnp.finfo(lower.dtype).eps
+        rounding = linalg.diagonal(lower) ** 2 <= (8 * eps) ** 2 * (factor**2).sum(axis=1)
+        lower = jnp.where(rounding[None], 0, lower)
+        solvable, null = linalg.fill_null_pivots(lower)
+        # Multiplying by the inverse lets particles share the solve.
+        white = linalg.matmul(linalg.solve_lower(solvable, jnp.eye(len(lower))), residual)
+        slack = 64 * eps * (jnp.abs(value) + jnp.abs(self.loc)).sum()
+        terms = jnp.where(null, jnp.where(jnp.abs(white) > slack, jnp.inf, 0), white**2 + LOG_2PI)
+        volume, _ = linalg.triangularise(lower.T)
+        return -terms.sum() / 2 - linalg.log_determinant(linalg.fill_null_pivots(volume)[0])
+
+
+class DiagonalNormal(eqx.Module):
+    """Independent Gaussian components, kept apart so that a draw needs no matrix."""
+
+    loc: Float[Array, "*d"]
+    scale: Float[Array, "*d"]
+
+    @property
+    def factor(self) -> Float[Array, "d d"]:
+        return jnp.eye(self.noise_size) * self.scale.reshape(1, -1)
+
+    @property
+    def noise_size(self) -> int:
+        return self.loc.size
+
+    def from_noise(self, noise: Float[Array, " d"]) -> Float[Array, "*d"]:
+        return self.loc + self.scale * noise.reshape(self.loc.shape)
+
+
+Gaussian = SingularNormal | DiagonalNormal
+
+
+def as_gaussian(law: Any) -> Gaussian | None:
+    """The law as `loc + factor @ noise`, or None if it is not known to be Gaussian."""
+    if isinstance(law, SingularNormal | DiagonalNormal):
+        return law
+    if not isinstance(law, dist.Distribution):
+        return None
+    shape = law.shape()
+    while type(law) in (dist.Independent, dist.ExpandedDistribution):
+        law = law.base_dist
+    # Exact types only: a subclass may have another density.
+    if type(law) is dist.Normal:
+        loc, scale = (jnp.broadcast_to(jnp.asarray(p, float), shape) for p in (law.loc, law.scale))
+        return DiagonalNormal(loc, jnp.where(scale < 0, jnp.nan, scale))
+    if type(law) in (dist.MultivariateNormal, dist.LowRankMultivariateNormal) and len(shape) == 1:
+        return SingularNormal(jnp.broadcast_to(law.loc, shape), law.scale_tril)
+    return None

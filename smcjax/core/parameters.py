@@ -1,0 +1,175 @@
+"""Fields that are estimated: declaring, finding, checking and unconstraining them."""
+
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+from numpyro.distributions import biject_to, constraints
+
+from smcjax.core.trees import all_finite, map_floats, select
+
+_CONSTRAINT = "smcjax_constraint"
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def parameter(constraint: constraints.Constraint = constraints.real, **field_options: Any) -> Any:
+    """Declare a field of a model as estimated.
+
+    The field holds a number, an array, or a pytree of arrays such as an equinox network.
+
+    Args:
+        constraint: a NumPyro constraint that every array of the field must meet.
+        **field_options: passed to `equinox.field`, for instance `default`.
+    """
+    if not isinstance(constraint, constraints.Constraint):
+        raise TypeError(
+            f"parameter() takes a constraint such as constraints.positive, got {constraint!r}. "
+            "For a default value write parameter(default=...)."
+        )
+    return eqx.field(converter=_as_arrays, metadata={_CONSTRAINT: constraint}, **field_options)
+
+
+def _as_arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _as_arrays(entry) for name, entry in value.items()}
+    entries = value if isinstance(value, list | tuple) else [value]
+    if any(entry is None or isinstance(entry, eqx.Module) for entry in entries):
+        return value
+    return jnp.asarray(value, dtype=float)
+
+
+class Parameter(NamedTuple):
+    """One estimated field. `value` holds its arrays; any other leaves are None."""
+
+    value: PyTree
+    constraint: constraints.Constraint
+    route: tuple[Any, ...]
+
+    def is_valid(self) -> Bool[Array, ""]:
+        checks = [jnp.all(self.constraint(leaf)) for leaf in jax.tree.leaves(self.value)]
+        return all_finite(self.value) & jnp.array(checks, dtype=bool).all()
+
+
+def parameters(model: eqx.Module) -> dict[str, Parameter]:
+    """The estimated fields by name. Those of nested modules are named `outer.inner`."""
+    return {".".join(map(str, found.route)): found for found in _walk(model, ())}
+
+
+def _walk(node: Any, route: tuple[Any, ...]) -> Iterator[Parameter]:
+    if isinstance(node, eqx.Module):
+        for field in dataclasses.fields(node):
+            child, child_route = getattr(node, field.name), (*route, field.name)
+            nested = list(_walk(child, child_route))
+            arrays = eqx.filter(child, eqx.is_inexact_array)
+            if not nested and _CONSTRAINT in field.metadata and jax.tree.leaves(arrays):
+                yield Parameter(arrays, field.metadata[_CONSTRAINT], child_route)
+            yield from nested
+    elif isinstance(node, list | tuple | dict):
+        for label, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _walk(child, (*route, label))
+
+
+def _follow(node: Any, route: tuple[Any, ...]) -> Any:
+    for label in route:
+        node = getattr(node, label) if isinstance(node, eqx.Module) else node[label]
+    return node
+
+
+def with_values(model: Module, values: Mapping[str, PyTree]) -> Module:
+    """A copy of the model with the named parameters replaced."""
+    found = parameters(model)
+    routes = [found[name].route for name in values]
+    merged = [
+        eqx.combine(value, _follow(model, route))
+        for value, route in zip(values.values(), routes, strict=True)
+    ]
+    return eqx.tree_at(lambda root: [_follow(root, route) for route in routes], model, merged)
+
+
+def make_feasible(model: Module) -> tuple[Module, Bool[Array, ""]]:
+    """Swap invalid parameters for valid ones, so that a run that is discarded breeds no NaN."""
+    values, all_valid = {}, jnp.array(True)
+    for name, found in parameters(model).items():
+        valid = found.is_valid()
+        feasible = map_floats(found.constraint.feasible_like, found.value)
+        values[name] = select(valid, found.value, feasible)
+        all_valid &= valid
+    return with_values(model, values), all_valid
+
+
+def check_parameters(model: eqx.Module) -> None:
+    """Raise for the first concrete parameter that is outside its constraint."""
+    for name, found in parameters(model).items():
+        if not found.is_valid():
+            raise ValueError(
+                f"Parameter `{name}` of {type(model).__name__} is {found.value}. "
+                f"Give a finite value that meets its constraint, {found.constraint}."
+            )
+
+
+class Coordinates(eqx.Module):
+    """A model's free parameters as one unconstrained vector."""
+
+    template: Any
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, model: eqx.Module, fixed: Collection[str] = ()) -> None:
+        fixed = (fixed,) if isinstance(fixed, str) else fixed
+        known = list(parameters(model))
+
+        def covers(label: str, name: str) -> bool:
+            return name == label or name.startswith(label + ".")
+
+        for label in fixed:
+            if not any(covers(label, name) for name in known):
+                raise ValueError(f"`fixed` names {label!r}, but the parameters are {known}.")
+        self.template = model
+        self.names = tuple(n for n in known if not any(covers(label, n) for label in fixed))
+        if not self.names:
+            raise ValueError(
+                f"{type(model).__name__} has no free parameter. Declare fields with "
+                "smcjax.parameter(), or name fewer in `fixed`."
+            )
+
+    def start(self) -> Float[Array, " size"]:
+        """The template's own position."""
+        return ravel_pytree(self._unconstrained())[0]
+
+    def values(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
+        """The free parameters at `position`, by name."""
+        parts = self._split(position)
+        return {name: jax.tree.map(to, parts[name]) for name, to in self._transforms().items()}
+
+    def model(self, position: Float[Array, " size"]) -> Any:
+        return with_values(self.template, self.values(position))
+
+    def log_jacobian(self, position: Float[Array, " size"]) -> Float[Array, ""]:
+        parts, total = self._split(position), jnp.zeros(())
+        for name, to in self._transforms().items():
+            for leaf in jax.tree.leaves(parts[name]):
+                total += jnp.sum(to.log_abs_det_jacobian(leaf, to(leaf)))
+        return total
+
+    def _transforms(self) -> dict[str, Any]:
+        found = parameters(self.template)
+        return {name: _bijection(found[name].constraint) for name in self.names}
+
+    def _unconstrained(self) -> dict[str, PyTree]:
+        found = parameters(self.template)
+        return {
+            name: jax.tree.map(to.inv, found[name].value) for name, to in self._transforms().items()
+        }
+
+    def _split(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
+        return ravel_pytree(self._unconstrained())[1](position)
+
+
+def _bijection(constraint: constraints.Constraint) -> Any:
+    # A search stays in the interior, where the two constraints agree.
+    semidefinite = isinstance(constraint, type(constraints.positive_semidefinite))
+    return biject_to(constraints.positive_definite if semidefinite else constraint)

@@ -1,0 +1,113 @@
+"""What the verbs return."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from smcjax.core.status import Status
+
+
+class Estimate(eqx.Module):
+    """A log-likelihood, and how its computation ended."""
+
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowLabels:
+    """Holds a pandas index, which is not hashable, as static data of a pytree."""
+
+    index: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RowLabels) and self.index.equals(other.index)
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+
+class StateSummary(Estimate):
+    """The law of the state at each step.
+
+    Attributes:
+        mean: shaped like the state, behind a time axis.
+        variance: of each component, shaped like `mean`.
+        covariance: (time, d, d), from the Gaussian methods.
+        levels: the quantile levels asked for.
+        quantiles: (time, level, ...), if asked for.
+        details: diagnostics that belong to one method.
+    """
+
+    mean: PyTree
+    variance: PyTree
+    _: dataclasses.KW_ONLY
+    covariance: Float[Array, "time d d"] | None = None
+    levels: tuple[float, ...] = eqx.field(static=True, default=())
+    quantiles: PyTree = None
+    details: dict[str, Any] = eqx.field(default_factory=dict)
+    labels: RowLabels | None = eqx.field(static=True, default=None)
+
+    @property
+    def index(self) -> Any:
+        """The pandas index of the data, or None."""
+        return None if self.labels is None else self.labels.index
+
+    def with_index(self, index: Any) -> Self:
+        return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
+
+    def to_pandas(self) -> Any:
+        """Means, variances and quantiles as a data frame with the data's index."""
+        import pandas as pd
+
+        tables = {"mean": self.mean, "variance": self.variance}
+        for position, level in enumerate(self.levels):
+            tables[f"q{level:g}"] = jax.tree.map(lambda q, k=position: q[:, k], self.quantiles)
+        columns = {}
+        for label, table in tables.items():
+            for path, leaf in jax.tree_util.tree_leaves_with_path(table):
+                for entry in np.ndindex(leaf.shape[1:]):
+                    name = label + jax.tree_util.keystr(path) + (str(list(entry)) if entry else "")
+                    columns[name] = np.asarray(leaf)[:, *entry]
+        return pd.DataFrame(columns, index=self.index)
+
+
+class FilterResult(StateSummary):
+    """The law of each state given the observations up to its step.
+
+    Attributes:
+        ess: the effective sample size behind each step's summary; None without particles.
+        resampled: whether the particles were resampled on the way into each step.
+        expectation: the filtered mean of the function asked for.
+        particles: (time, particle, ...), if asked for.
+        log_weights: (time, particle), normalised, if particles were asked for.
+    """
+
+    _: dataclasses.KW_ONLY
+    ess: Float[Array, " time"] | None = None
+    resampled: Bool[Array, " time"] | None = None
+    expectation: PyTree = None
+    particles: PyTree = None
+    log_weights: Float[Array, "time particle"] | None = None
+
+
+class SmoothResult(StateSummary):
+    """The law of each state given all the observations.
+
+    Attributes:
+        paths: (path, time, ...), equally weighted draws of the whole path; None without a key.
+    """
+
+    _: dataclasses.KW_ONLY
+    paths: PyTree = None
+
+
+class Simulation(eqx.Module):
+    """One draw from a model, along a leading time axis."""
+
+    states: PyTree
+    observations: Array

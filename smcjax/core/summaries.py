@@ -1,0 +1,64 @@
+"""Moments and quantiles of weighted points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.method import FilterRequest
+
+Weights = Float[Array, " n"]
+
+
+def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
+    """Weights that sum to one, and the log of their former sum. All zero: equal weights, -inf."""
+    peak = jax.lax.stop_gradient(log_weights.max())
+    dead = peak == -jnp.inf
+    weights = jnp.exp(jnp.where(dead, 0, log_weights - jnp.where(dead, 0, peak)))
+    total = weights.sum()
+    return weights / total, peak + jnp.log(total)
+
+
+def effective_sample_size(weights: Weights) -> Float[Array, ""]:
+    return weights.sum() ** 2 / (weights**2).sum()
+
+
+def _alive(weights: Weights, values: Array) -> Float[Array, "n ..."]:
+    # A point without weight may hold anything, NaN included.
+    return jnp.where(weights.reshape(-1, *[1] * (values.ndim - 1)) == 0, 0, values.astype(float))
+
+
+def weighted_mean(weights: Weights, points: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: jnp.tensordot(weights, _alive(weights, leaf), 1, precision="highest"), points
+    )
+
+
+def weighted_quantiles(weights: Weights, points: PyTree, levels: tuple[float, ...]) -> PyTree:
+    """Of each component, behind an axis of levels."""
+
+    def of_column(values: Array) -> Array:
+        order = jnp.argsort(values)
+        mass = jnp.cumsum(weights[order])
+        return values[order[jnp.searchsorted(mass, jnp.array(levels) * mass[-1])]]
+
+    def of_leaf(leaf: Array) -> Array:
+        columns = jax.vmap(of_column, 1, 1)(leaf.reshape(len(leaf), -1))
+        return columns.reshape(len(levels), *leaf.shape[1:])
+
+    return jax.tree.map(of_leaf, points)
+
+
+def summarise(weights: Weights, points: PyTree, request: FilterRequest) -> dict[str, Any]:
+    """One step's fields of a result, from normalised weights."""
+    mean = weighted_mean(weights, points)
+    squares = jax.tree.map(lambda leaf, m: (leaf.astype(float) - m[None]) ** 2, points, mean)
+    fields = {"mean": mean, "variance": weighted_mean(weights, squares)}
+    if request.levels:
+        fields["quantiles"] = weighted_quantiles(weights, points, request.levels)
+    if request.expectation is not None:
+        fields["expectation"] = weighted_mean(weights, jax.vmap(request.expectation)(points))
+    if request.particles:
+        fields |= {"particles": points, "log_weights": jnp.log(weights)}
+    return fields

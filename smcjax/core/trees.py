@@ -1,0 +1,63 @@
+"""Small operations on pytrees of arrays, and on their derivatives."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Tree = TypeVar("Tree")
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index every leaf along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def prepend(first: Tree, rest: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([jnp.asarray(a)[None], b]), first, rest)
+
+
+def append(rest: Tree, last: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, jnp.asarray(b)[None]]), rest, last)
+
+
+def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], dtype=bool).all()
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def detach(tree: Tree) -> Tree:
+    return map_floats(jax.lax.stop_gradient, tree)
+
+
+def detach_unless(condition: ArrayLike, tree: Tree) -> Tree:
+    """Let derivatives through only where `condition` holds. Stops NaN cotangents too."""
+    return map_floats(lambda leaf: jnp.where(condition, leaf, jax.lax.stop_gradient(leaf)), tree)
+
+
+@jax.custom_jvp
+def derivative_of(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivative of `value`.
+
+    Unlike `value - stop_gradient(value)` it is safe at infinity, and the compiler drops the
+    computation of `value` when no derivative is taken.
+    """
+    return jnp.zeros_like(value)
+
+
+derivative_of.defjvp(lambda primals, tangents: (derivative_of(*primals), tangents[0]))

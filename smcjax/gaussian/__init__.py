@@ -1,0 +1,1 @@
+"""The Kalman family, and Gaussian approximations of the smoothing law (Laplace, NAIS)."""

@@ -1,0 +1,158 @@
+"""A linear Gaussian chain times one Gaussian site a step.
+
+States are offsets δ from a reference path: δₜ = offsetₜ + matrixₜ δₜ₋₁ + factorₜ uₜ. A backward
+pass turns the sites into look-ahead functions ψₜ and the posterior into a forward Markov chain.
+No state covariance is inverted, and a site's curvature may be singular or indefinite.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core import linalg
+from smcjax.core.linalg import matmul
+from smcjax.core.noise import Noise
+from smcjax.core.trees import prepend, take
+from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt
+
+Item = TypeVar("Item")
+
+
+class Staged(NamedTuple, Generic[Item]):
+    """A value for the first step and a stack for the rest, since their noises differ in size."""
+
+    first: Item
+    rest: Item
+
+    @staticmethod
+    def split(stack: Item) -> "Staged[Item]":
+        return Staged(take(stack, 0), take(stack, slice(1, None)))
+
+    def join(self) -> Item:
+        return prepend(self.first, self.rest)
+
+
+def each_step(function: Callable[..., Any], *arguments: Staged) -> Staged:
+    first, rest = zip(*arguments, strict=True)
+    return Staged(function(*first), jax.vmap(function)(*rest))
+
+
+def scan_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> Staged:
+    """Stack the outputs of `carry, output = step(carry, *arguments)`."""
+    first, rest = zip(*arguments, strict=True)
+    carry, output = step(carry, *first)
+    return Staged(output, jax.lax.scan(lambda c, a: step(c, *a), carry, rest)[1])
+
+
+class Link(NamedTuple):
+    """One step of the chain. The first step's matrix is zero."""
+
+    offset: Float[Array, "*time d"]
+    matrix: Float[Array, "*time d d"]
+    factor: Float[Array, "*time d r"]
+
+    def apply(self, previous: Float[Array, " d"], shock: Float[Array, " r"]) -> Float[Array, " d"]:
+        return self.offset + matmul(self.matrix, previous) + matmul(self.factor, shock)
+
+
+class Feedback(NamedTuple):
+    """The posterior of one step's noise: u = shift + gain δₜ₋₁ + R⁻ᵀ ε."""
+
+    shift: Float[Array, "*time r"]
+    gain: Float[Array, "*time r d"]
+    tilt: Tilt
+
+
+class Posterior(NamedTuple):
+    """The chain given its sites. `psi` is log ψₜ: this step's site and all later ones."""
+
+    links: Staged[Link]
+    feedback: Staged[Feedback]
+    psi: Quadratic
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """Half the log determinant of the posterior precision of all the noise."""
+        return sum(stage.tilt.log_determinant.sum() for stage in self.feedback)  # type: ignore[return-value]
+
+
+def condition(links: Staged[Link], sites: Quadratic) -> Posterior:
+    """The backward pass."""
+
+    def step(later: Quadratic, inputs: tuple[Link, Quadratic]) -> tuple[Quadratic, Any]:
+        link, site = inputs
+        psi = site.plus(later)
+        tilted = tilt(link.factor, psi.curvature)
+        shift = tilted.shock(psi.gradient(link.offset))
+        gain = -tilted.shock(matmul(psi.curvature, link.matrix))
+        # A sum of squares: the shorter formula cancels badly under sharp observations.
+        closed = link.matrix + matmul(link.factor, gain)
+        slope = matmul(closed.T, psi.gradient(link.offset + matmul(link.factor, shift)))
+        curvature = matmul(closed.T, matmul(psi.curvature, closed)) + linalg.gram(gain.T)
+        earlier = Quadratic(slope - matmul(gain.T, shift), linalg.symmetrise(curvature))
+        return earlier, (Feedback(shift, gain, tilted), psi)
+
+    first_site, later_sites = Staged.split(sites)
+    nothing = jax.tree.map(jnp.zeros_like, first_site)
+    message, rest = jax.lax.scan(step, nothing, (links.rest, later_sites), reverse=True)
+    _, first = step(message, (links.first, first_site))
+    return Posterior(links, Staged(first[0], rest[0]), prepend(first[1], rest[1]))
+
+
+class Marginals(NamedTuple):
+    """Posterior moments of δₜ, and each step's share of the divergence from the prior."""
+
+    mean: Float[Array, "time d"]
+    covariance: Float[Array, "time d d"]
+    divergence: Float[Array, " time"]
+
+
+def marginals(posterior: Posterior) -> Marginals:
+    def step(carry: Any, link: Link, feedback: Feedback) -> tuple[Any, Marginals]:
+        mean, covariance = carry
+        shift, gain, tilted = feedback
+        shock = shift + matmul(gain, mean)
+        spread = (matmul(gain, covariance) * gain).sum() + (tilted.inverse_root**2).sum()
+        divergence = (matmul(shock, shock) + spread - len(shock)) / 2 + tilted.log_determinant
+        closed = link.matrix + matmul(link.factor, gain)
+        covariance = matmul(closed, matmul(covariance, closed.T)) + linalg.gram(tilted.projection.T)
+        moments = (link.apply(mean, shock), linalg.symmetrise(covariance))
+        return moments, Marginals(*moments, divergence)
+
+    zero = jax.tree.map(jnp.zeros_like, tuple(take(posterior.psi, 0)))
+    return scan_forward(step, zero, posterior.links, posterior.feedback).join()
+
+
+def sample_offsets(posterior: Posterior, n: int, noise: Noise) -> Float[Array, "time n d"]:
+    """The simulation smoother: n whole paths from the posterior."""
+
+    def step(previous: Array, link: Link, feedback: Feedback, noise: Noise) -> tuple[Array, Array]:
+        def move(offset: Array, normals: Array) -> Array:
+            spread = matmul(feedback.tilt.inverse_root.T, normals)
+            return link.apply(offset, feedback.shift + matmul(feedback.gain, offset) + spread)
+
+        offsets = jax.vmap(move)(previous, noise.normal((n, len(feedback.shift))))
+        return offsets, offsets
+
+    n_steps, d = posterior.psi.slope.shape
+    noises = Staged.split(jax.vmap(noise.child)(jnp.arange(n_steps)))
+    return scan_forward(step, jnp.zeros((n, d)), posterior.links, posterior.feedback, noises).join()
+
+
+def forward_moments(
+    links: Staged[Link], sites: Quadratic
+) -> tuple[Float[Array, "time d"], Float[Array, "time d d"]]:
+    """The mean and covariance of each δₜ given the sites up to its step."""
+
+    def step(carry: Any, link: Link, site: Quadratic) -> tuple[Any, Any]:
+        mean, factor = carry
+        mean = link.offset + matmul(link.matrix, mean)
+        factor, _ = linalg.triangularise(jnp.hstack([matmul(link.matrix, factor), link.factor]))
+        tilted = tilt(factor, site.curvature)
+        mean += matmul(factor, tilted.shock(site.gradient(mean)))
+        return (mean, tilted.projection.T), (mean, linalg.gram(tilted.projection.T))
+
+    zero = jax.tree.map(jnp.zeros_like, tuple(take(sites, 0)))
+    return scan_forward(step, zero, links, Staged.split(sites)).join()

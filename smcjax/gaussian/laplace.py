@@ -1,0 +1,90 @@
+"""The Laplace approximation of the likelihood and of the smoothing law."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from smcjax.core import linalg
+from smcjax.core.data import Data
+from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_count
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate, FilterResult, SmoothResult
+from smcjax.core.status import Code, Status
+from smcjax.core.structure import structure
+from smcjax.core.trees import detach_unless
+from smcjax.gaussian.chain import forward_moments, marginals, sample_offsets
+from smcjax.gaussian.mode import Expansion, Landscape, Path, find_mode, polish
+from smcjax.gaussian.quadratic import Quadratic
+from smcjax.gaussian.shape import probe
+from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+
+
+class Approximation(NamedTuple):
+    estimate: Estimate
+    mode: Path
+    expansion: Expansion
+    state_shape: tuple[int, ...]
+
+
+class Laplace(Method):
+    """Replace the posterior of the states by the Gaussian that matches it at its joint mode.
+
+    It needs Gaussian transitions whose noise does not depend on the state; the mean may be
+    nonlinear. If no mode is found, the log-likelihood is NaN. `filter` runs a Gaussian filter on
+    the expansions at that mode, whose positions have seen all the data.
+
+    Args:
+        max_iterations: the most Newton steps to take.
+    """
+
+    _: dataclasses.KW_ONLY
+    max_iterations: int = eqx.field(static=True, default=200)
+
+    random: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_count("max_iterations", self.max_iterations)
+
+    def approximate(self, model: Model, data: Data) -> Approximation:
+        form = structure(model, data)
+        if not (form.gaussian_states and form.transition.constant_noise):
+            needs = "Gaussian initial and transition laws whose noise does not depend on the state"
+            raise self.refuse(model, needs, "Twisted if they are Gaussian, otherwise Bootstrap")
+        landscape = Landscape(model, data)
+        mode, converged = find_mode(landscape, self.max_iterations)
+        landscape = detach_unless(converged, landscape)
+        mode = polish(landscape, mode, 2)
+        expansion = landscape.expand(mode)
+        posterior = expansion.posterior()
+        value = landscape.log_terms(mode).sum() - posterior.log_determinant()
+        converged &= jnp.isfinite(value)
+        peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
+        status = Status.when(~converged, Code.NOT_CONVERGED)
+        status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
+        estimate = Estimate(jnp.where(converged, value, jnp.nan), status)
+        mode = mode._replace(states=jnp.where(converged, mode.states, jnp.nan))
+        return Approximation(estimate, mode, expansion, landscape.state_shape)
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        return self.approximate(model, data).estimate
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        check_request(self, request)
+        estimate, mode, (links, sites, _), shape = self.approximate(model, data)
+        sites = Quadratic(sites.slope, jax.vmap(linalg.clip_to_semidefinite)(sites.curvature))
+        offsets, covariance = forward_moments(links, sites)
+        fields = gaussian_fields(mode.states + offsets, covariance, shape, request.levels)
+        return FilterResult(estimate.log_likelihood, estimate.status, **fields)
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        estimate, mode, expansion, shape = self.approximate(model, data)
+        posterior = expansion.posterior()
+        fields = gaussian_fields(mode.states, marginals(posterior).covariance, shape, request.levels)
+        if request.n_paths:
+            offsets = sample_offsets(posterior, request.n_paths, Noise.from_key(key))
+            fields["paths"] = as_paths(mode.states[:, None] + offsets, shape)
+        return SmoothResult(estimate.log_likelihood, estimate.status, **fields)

@@ -1,0 +1,56 @@
+"""Probe the observation densities for signs that one Gaussian cannot cover the posterior.
+
+The probe walks away from the mode along random lines, doubling its distance out to a thousand
+posterior standard deviations, and watches the slope of each log density. It can find a fault; it
+cannot prove that there is none.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core import linalg
+from smcjax.core.data import Data
+from smcjax.core.noise import Noise
+from smcjax.core.trees import detach
+from smcjax.gaussian.mode import Landscape
+from smcjax.gaussian.quadratic import Vector
+
+# Further below its peak than this, a log density's shape is rounding and clamping.
+_DEPTH = 12.0
+
+
+class Shape(NamedTuple):
+    not_concave: Bool[Array, " time"]
+    several_peaks: Bool[Array, " time"]
+
+
+def probe(
+    landscape: Landscape, centre: Float[Array, "time d"], covariance: Float[Array, "time d d"]
+) -> Shape:
+    landscape, centre, covariance = detach((landscape, centre, covariance))
+    n_steps, d = centre.shape
+    n_lines = 1 if d == 1 else max(2, 64 // n_steps)
+    lines = Noise(jnp.zeros(2, jnp.uint32)).normal((n_steps, n_lines, d))
+    outwards = 2.0 ** jnp.arange(-1, 11)
+    distances = jnp.concatenate([-outwards[::-1], jnp.zeros(1), outwards])
+
+    def along(line: Vector, row: Data, centre: Vector, covariance: Array) -> Shape:
+        direction = jnp.sqrt(linalg.diagonal(covariance)) * line / jnp.linalg.norm(line)
+
+        def at(distance: Array) -> tuple[Array, Array]:
+            point = centre + distance * direction
+            return jax.jvp(lambda x: landscape.log_observation(x, row), (point,), (direction,))
+
+        values, slopes = jax.vmap(at)(distances)
+        usable = jnp.isfinite(values) & jnp.isfinite(slopes)
+        near = values > values[len(outwards)] - _DEPTH
+        left, right = slopes[:-1], slopes[1:]
+        rising = usable[:-1] & usable[1:] & (right - left > 1e-3 * (jnp.abs(left) + 0.1))
+        valley = rising & (left < 0) & (right > 0)
+        return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), valley.any())
+
+    found = jax.vmap(jax.vmap(along, (0, None, None, None)))(lines, landscape.data, centre, covariance)
+    return Shape(found.not_concave.any(axis=1), found.several_peaks.any(axis=1))

@@ -1,0 +1,124 @@
+"""The grid filter (Kitagawa, 1987), and the search for its bounds."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_count, check_memory
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import FilterResult, SmoothResult
+from smcjax.core.sampling import draw
+from smcjax.core.summaries import summarise
+from smcjax.core.trees import detach
+from smcjax.grid.recursions import EDGE_MASS, Mesh
+
+_MAX_SEARCHES = 24
+
+
+class Grid(Method):
+    """Quadrature on an even grid, for a real scalar state with any transition density.
+
+    It checks its own resolution and reach. Where either falls short, the log-likelihood is NaN
+    and the status says which. A step costs O(n_points²).
+
+    Args:
+        n_points: the number of nodes.
+        bounds: the first and last node. By default they are found by trial passes, which at least
+            doubles the cost.
+    """
+
+    n_points: int = eqx.field(static=True, default=1024)
+    _: dataclasses.KW_ONLY
+    bounds: tuple[float, float] | None = eqx.field(
+        static=True, default=None, converter=lambda b: b if b is None else tuple(map(float, b))
+    )
+
+    random: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_count("n_points", self.n_points, minimum=8)
+        if self.bounds is not None and not (len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]):
+            raise ValueError(f"`bounds` must be (lower, upper), lower first; got {self.bounds}.")
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        mesh = self.mesh(model, data)
+        sweep = mesh.forward()
+        status, fields = sweep.status(), _summaries(mesh, sweep.masses, request)
+        return FilterResult(status.settle(sweep.increments.sum()), status, **fields)
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        mesh = self.mesh(model, data)
+        sweep = mesh.forward()
+        noise = Noise.from_key(key) if request.n_paths else None
+        masses, paths = mesh.backward(sweep.masses, request.n_paths, noise)
+        status = sweep.status().merge(sweep._replace(masses=masses).status())
+        fields = _summaries(mesh, masses, FilterRequest(request.levels))
+        fields["paths"] = None if paths is None else jnp.swapaxes(paths, 0, 1)
+        return SmoothResult(status.settle(sweep.increments.sum()), status, **fields)
+
+    def mesh(self, model: Model, data: Data) -> Mesh:
+        state = example_state(model, data[0].step)
+        if not (eqx.is_inexact_array(state) and state.size == 1):
+            raise self.refuse(model, "a real scalar state", "Twisted or Bootstrap")
+        n_bytes = state.dtype.itemsize * self.n_points * (self.n_points + len(data))
+        check_memory(n_bytes, f"A grid of {self.n_points:,} points", "Use fewer points.")
+
+        def build(model: Model, data: Data, bounds: Array) -> Mesh:
+            return Mesh(model, data, jnp.linspace(bounds[0], bounds[1], self.n_points), state.shape)
+
+        if self.bounds is not None:
+            return build(model, data, jnp.array(self.bounds))
+        fixed = detach((model, data))
+        return build(model, data, _search_bounds(lambda b: build(*fixed, b), _first_guess(*fixed)))
+
+
+def _first_guess(model: Model, data: Data) -> Float[Array, "2"]:
+    """Three times the range of some draws of the first two states."""
+    noise, n = Noise(jnp.zeros(2, jnp.uint32)), 256
+    states, _ = draw(lambda _: model.initial(data[0].step), None, n, noise)
+    if len(data) > 1:
+        later, _ = draw(lambda x: model.transition(x, data[1].step), states, n, noise.substream(1))
+        states = jnp.concatenate([states, later])
+    lower, upper = jnp.nanmin(states), jnp.nanmax(states)
+    return jnp.stack([2 * lower - upper, 2 * upper - lower])
+
+
+def _search_bounds(mesh_on: Any, guess: Float[Array, "2"]) -> Float[Array, "2"]:
+    """Widen a side that the state reaches; close in on the state while the grid is too coarse."""
+
+    def adjust(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        bounds, _, count = search
+        mesh = mesh_on(bounds)
+        sweep = mesh.forward()
+        peak, width = sweep.masses.max(axis=0), bounds[1] - bounds[0]
+        reached = jnp.stack([peak[0], peak[-1]]) > EDGE_MASS / 2
+        used = jnp.where(peak > EDGE_MASS * 1e-5, mesh.nodes, jnp.nan)
+        lower, upper = jnp.nanmin(used), jnp.nanmax(used)
+        margin = mesh.spacing + (upper - lower) / 20
+        tight = jnp.stack([lower - margin, upper + margin])
+        worthwhile = sweep.coarse.any() & (tight[1] - tight[0] < 0.9 * width)
+        wide = bounds + jnp.where(reached, jnp.array([-0.5, 0.5]) * width, 0)
+        done = ~(reached.any() | worthwhile)
+        return jnp.where(done | reached.any(), wide, tight), done, count + 1
+
+    start = (guess, jnp.array(False), jnp.array(0))
+    return jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _MAX_SEARCHES), adjust, start)[0]
+
+
+def _summaries(mesh: Mesh, masses: Float[Array, "time node"], request: FilterRequest) -> dict:
+    def quantiles(masses: Array) -> Array:
+        # Each node stands for the cell around it.
+        found = jnp.interp(jnp.array(request.levels), jnp.cumsum(masses), mesh.nodes)
+        return (found + mesh.spacing / 2).reshape(-1, *mesh.state_shape)
+
+    plain = dataclasses.replace(request, levels=())
+    fields = jax.lax.map(lambda step: summarise(step, mesh.states, plain), masses)
+    if request.levels:
+        fields["quantiles"] = jax.vmap(quantiles)(masses)
+    return fields | {"levels": request.levels}

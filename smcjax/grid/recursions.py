@@ -1,0 +1,128 @@
+"""The filtering and smoothing recursions on an even grid, with checks of their own accuracy.
+
+For smooth densities the error of the rectangle rule falls faster than any power of the spacing.
+So a grid is taken as fine enough when its even and its odd nodes, each alone, roughly agree.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.data import Data
+from smcjax.core.densities import log_density
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Model, Step
+from smcjax.core.noise import Noise
+from smcjax.core.status import Code, Status
+from smcjax.core.structure import Degree, degree
+from smcjax.core.summaries import normalise
+from smcjax.core.trees import append, prepend
+from smcjax.particle.resampling import categorical
+
+Masses = Float[Array, " node"]
+_DISAGREEMENT = 0.1
+EDGE_MASS = 1e-7
+
+
+class Sweep(NamedTuple):
+    """A forward pass: each step's masses, log-likelihood term, and whether it was resolved."""
+
+    masses: Float[Array, "time node"]
+    increments: Float[Array, " time"]
+    coarse: Bool[Array, " time"]
+
+    def status(self) -> Status:
+        at_edge = self.masses[:, 0] + self.masses[:, -1] > EDGE_MASS
+        status = Status.of_increments(self.increments)
+        status = status.merge(Status.first(at_edge, Code.GRID_TOO_NARROW))
+        return status.merge(Status.first(self.coarse, Code.GRID_TOO_COARSE))
+
+
+class Mesh(eqx.Module):
+    model: Model
+    data: Data
+    nodes: Float[Array, " node"]
+    state_shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def states(self) -> Float[Array, "node ..."]:
+        return self.nodes.reshape(-1, *self.state_shape)
+
+    @property
+    def spacing(self) -> Float[Array, ""]:
+        return (self.nodes[-1] - self.nodes[0]) / (len(self.nodes) - 1)
+
+    def _masses(self, law: Any) -> Masses:
+        return self.spacing * jnp.exp(jax.vmap(lambda x: log_density(law, x))(self.states))
+
+    def _sign(self) -> Masses:
+        return 1.0 - 2.0 * (jnp.arange(len(self.nodes)) % 2).astype(float)
+
+    def _kernels(self) -> Callable[[Step], tuple[Float[Array, "node node"], Masses]]:
+        """Transition masses, and each row's disagreement; built once if no step changes them."""
+
+        def kernel(step: Step) -> tuple[Array, Array]:
+            matrix = jax.vmap(lambda x: self._masses(self.model.transition(x, step)))(self.states)
+            return matrix, jnp.abs(matmul(matrix, self._sign()))
+
+        step = self.data[-1].step
+        if degree(kernel, step) != Degree.CONSTANT:
+            return kernel
+        constant = kernel(step)
+        return lambda _: constant
+
+    def forward(self) -> Sweep:
+        sign, kernel_at = self._sign(), self._kernels()
+        faint = jnp.finfo(self.nodes.dtype).tiny * 1e6
+
+        def update(predicted: Masses, imbalance: Masses, rough: Array, row: Data) -> Sweep:
+            reached = predicted != 0
+            safe = jnp.where(reached, predicted, 1)
+            fit = jax.vmap(lambda x: row.log_density(self.model, x))(self.states)
+            masses, increment = normalise(jnp.where(reached, jnp.log(safe) + fit, -jnp.inf))
+            coarse = (
+                (rough > _DISAGREEMENT)
+                | (jnp.abs(matmul(masses, sign)) > _DISAGREEMENT)
+                | (jnp.abs(matmul(masses, imbalance / safe)) > _DISAGREEMENT)
+                | (masses.max() > 0.4)
+                | (jnp.where(predicted < faint, masses, 0).sum() > 1e-4)
+            )
+            return Sweep(masses, increment, coarse)
+
+        @jax.checkpoint
+        def step(masses: Masses, row: Data) -> tuple[Masses, Sweep]:
+            matrix, rough = kernel_at(row.step)
+            predicted, imbalance = matmul(jnp.stack([masses, masses * sign]), matrix)
+            found = update(predicted, imbalance, matmul(masses, rough), row)
+            return found.masses, found
+
+        initial = self._masses(self.model.initial(self.data[0].step))
+        first = update(initial, jnp.zeros_like(initial), jnp.zeros(()), self.data[0])
+        return prepend(first, jax.lax.scan(step, first.masses, self.data[1:])[1])
+
+    def backward(
+        self, filtered: Float[Array, "time node"], n_paths: int, noise: Noise | None
+    ) -> tuple[Float[Array, "time node"], Float[Array, "time path ..."] | None]:
+        """The smoothed masses, and paths through the nodes if any are asked for."""
+        kernel_at = self._kernels()
+
+        def uniforms(index: Any) -> Array:
+            return jnp.zeros(0) if noise is None else noise.child(index).uniform((n_paths,))
+
+        def step(later: tuple[Masses, Array], inputs: tuple[Masses, Step]) -> tuple[Any, Any]:
+            masses, next_step = inputs
+            joint = masses[:, None] * kernel_at(next_step)[0]
+            predicted = joint.sum(axis=0, keepdims=True)
+            reverse = joint / jnp.where(predicted > 0, predicted, 1)
+            chosen = jax.vmap(categorical)(reverse.T[later[1]], uniforms(next_step.index))
+            earlier = (matmul(reverse, later[0]), chosen)
+            return earlier, earlier
+
+        last = (filtered[-1], categorical(filtered[-1], uniforms(0)))
+        _, earlier = jax.lax.scan(step, last, (filtered[:-1], self.data[1:].step), reverse=True)
+        masses, chosen = append(earlier, last)
+        return masses, self.states[chosen] if n_paths else None

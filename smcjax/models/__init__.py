@@ -1,0 +1,24 @@
+"""The catalogue of ready-made models."""
+
+from smcjax.models.counts import BinomialAR, NegativeBinomialAR, PoissonAR
+from smcjax.models.growth import Growth
+from smcjax.models.linear import LinearGaussian, LocalLevel
+from smcjax.models.volatility import (
+    LeverageVolatility,
+    MultivariateVolatility,
+    StochasticVolatility,
+    StudentVolatility,
+)
+
+__all__ = [
+    "BinomialAR",
+    "Growth",
+    "LeverageVolatility",
+    "LinearGaussian",
+    "LocalLevel",
+    "MultivariateVolatility",
+    "NegativeBinomialAR",
+    "PoissonAR",
+    "StochasticVolatility",
+    "StudentVolatility",
+]

@@ -1,0 +1,69 @@
+"""Counts driven by covariates and a latent AR(1).
+
+The linear predictor is zₜ·b + offsetₜ + xₜ. `inputs` is the matrix of the zₜ, or a dict with any
+of "covariates", "offset" and, for the binomial, "trials". Without covariates b is one intercept.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.core.model import Law, Step
+from smcjax.core.parameters import parameter
+from smcjax.models.autoregression import LatentAR
+
+
+class _Regression(LatentAR):
+    coefficients: Float[Array, "*k"] = parameter(default=0.0)
+
+    def _inputs(self, step: Step, *extra: str) -> Mapping[str, Any]:
+        inputs = step.inputs if isinstance(step.inputs, Mapping) else {"covariates": step.inputs}
+        known = ["covariates", "offset", *extra]
+        if unknown := [name for name in inputs if name not in known]:
+            raise ValueError(f"{type(self).__name__} reads `inputs` {known}, but got {unknown}.")
+        return inputs
+
+    def _predictor(self, x: Array, inputs: Mapping[str, Any]) -> Float[Array, ""]:
+        covariates = inputs.get("covariates")
+        covariates = jnp.ravel(jnp.asarray(1 if covariates is None else covariates, float))
+        if covariates.size != self.coefficients.size:
+            raise ValueError(
+                f"{type(self).__name__} has {self.coefficients.size} `coefficients`, so `inputs` "
+                f"needs that many columns of covariates; got {covariates.size} (none counts as 1)."
+            )
+        offset = jnp.asarray(inputs.get("offset", 0), float)
+        return (covariates * self.coefficients.ravel()).sum() + offset + x
+
+
+class PoissonAR(_Regression):
+    """Poisson counts with a log link."""
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return LogPoisson(self._predictor(x, self._inputs(step)))
+
+
+class BinomialAR(_Regression):
+    """Binomial counts with a logit link, out of `trials` or else `inputs["trials"]`."""
+
+    trials: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        inputs = self._inputs(step, "trials")
+        trials = inputs.get("trials", self.trials)
+        if trials is None:
+            raise ValueError('BinomialAR needs `trials`, as a field or as inputs["trials"].')
+        return LogitBinomial(jnp.asarray(trials, float), self._predictor(x, inputs))
+
+
+class NegativeBinomialAR(_Regression):
+    """Negative binomial counts with a log link: mean m, variance m + m² / concentration."""
+
+    concentration: Float[Array, ""] = parameter(constraints.positive, kw_only=True)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return LogNegativeBinomial(self._predictor(x, self._inputs(step)), self.concentration)

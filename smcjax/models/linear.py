@@ -1,0 +1,112 @@
+"""Linear Gaussian models."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Bool, Float
+from numpyro.distributions import constraints
+
+from smcjax.core import linalg
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.normal import SingularNormal
+from smcjax.core.parameters import parameter
+
+
+class _Covariance(type(constraints.positive_semidefinite)):  # type: ignore[misc]
+    """Positive semidefinite up to rounding; NumPyro's check rejects most singular matrices."""
+
+    def __call__(self, matrix: Float[Array, "d d"]) -> Bool[Array, ""]:
+        rebuilt = linalg.gram(linalg.semidefinite_cholesky(matrix))
+        scale = jnp.sqrt(jnp.abs(linalg.diagonal(matrix)))
+        slack = jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.outer(scale, scale)
+        return jnp.all(jnp.abs(rebuilt - matrix) <= slack)
+
+    def __repr__(self) -> str:
+        return "symmetric and positive semidefinite"
+
+
+_covariance = _Covariance()
+
+
+class LinearGaussian(Model):
+    """x₀ ~ N(m, P), xₜ = A xₜ₋₁ + c + N(0, Q), yₜ = H xₜ + b + N(0, R).
+
+    The covariances may be singular. If `initial_mean` is a scalar, so is the state. The six main
+    fields are parameters, which together are not identified: give `fit` a `fixed=`. The offsets
+    c and b are not estimated.
+    """
+
+    initial_mean: Float[Array, "*d"] = parameter()
+    initial_cov: Float[Array, "d d"] = parameter(_covariance)
+    transition_matrix: Float[Array, "d d"] = parameter()
+    transition_cov: Float[Array, "d d"] = parameter(_covariance)
+    observation_matrix: Float[Array, "p d"] = parameter()
+    observation_cov: Float[Array, "p p"] = parameter(_covariance)
+    transition_offset: Float[Array, " d"]
+    observation_offset: Float[Array, " p"]
+
+    def __init__(
+        self,
+        initial_mean: ArrayLike,
+        initial_cov: ArrayLike,
+        transition_matrix: ArrayLike,
+        transition_cov: ArrayLike,
+        observation_matrix: ArrayLike,
+        observation_cov: ArrayLike,
+        *,
+        transition_offset: ArrayLike = 0.0,
+        observation_offset: ArrayLike = 0.0,
+    ) -> None:
+        self.initial_mean = jnp.asarray(initial_mean, float)
+        d, p = self.initial_mean.size, len(jnp.atleast_2d(jnp.asarray(observation_matrix)))
+
+        def matrix(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
+            array = jnp.atleast_2d(jnp.asarray(value, float))
+            if array.shape != shape:
+                raise ValueError(
+                    f"`{name}` must have shape {shape} for {d} states and {p} observed series, "
+                    f"got {jnp.shape(jnp.asarray(value))}."
+                )
+            return array
+
+        self.initial_cov = matrix("initial_cov", initial_cov, (d, d))
+        self.transition_matrix = matrix("transition_matrix", transition_matrix, (d, d))
+        self.transition_cov = matrix("transition_cov", transition_cov, (d, d))
+        self.observation_matrix = matrix("observation_matrix", observation_matrix, (p, d))
+        self.observation_cov = matrix("observation_cov", observation_cov, (p, p))
+        self.transition_offset = jnp.broadcast_to(jnp.asarray(transition_offset, float), (d,))
+        self.observation_offset = jnp.broadcast_to(jnp.asarray(observation_offset, float), (p,))
+
+    def initial(self, step: Step) -> Law:
+        return SingularNormal(self.initial_mean, linalg.semidefinite_cholesky(self.initial_cov))
+
+    def transition(self, x: Array, step: Step) -> Law:
+        mean = linalg.matmul(self.transition_matrix, x.ravel()) + self.transition_offset
+        return SingularNormal(mean.reshape(x.shape), linalg.semidefinite_cholesky(self.transition_cov))
+
+    def observation(self, x: Array, step: Step) -> Law:
+        mean = linalg.matmul(self.observation_matrix, x.ravel()) + self.observation_offset
+        if x.ndim == 0 and mean.size == 1:
+            mean = mean[0]
+        return SingularNormal(mean, linalg.semidefinite_cholesky(self.observation_cov))
+
+
+class LocalLevel(Model):
+    """A random walk seen through noise. The state variance is per unit of time."""
+
+    state_variance: Float[Array, ""] = parameter(constraints.positive)
+    observation_variance: Float[Array, ""] = parameter(constraints.positive)
+    _: dataclasses.KW_ONLY
+    initial_mean: float = eqx.field(default=0.0)
+    initial_variance: float = eqx.field(default=1e12)
+
+    def initial(self, step: Step) -> Law:
+        return dist.Normal(self.initial_mean, jnp.sqrt(self.initial_variance))
+
+    def transition(self, x: Array, step: Step) -> Law:
+        return dist.Normal(x, jnp.sqrt(self.state_variance * step.dt))
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return dist.Normal(x, jnp.sqrt(self.observation_variance))

@@ -1,0 +1,121 @@
+"""Stochastic volatility. The densities are written on the log scale, which saves a logarithm."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from smcjax.core import linalg
+from smcjax.core.densities import observed_log_density
+from smcjax.core.model import Law, Step
+from smcjax.core.normal import LOG_2PI
+from smcjax.core.parameters import parameter
+from smcjax.models.autoregression import LatentAR
+
+
+class Scaled(eqx.Module):
+    """The law of exp(log_scale) times a draw from `standard`."""
+
+    standard: Any
+    log_scale: Float[Array, "*d"]
+
+    @property
+    def mean(self) -> Float[Array, "*d"]:
+        return jnp.zeros(self.log_scale.shape)
+
+    @property
+    def variance(self) -> Float[Array, "*d"]:
+        return jnp.exp(2 * self.log_scale) * self.standard.variance
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "*d"]:
+        return jnp.exp(self.log_scale) * self.standard.sample(key)
+
+    def log_prob(self, value: Float[Array, "*d"]) -> Float[Array, ""]:
+        return self.marginal_log_prob(jnp.asarray(value), jnp.ones(self.log_scale.shape, bool))
+
+    def marginal_log_prob(
+        self, value: Float[Array, "*d"], observed: Bool[Array, "*d"]
+    ) -> Float[Array, ""]:
+        # A return of exactly 0 stays 0 where the scale underflows.
+        standardised = value * jnp.exp(-jnp.where(value == 0, 0, self.log_scale))
+        log_density = observed_log_density(self.standard, standardised, observed)
+        return log_density - jnp.where(observed, self.log_scale, 0).sum()
+
+
+class _Correlated(eqx.Module):
+    """N(0, C), factored apart from the value so that all particles share the work."""
+
+    correlation: Float[Array, "d d"]
+
+    @property
+    def variance(self) -> Float[Array, " d"]:
+        return linalg.diagonal(self.correlation)
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
+        normals = jax.random.normal(key, self.correlation.shape[:1])
+        return linalg.matmul(linalg.cholesky(self.correlation), normals)
+
+    def marginal_log_prob(
+        self, value: Float[Array, " d"], observed: Bool[Array, " d"]
+    ) -> Float[Array, ""]:
+        identity = jnp.eye(len(value))
+        root = linalg.cholesky(jnp.where(observed[:, None] & observed[None], self.correlation, identity))
+        white = linalg.matmul(linalg.solve_lower(root, identity), jnp.where(observed, value, 0))
+        size = observed.sum(dtype=value.dtype)
+        return -(linalg.matmul(white, white) + size * LOG_2PI) / 2 - linalg.log_determinant(root)
+
+
+class StochasticVolatility(LatentAR):
+    """yₜ = β exp(xₜ/2) eₜ with standard normal eₜ, and xₜ = φ xₜ₋₁ + σ uₜ, stationary."""
+
+    beta: Float[Array, ""] = parameter(constraints.positive)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return Scaled(dist.Normal(), jnp.log(self.beta) + x / 2)
+
+
+class StudentVolatility(StochasticVolatility):
+    """Stochastic volatility in which eₜ is Student's t with `df` degrees of freedom and scale 1."""
+
+    df: Float[Array, ""] = parameter(constraints.positive)
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return Scaled(dist.StudentT(self.df), jnp.log(self.beta) + x / 2)
+
+
+class LeverageVolatility(StochasticVolatility):
+    """Stochastic volatility in which eₜ and the next shock uₜ₊₁ have correlation `rho`."""
+
+    rho: Float[Array, ""] = parameter(constraints.open_interval(-1, 1))
+
+    unimodal: ClassVar[bool] = True
+
+    def transition(self, x: Array, step: Step) -> Law:
+        # A missing return says nothing about the shock.
+        seen = ~jnp.isnan(step.previous_observation)
+        rho = jnp.where(seen, self.rho, 0)
+        shock = jnp.where(seen, step.previous_observation, 0) * jnp.exp(-x / 2) / self.beta
+        mean = self.phi * x + self.sigma * rho * shock
+        return dist.Normal(mean, self.sigma * jnp.sqrt(1 - rho**2))
+
+
+class MultivariateVolatility(LatentAR):
+    """yₜ ~ N(0, D C D), D = diag exp((μ + xₜ)/2), with one independent AR(1) for each series."""
+
+    mu: Float[Array, " d"] = parameter()
+    correlation: Float[Array, "d d"] = parameter(constraints.corr_matrix)
+
+    def __check_init__(self) -> None:
+        shapes = [jnp.shape(field) for field in (self.phi, self.sigma, self.mu, self.correlation)]
+        if shapes[:3] != [shapes[3][:-1]] * 3:
+            raise ValueError(
+                f"`phi`, `sigma` and `mu` need one entry for each row of `correlation`, got shapes "
+                f"{shapes}."
+            )
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return Scaled(_Correlated(self.correlation), (self.mu + x) / 2)

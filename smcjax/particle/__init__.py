@@ -1,0 +1,1 @@
+"""The particle loop, resampling, the classic filters and the particle smoothers."""

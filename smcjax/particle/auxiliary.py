@@ -1,0 +1,121 @@
+"""The auxiliary particle filter (Pitt and Shephard, 1999): resample with the next row in view."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import check_choice
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.structure import structure
+from smcjax.core.summaries import normalise
+from smcjax.particle.adapted import AdaptedProposal
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
+from smcjax.particle.method import ParticleMethod, Plan
+
+_ADAPTIONS = ("auto", "mean", "first_order", "second_order", "full")
+_DEFENSIVE_SHARE = 0.2
+
+
+class FirstStage(FeynmanKac):
+    """Adds first-stage weights to a proposal."""
+
+    proposal: FeynmanKac
+    log_predictive: Callable[[Any, Data], Float[Array, ""]]
+    exact: bool = eqx.field(static=True)
+
+    def start(self, n: int, row: Data, noise: Noise) -> Move:
+        return self.proposal.start(n, row, noise)
+
+    def move(self, particles: PyTree, row: Data, noise: Noise) -> Move:
+        return self.proposal.move(particles, row, noise)
+
+    def look_ahead(self, population: Population, row: Data) -> LogWeights:
+        guess = jax.vmap(lambda x: self.log_predictive(x, row))(population.particles)
+        if self.exact:
+            return jnp.where(jnp.isfinite(guess), guess, 0)
+        return defend(guess, population.log_weights)
+
+
+def defend(guess: LogWeights, log_weights: LogWeights) -> LogWeights:
+    """Mix a guessed look-ahead with a constant.
+
+    A guess of zero for a particle that can reach the observation would bias the likelihood, and
+    one that is far too small would give its offspring a huge weight.
+    """
+    guess = jnp.where(jnp.isfinite(guess), guess, -jnp.inf)
+    log_mean = normalise(log_weights + guess)[1] - normalise(log_weights)[1]
+    relative = jnp.where(jnp.isfinite(log_mean), guess - log_mean, 0)
+    return jnp.logaddexp(relative + math.log1p(-_DEFENSIVE_SHARE), math.log(_DEFENSIVE_SHARE))
+
+
+class Auxiliary(ParticleMethod):
+    """Resample by how well each particle is expected to explain the next observation.
+
+    Args:
+        adaption: "mean" judges a particle by the observation density at its predicted mean, and
+            moves it by the transition. "first_order" and "second_order" expand the log density
+            there and move by the matching Gaussian. "full" is exact, for Gaussian transitions and
+            a linear Gaussian observation. "auto" is "full" where that exists, otherwise "mean".
+        first_stage: `first_stage(model, x, y, step)`, your own guess of log p(y | previous state
+            x). It takes the place of the guess that `adaption` makes.
+    """
+
+    _: dataclasses.KW_ONLY
+    adaption: str = eqx.field(static=True, default="auto")
+    first_stage: Callable[..., Float[Array, ""]] | None = None
+
+    def __check_init__(self) -> None:
+        check_choice("adaption", self.adaption, _ADAPTIONS)
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        form = structure(model, data)
+        conjugate = form.gaussian_states and form.observation.linear_gaussian
+        adaption = self.adaption
+        if adaption == "auto":
+            adaption = "full" if conjugate else "mean"
+        if adaption == "full" and not conjugate:
+            needs = "Gaussian transitions and a linear Gaussian observation for full adaption"
+            raise self.refuse(model, needs, 'adaption="mean" or Bootstrap')
+        if adaption != "mean" and not form.gaussian_states:
+            needs = "Gaussian transitions for a Taylor adaption"
+            raise self.refuse(model, needs, 'adaption="mean" or Bootstrap')
+
+        order = 1 if adaption == "first_order" else 2
+        adapted = AdaptedProposal(model, order)
+        proposal = StateProposal(model) if adaption == "mean" else adapted
+        guess: Any = adapted.log_predictive
+        if self.first_stage is not None:
+            guess = eqx.Partial(_user_guess, self.first_stage, model)
+        elif adaption == "mean":
+            self._check_mean(model, data[0])
+            guess = eqx.Partial(_density_at_mean, model)
+        exact = adaption == "full" and self.first_stage is None
+        return Plan(FirstStage(proposal, guess, exact), data)
+
+    def _check_mean(self, model: Model, row: Data) -> None:
+        state = example_state(model, row.step)
+        try:
+            continuous = eqx.is_inexact_array(state)
+            jax.eval_shape(lambda x: model.transition(x, row.step).mean, state)  # type: ignore[attr-defined]
+        except (AttributeError, NotImplementedError):
+            continuous = False
+        if not continuous:
+            needs = "a real state whose transition has a `mean`, or a `first_stage`"
+            raise self.refuse(model, needs, "Bootstrap")
+
+
+def _density_at_mean(model: Any, x: Any, row: Data) -> Float[Array, ""]:
+    return row.log_density(model, model.transition(x, row.step).mean)
+
+
+def _user_guess(first_stage: Callable[..., Array], model: Model, x: Any, row: Data) -> Array:
+    return jnp.where(row.observed.all(), first_stage(model, x, row.y, row.step), 0)

@@ -1,0 +1,54 @@
+"""The bootstrap filter (Gordon, Salmond and Smith, 1993)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from smcjax.core.data import Data
+from smcjax.core.model import Law, Model
+from smcjax.core.noise import Noise
+from smcjax.core.sampling import draw
+from smcjax.particle.loop import FeynmanKac, Move
+from smcjax.particle.method import ParticleMethod, Plan
+
+
+class StateProposal(FeynmanKac):
+    """A Feynman-Kac model over the user's states that treats the first step like any other.
+
+    By default it proposes from the model itself and weighs by the observation density.
+    """
+
+    model: Model
+
+    def start(self, n: int, row: Any, noise: Noise) -> Move:
+        step = self.data_of(row).step
+        return self.propose(lambda _: self.model.initial(step), None, n, row, noise)
+
+    def move(self, particles: PyTree, row: Any, noise: Noise) -> Move:
+        step, n = self.data_of(row).step, len(jax.tree.leaves(particles)[0])
+        return self.propose(lambda x: self.model.transition(x, step), particles, n, row, noise)
+
+    def data_of(self, row: Any) -> Data:
+        return row
+
+    def propose(
+        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Any, noise: Noise
+    ) -> Move:
+        """Draw a state for each parent, whose law under the model is `prior(parent)`."""
+        states, score = draw(prior, parents, n, noise)
+        return Move(states, score + self.log_observation(states, row))
+
+    def log_observation(self, states: PyTree, row: Any) -> jax.Array:
+        return jax.vmap(lambda x: self.data_of(row).log_density(self.model, x))(states)
+
+
+class Bootstrap(ParticleMethod):
+    """Propose from the transition and weigh by the observation density.
+
+    It serves any model, with states of any pytree type.
+    """
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        return Plan(StateProposal(model), data)

@@ -1,0 +1,87 @@
+"""The guided filter: propose from a law that has seen the current observation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from smcjax.core.data import Data
+from smcjax.core.densities import log_density
+from smcjax.core.model import Law, Model
+from smcjax.core.noise import Noise
+from smcjax.core.sampling import draw
+from smcjax.core.structure import structure
+from smcjax.particle.adapted import AdaptedProposal
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import Move
+from smcjax.particle.method import ParticleMethod, Plan
+
+
+class UserProposal(StateProposal):
+    proposal: Callable[..., Law]
+    initial_proposal: Callable[..., Law] | None
+
+    def propose(
+        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
+    ) -> Move:
+        def unguided() -> Move:
+            return StateProposal.propose(self, prior, parents, n, row, noise)
+
+        if parents is None and self.initial_proposal is None:
+            return unguided()
+
+        def law_at(parent: Any) -> Law:
+            if parent is None and self.initial_proposal is not None:
+                return self.initial_proposal(self.model, row.y, row.step)
+            return self.proposal(self.model, parent, row.y, row.step)
+
+        def log_ratio(parent: Any, state: Any) -> jax.Array:
+            return log_density(prior(parent), state) - log_density(law_at(parent), state)
+
+        def guided() -> Move:
+            states, score = draw(law_at, parents, n, noise)
+            correction = score + jax.vmap(log_ratio)(parents, states)
+            weights = correction + self.log_observation(states, row)
+            # Outside the transition's support the observation density need not be defined.
+            return Move(states, jnp.where(correction == -jnp.inf, -jnp.inf, weights))
+
+        return jax.lax.cond(row.observed.all(), guided, unguided)
+
+
+class Guided(ParticleMethod):
+    """Propose from a law of your own, or from the conditionally optimal one.
+
+    Args:
+        proposal: `proposal(model, x, y, step)` gives the law of the state at `step`, from the
+            previous state and the current observation. Rows with anything missing use the
+            transition. None means p(xₜ | xₜ₋₁, yₜ), which needs Gaussian transitions and a linear
+            Gaussian observation.
+        initial_proposal: `initial_proposal(model, y, step)`, for the first step; by default the
+            model's initial law.
+    """
+
+    proposal: Callable[..., Law] | None = None
+    _: dataclasses.KW_ONLY
+    initial_proposal: Callable[..., Law] | None = None
+
+    def __check_init__(self) -> None:
+        for name in ("proposal", "initial_proposal"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise TypeError(f"`{name}` must be a function that returns a distribution.")
+        if self.proposal is None and self.initial_proposal is not None:
+            raise ValueError("`initial_proposal` needs a `proposal` for the later steps.")
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        if self.proposal is not None:
+            return Plan(UserProposal(model, self.proposal, self.initial_proposal), data)
+        form = structure(model, data)
+        if not (form.gaussian_states and form.observation.linear_gaussian):
+            raise self.refuse(
+                model,
+                "a `proposal`, or else Gaussian transitions and a linear Gaussian observation",
+                "Bootstrap, Auxiliary or Twisted",
+            )
+        return Plan(AdaptedProposal(model, order=2), data)

@@ -1,0 +1,206 @@
+"""The one particle loop. It runs a Feynman-Kac model, which each filter builds in its own way.
+
+A step resamples if the weights have degenerated, moves the particles, and weighs them. A
+look-ahead η steers only the resampling: ancestors are drawn with weights w η, and their offspring
+start from 1/η. So the stored weights never hold the look-ahead, and after each step the mean
+weight, times the scale taken out so far, is an unbiased estimate of the likelihood up to there.
+
+Offspring also inherit the derivative of their ancestor's weight (Ścibior and Wood, 2021). That
+changes no value, and makes the gradient a consistent estimate of the score.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status
+from smcjax.core.summaries import normalise
+from smcjax.core.trees import append, derivative_of, prepend, take
+from smcjax.particle.resampling import resample
+
+LogWeights = Float[Array, " n"]
+
+
+class Move(NamedTuple):
+    """New particles, their log potentials, and a status code if the move can fail."""
+
+    particles: PyTree
+    log_potentials: LogWeights
+    code: Int[Array, ""] | None = None
+
+
+class FeynmanKac(eqx.Module):
+    """How a population starts, moves and is weighed.
+
+    A `row` is one step's slice of whatever pytree the loop is given to scan over.
+    """
+
+    @abc.abstractmethod
+    def start(self, n: int, row: Any, noise: Noise) -> Move: ...
+
+    @abc.abstractmethod
+    def move(self, particles: PyTree, row: Any, noise: Noise) -> Move: ...
+
+    def look_ahead(self, population: "Population", row: Any) -> LogWeights | None:
+        """log η: how promising each particle is for `row` and beyond. It must be finite."""
+        return None
+
+
+class Population(NamedTuple):
+    particles: PyTree
+    log_weights: LogWeights
+
+
+class Selection(NamedTuple):
+    """What happened on the way into a step.
+
+    Attributes:
+        log_scale: the log of the factor taken out of the weights.
+        ess: the effective sample size that decided on resampling.
+        look_ahead: log η of the previous step's particles.
+    """
+
+    log_scale: Float[Array, ""]
+    ess: Float[Array, ""]
+    resampled: Bool[Array, ""]
+    ancestors: Int[Array, " n"]
+    look_ahead: LogWeights
+
+
+Recorder = Callable[[Population, Selection], Any]
+
+
+class Run(NamedTuple):
+    """The estimate, the last population (weights scaled to mean 1), and each step's record."""
+
+    estimate: Estimate
+    population: Population
+    records: Any
+
+
+class Loop(eqx.Module):
+    """The settings of the loop, and its steps."""
+
+    n_particles: int = eqx.field(static=True)
+    ess_threshold: float = eqx.field(static=True)
+    resampling: str = eqx.field(static=True)
+
+    def begin(self, model: FeynmanKac, row: Any, noise: Noise) -> tuple[Population, Any]:
+        """The first population, and the move's status code."""
+        move = model.start(self.n_particles, row, noise)
+        return _weigh(jnp.zeros(self.n_particles), move), move.code
+
+    def advance(
+        self, model: FeynmanKac, population: Population, row: Any, noise: Noise
+    ) -> tuple[Population, Selection, Any]:
+        """One step: the new population, what was selected, and the move's status code."""
+        look_ahead = model.look_ahead(population, row)
+        selected, selection = self._select(population, look_ahead, noise.substream(15))
+        move = model.move(selected.particles, row, noise)
+        moved = _weigh(selected.log_weights, move)
+        particles = jax.tree.map(lambda a, b: a.astype(b.dtype), moved.particles, selected.particles)
+        return Population(particles, moved.log_weights), selection, move.code
+
+    def run(
+        self,
+        model: FeynmanKac,
+        rows: Any,
+        noise: Noise,
+        record: Recorder | None = None,
+        *,
+        resume: Population | None = None,
+        first_index: Any = 0,
+    ) -> Run:
+        """Run over all rows.
+
+        Args:
+            record: called on each step's weighted population; its outputs are stacked.
+            resume: the last population of an earlier run, to go on from. The estimate is then
+                that of the new rows given the earlier ones.
+            first_index: the index of the first row, which picks its noise.
+        """
+        record = record or (lambda population, selection: None)
+        n_rows = len(jax.tree.leaves(rows)[0])
+        noises = jax.vmap(noise.child)(first_index + jnp.arange(n_rows))
+
+        def step(population: Population, inputs: Any) -> tuple[Population, Any]:
+            population, selection, code = self.advance(model, population, *inputs)
+            return population, (selection.log_scale, code, record(population, selection))
+
+        if resume is None:
+            first, code = self.begin(model, *take((rows, noises), 0))
+            last, outputs = jax.lax.scan(step, first, take((rows, noises), slice(1, None)))
+            idle = self._no_selection()
+            outputs = prepend((idle.log_scale, code, record(first, idle)), outputs)
+        else:
+            last, outputs = jax.lax.scan(step, resume, (rows, noises))
+        log_scales, codes, records = outputs
+
+        log_mean = normalise(last.log_weights)[1] - math.log(self.n_particles)
+        # A step's weights are summed on the way into the next one.
+        status = Status.of_increments(append(log_scales[1:], log_mean))
+        if codes is not None:
+            where = jnp.argmax(codes != Code.OK)
+            status = Status.when(codes[where] != Code.OK, codes[where], where).merge(status)
+        status = Status.when(~status.ok, status.code, status.step + first_index)
+        estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
+        return Run(estimate, last._replace(log_weights=_rescale(last.log_weights, log_mean)), records)
+
+    def _no_selection(self) -> Selection:
+        n = self.n_particles
+        everyone = jnp.arange(n, dtype=jnp.int32)
+        return Selection(jnp.zeros(()), jnp.array(float(n)), jnp.array(False), everyone, jnp.zeros(n))
+
+    def _select(
+        self, population: Population, look_ahead: LogWeights | None, noise: Noise
+    ) -> tuple[Population, Selection]:
+        n, idle = self.n_particles, self._no_selection()
+        particles, log_weights = population
+        if look_ahead is None:
+            look_ahead = idle.look_ahead
+        look_ahead = jnp.where(log_weights == -jnp.inf, 0, jax.lax.stop_gradient(look_ahead))
+
+        # The scale cancels out of the estimate, so it needs no derivative.
+        steered = jax.lax.stop_gradient(log_weights) + look_ahead
+        peak = steered.max()
+        weights = jnp.exp(_rescale(steered, peak))
+        total = weights.sum()
+        log_scale = peak + jnp.log(total / n)
+        ess = total**2 / (weights**2).sum()
+
+        def keep() -> tuple[Population, Array]:
+            return Population(particles, _rescale(log_weights, log_scale)), idle.ancestors
+
+        def renew() -> tuple[Population, Array]:
+            ancestors = resample(self.resampling, weights, noise)
+            inherited = derivative_of(log_weights) - look_ahead
+            return take(Population(particles, inherited), ancestors), ancestors
+
+        if self.ess_threshold in (0, 1):
+            resampled = jnp.array(self.ess_threshold == 1)
+            population, ancestors = renew() if self.ess_threshold == 1 else keep()
+        else:
+            resampled = ess < self.ess_threshold * n
+            population, ancestors = jax.lax.cond(resampled, renew, keep)
+        return population, Selection(log_scale, ess, resampled, ancestors, look_ahead)
+
+
+def _rescale(log_weights: LogWeights, log_scale: Float[Array, ""]) -> LogWeights:
+    # After every weight has died, go on with equal ones so that the outputs hold no NaN.
+    return jnp.where(log_scale == -jnp.inf, 0, log_weights - log_scale)
+
+
+def _weigh(log_weights: LogWeights, move: Move) -> Population:
+    updated = log_weights + move.log_potentials
+    # A NaN state could pass unseen through a missing row or a comparison.
+    for leaf in jax.tree.leaves(eqx.filter(move.particles, eqx.is_inexact_array)):
+        updated = jnp.where(jnp.isnan(leaf).reshape(len(leaf), -1).any(axis=1), jnp.nan, updated)
+    return Population(move.particles, jnp.where(log_weights == -jnp.inf, -jnp.inf, updated))

@@ -1,0 +1,124 @@
+"""What all methods on the particle loop share: their options, and the three verbs."""
+
+import abc
+import dataclasses
+import numbers
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import (
+    FilterRequest,
+    Method,
+    SmoothRequest,
+    check_choice,
+    check_count,
+    check_memory,
+    size_in_bytes,
+)
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate, FilterResult, SmoothResult
+from smcjax.core.status import Status
+from smcjax.core.summaries import effective_sample_size, normalise, summarise
+from smcjax.particle.loop import FeynmanKac, Loop, Population, Recorder, Run, Selection
+from smcjax.particle.resampling import SCHEMES
+from smcjax.particle.smoothers import History, smooth_history
+
+
+class Plan(NamedTuple):
+    """A Feynman-Kac model, the rows it runs over, and how building the two went."""
+
+    model: FeynmanKac
+    rows: Any
+    status: Status | None = None
+
+
+class ParticleMethod(Method):
+    """A method that builds a Feynman-Kac model and runs it on the particle loop.
+
+    Args:
+        n_particles: the size of the population.
+        ess_threshold: resample when the effective sample size falls below this share of it.
+            0 never resamples and 1 always does.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+    """
+
+    n_particles: int = eqx.field(static=True, default=1024)
+    _: dataclasses.KW_ONLY
+    ess_threshold: float = eqx.field(static=True, default=0.5)
+    resampling: str = eqx.field(static=True, default="systematic")
+
+    unbiased: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("n_particles", self.n_particles)
+        check_choice("resampling", self.resampling, SCHEMES)
+        if not (isinstance(self.ess_threshold, numbers.Real) and 0 <= self.ess_threshold <= 1):
+            raise ValueError(
+                f"`ess_threshold` is a share of the particles, from 0 to 1; "
+                f"got {self.ess_threshold!r}."
+            )
+
+    @abc.abstractmethod
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        """Build the Feynman-Kac model. `noise` is independent of the run that follows."""
+
+    @property
+    def loop(self) -> Loop:
+        return Loop(int(self.n_particles), float(self.ess_threshold), self.resampling)
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        return self.run(model, data, key).estimate
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        if request.particles:
+            self.check_storage(model, data)
+        return filter_result(self.run(model, data, key, filter_recorder(request)), request)
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        self.check_storage(model, data)
+        run = self.run(model, data, key, History.record)
+        fields = smooth_history(model, data, run.records, Noise.from_key(key).substream(2), request)
+        estimate = run.estimate
+        return SmoothResult(
+            estimate.log_likelihood, estimate.status, levels=request.levels, **fields
+        )
+
+    def run(self, model: Model, data: Data, key: Any, record: Recorder | None = None) -> Run:
+        noise = Noise.from_key(key)
+        return self.run_plan(self.plan(model, data, noise.substream(1)), noise, record)
+
+    def run_plan(self, plan: Plan, noise: Noise, record: Recorder | None = None) -> Run:
+        run = self.loop.run(plan.model, plan.rows, noise, record)
+        if plan.status is None:
+            return run
+        status = plan.status.merge(run.estimate.status)
+        return run._replace(estimate=Estimate(status.settle(run.estimate.log_likelihood), status))
+
+    def check_storage(self, model: Model, data: Data) -> None:
+        state = example_state(model, data[0].step)
+        check_memory(
+            len(data) * self.n_particles * (size_in_bytes(state) + 20),
+            f"Storing {self.n_particles:,} particles for {len(data):,} steps",
+            "Use fewer particles, or filter and ask for quantiles or an expectation instead.",
+        )
+
+
+def filter_recorder(request: FilterRequest) -> Recorder:
+    def record(population: Population, selection: Selection) -> dict[str, Any]:
+        weights, log_total = normalise(population.log_weights)
+        ess = jnp.where(log_total == -jnp.inf, 0, effective_sample_size(weights))
+        fields = summarise(weights, population.particles, request)
+        return fields | {"ess": ess, "resampled": selection.resampled}
+
+    return record
+
+
+def filter_result(run: Run, request: FilterRequest) -> FilterResult:
+    estimate = run.estimate
+    return FilterResult(
+        estimate.log_likelihood, estimate.status, levels=request.levels, **run.records
+    )

@@ -1,0 +1,91 @@
+"""Resampling schemes. Each maps weights and uniforms to sorted ancestor indices.
+
+The weights need not sum to one. Each scheme gives particle i a mean of N wᵢ offspring, and none
+if its weight is zero.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from smcjax.core.noise import Noise
+
+Weights = Float[Array, " n"]
+Indices = Int[Array, " n"]
+
+
+def _cumulative(weights: Weights) -> tuple[Float[Array, " n"], Array]:
+    """Cumulative weights from 0 to exactly 1, flat where a weight is zero; the last live index.
+
+    A parallel float sum is neither monotone nor flat over zeros. A running maximum mends both.
+    """
+    total = jnp.cumsum(weights / weights.max())
+    total = jax.lax.cummax(jnp.where(weights > 0, total, 0))
+    return total / total[-1], total >= total[-1]
+
+
+def _from_boundaries(boundaries: Indices, complete: Array) -> Indices:
+    """Ancestors, given how many offspring the particles up to each one have."""
+    n = len(boundaries)
+    boundaries = jnp.where(complete, n, boundaries)
+    return jnp.cumsum(jnp.zeros(n, jnp.int32).at[boundaries].add(1, mode="drop"), dtype=jnp.int32)
+
+
+def _split(cumulative: Float[Array, " n"]) -> tuple[Indices, Float[Array, " n"]]:
+    # Comparing fractions keeps the uniform's digits, which `n * c - u` would round away.
+    scaled = cumulative * len(cumulative)
+    whole = jnp.floor(scaled)
+    return whole.astype(jnp.int32), scaled - whole
+
+
+def systematic(weights: Weights, uniform: Float[Array, ""]) -> Indices:
+    cumulative, complete = _cumulative(weights)
+    whole, fraction = _split(cumulative)
+    return _from_boundaries(whole + (uniform < fraction).astype(jnp.int32), complete)
+
+
+def stratified(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    cumulative, complete = _cumulative(weights)
+    whole, fraction = _split(cumulative)
+    inside = uniforms.at[whole].get(mode="clip") < fraction
+    return _from_boundaries(whole + inside.astype(jnp.int32), complete)
+
+
+def categorical(weights: Weights, uniforms: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """One independent index for each uniform, in the uniforms' order."""
+    cumulative, complete = _cumulative(weights)
+    found = jnp.searchsorted(jnp.where(complete, jnp.inf, cumulative), uniforms, side="right")
+    return jnp.minimum(found, len(weights) - 1).astype(jnp.int32)
+
+
+def _from_counts(counts: Indices) -> Indices:
+    boundaries = jnp.cumsum(counts, dtype=jnp.int32)
+    return _from_boundaries(boundaries, boundaries >= boundaries[-1])
+
+
+def multinomial(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    counts = jnp.zeros(len(weights), jnp.int32)
+    return _from_counts(counts.at[categorical(weights, uniforms)].add(1))
+
+
+def residual(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    n = len(weights)
+    weights = weights / weights.max()
+    whole, fraction = _split(weights / weights.sum())
+    extra = categorical(jnp.where(fraction.max() > 0, fraction, weights), uniforms)
+    return _from_counts(whole.at[extra].add((jnp.arange(n) < n - whole.sum()).astype(jnp.int32)))
+
+
+SCHEMES: dict[str, Callable[[Weights, Array], Indices]] = {
+    "systematic": systematic,
+    "stratified": stratified,
+    "multinomial": multinomial,
+    "residual": residual,
+}
+
+
+def resample(scheme: str, weights: Weights, noise: Noise) -> Indices:
+    uniforms = noise.uniform(() if scheme == "systematic" else weights.shape)
+    return SCHEMES[scheme](jax.lax.stop_gradient(weights), uniforms)

@@ -1,0 +1,134 @@
+"""Smoothing from a stored run of the particle loop.
+
+- Genealogy follows each last particle's ancestors. It needs no transition density, but the
+  ancestors of early steps are few.
+- Backward sampling starts from that ancestor and takes Metropolis steps that leave the backward
+  kernel invariant (Bunch and Godsill, 2013). A step of the series costs O(N).
+- The marginal smoother sums the backward kernel exactly, in O(N²) time and O(N) memory.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from smcjax.core.data import Data
+from smcjax.core.densities import log_density
+from smcjax.core.method import FilterRequest, SmoothRequest
+from smcjax.core.model import Model, Step
+from smcjax.core.noise import Noise
+from smcjax.core.summaries import normalise, summarise
+from smcjax.core.trees import append, take
+from smcjax.particle.loop import Population, Selection
+from smcjax.particle.resampling import categorical
+
+_METROPOLIS_STEPS = 3
+_BLOCK_ENTRIES = 2**18
+
+
+class History(NamedTuple):
+    """Each step's population, and the links from it to the step before."""
+
+    population: Population
+    ancestors: Int[Array, "time n"]
+    look_ahead: Float[Array, "time n"]
+
+    @staticmethod
+    def record(population: Population, selection: Selection) -> "History":
+        return History(population, selection.ancestors, selection.look_ahead)
+
+    def pairs(self) -> tuple[Population, "History"]:
+        """Each step but the last, with the step after it."""
+        return take(self.population, slice(None, -1)), take(self, slice(1, None))
+
+
+def smooth_history(
+    model: Model, data: Data, history: History, noise: Noise, request: SmoothRequest
+) -> dict[str, Any]:
+    """The fields of a `SmoothResult`."""
+    particles = history.population.particles
+    last_weights, _ = normalise(history.population.log_weights[-1])
+    n = len(last_weights)
+    n_moves = 0 if request.smoother == "genealogy" else _METROPOLIS_STEPS
+
+    def paths_from(last: Int[Array, " m"], noise: Noise) -> PyTree:
+        return jax.vmap(take)(particles, _trace_back(model, data, history, last, noise, n_moves))
+
+    if request.smoother == "marginal":
+        points, weights = particles, _marginal_weights(model, data, history, last_weights)
+    else:
+        points = paths_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
+        weights = jnp.broadcast_to(last_weights, (len(data), n))
+    wanted = FilterRequest(request.levels)
+    fields = jax.lax.map(lambda step: summarise(*step, wanted), (weights, points))
+    if request.n_paths:
+        last = categorical(last_weights, noise.uniform((request.n_paths,)))
+        paths = paths_from(last, noise.substream(2))
+        fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
+    return fields
+
+
+def _trace_back(
+    model: Model, data: Data, history: History, last: Int[Array, " m"], noise: Noise, n_moves: int
+) -> Int[Array, "time m"]:
+    def step_back(children: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
+        before, after, step = inputs
+        parents = after.ancestors[children]
+        if not n_moves:
+            return parents, parents
+        states = take(after.population.particles, children)
+
+        # Proposals follow the steered weights, so the look-ahead leaves the ratio.
+        def log_ratio(candidates: Array) -> Array:
+            log_transition = jax.vmap(lambda x, new: log_density(model.transition(x, step), new))
+            return log_transition(take(before.particles, candidates), states) - (
+                after.look_ahead[candidates]
+            )
+
+        def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:
+            candidates, uniforms = proposal
+            proposed = log_ratio(candidates)
+            accept = uniforms < jnp.exp(proposed - current[1])
+            moved = jnp.where(accept, candidates, current[0])
+            return (moved, jnp.where(accept, proposed, current[1])), None
+
+        uniforms = noise.child(step.index).uniform((2, n_moves, len(children)))
+        candidates = categorical(normalise(before.log_weights + after.look_ahead)[0], uniforms[0])
+        start = (parents, log_ratio(parents))
+        (parents, _), _ = jax.lax.scan(metropolis, start, (candidates, uniforms[1]))
+        return parents, parents
+
+    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:].step), reverse=True)
+    return append(earlier, last)
+
+
+def _marginal_weights(
+    model: Model, data: Data, history: History, last: Float[Array, " n"]
+) -> Float[Array, "time n"]:
+    n = len(last)
+    block = max(1, min(n, _BLOCK_ENTRIES // n))
+    blocks = jnp.arange(-(-n // block) * block).reshape(-1, block)
+
+    def step_back(later: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
+        before, after, step = inputs
+
+        def share(child: Array) -> Array:
+            state = take(after.population.particles, child)
+            reach = jax.vmap(lambda x: log_density(model.transition(x, step), state))
+            dead = before.log_weights == -jnp.inf
+            joint = jnp.where(dead, -jnp.inf, before.log_weights + reach(before.particles))
+            kernel, log_total = normalise(joint)
+            # A transition without noise has no density to compare; the ancestor is then certain.
+            own = (jnp.arange(n) == after.ancestors[child]).astype(float)
+            kernel = jnp.where(jnp.isfinite(log_total), kernel, own)
+            return jnp.where(child < n, later[child] * kernel, 0)
+
+        def add_block(total: Array, children: Array) -> tuple[Array, None]:
+            return total + jax.vmap(share)(children).sum(axis=0), None
+
+        weights, _ = jax.lax.scan(add_block, jnp.zeros(n), blocks)
+        return weights, weights
+
+    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:].step), reverse=True)
+    return append(earlier, last)

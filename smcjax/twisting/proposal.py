@@ -1,0 +1,78 @@
+"""The ψ-twisted Feynman-Kac model (Guarniero, Johansen and Lee, 2017; Olsen, 2022, chapter 4).
+
+Particles move by f(x | x′) ψₜ(x) / ψ̃ₜ(x′), where ψ̃ₜ(x′) = ∫ f(x | x′) ψₜ(x) dx. The papers weigh
+them by g ψ̃ₜ₊₁ / ψₜ. Here ψ̃ is the loop's look-ahead and the weight is the plain importance ratio.
+The algorithm is the same, but ψ's large terms cancel by algebra and not in floating point.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.data import Data
+from smcjax.core.model import Law
+from smcjax.core.noise import Noise
+from smcjax.core.normal import as_gaussian
+from smcjax.core.trees import take
+from smcjax.gaussian.quadratic import Quadratic, tilt_or_keep
+from smcjax.particle.auxiliary import defend
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import LogWeights, Move, Population
+
+
+class TwistedRow(NamedTuple):
+    data: Data
+    centre: Float[Array, "*time d"]
+    psi: Quadratic
+
+
+class TwistedProposal(StateProposal):
+    """Attributes:
+    antithetic: give the two halves of the population opposite noise. Each particle alone
+        still has the twisted law, which is all that unbiasedness needs.
+    untwisted_share: the chance that a particle ignores ψ. It bounds the weights.
+    """
+
+    antithetic: bool = eqx.field(static=True, default=False)
+    untwisted_share: float = eqx.field(static=True, default=0.0)
+
+    def data_of(self, row: TwistedRow) -> Data:
+        return row.data
+
+    def propose(
+        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: TwistedRow, noise: Noise
+    ) -> Move:
+        share = self.untwisted_share
+
+        def move(parent: Any, normals: Array, uniform: Array) -> tuple[Array, Array]:
+            gaussian: Any = as_gaussian(prior(parent))
+            tilt = tilt_or_keep(gaussian.factor, row.psi.curvature)
+            slope = row.psi.gradient(gaussian.loc.ravel() - row.centre)
+            shock, log_ratio = tilt.draw(slope, normals)
+            if share:
+                shock = jnp.where(uniform < share, normals, shock)
+                twisted = math.log1p(-share) - tilt.log_ratio(slope, shock)
+                log_ratio = -jnp.logaddexp(twisted, math.log(share))
+            return gaussian.from_noise(shock), log_ratio
+
+        size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
+        normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
+        states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))
+        return Move(states, log_ratios + self.log_observation(states, row))
+
+    def look_ahead(self, population: Population, row: TwistedRow) -> LogWeights:
+        def log_mean_of_psi(parent: Array) -> Array:
+            gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
+            offset = gaussian.loc.ravel() - row.centre
+            tilt = tilt_or_keep(gaussian.factor, row.psi.curvature)
+            return row.psi.value(offset) + tilt.log_normaliser(row.psi.gradient(offset))
+
+        guess = jax.vmap(log_mean_of_psi)(population.particles)
+        if self.untwisted_share:
+            return defend(guess, population.log_weights)
+        return jnp.where(jnp.isfinite(guess), guess, 0)

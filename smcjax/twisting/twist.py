@@ -1,0 +1,74 @@
+"""Gaussian twists, and their fit from the Laplace and NAIS approximations."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.data import Data
+from smcjax.core.model import Model
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import all_finite, detach, detach_unless
+from smcjax.gaussian import nais
+from smcjax.gaussian.chain import marginals
+from smcjax.gaussian.mode import Landscape, find_mode, polish
+from smcjax.gaussian.quadratic import Quadratic
+from smcjax.gaussian.shape import probe
+
+_MAX_NAIS_PASSES = 40
+
+
+class Twist(eqx.Module):
+    """Gaussian look-ahead functions for one series. Make one with `smcjax.fit_twist`.
+
+    Any twist gives an unbiased likelihood, so one can serve nearby parameter values too.
+
+    Attributes:
+        centre: the path that the quadratics are centred on, as flat vectors.
+        psi: log ψₜ(x), which stands for log p(yₜ, yₜ₊₁, … | xₜ = x) up to a constant.
+        sites: the part of log ψₜ that stands for log p(yₜ | xₜ = x).
+        active: False if the fit was dropped and the quadratics are zero.
+        status: how the fit ended.
+    """
+
+    centre: Float[Array, "time d"]
+    psi: Quadratic
+    sites: Quadratic
+    active: Bool[Array, ""]
+    status: Status
+
+
+def fit_twist(
+    model: Model, data: Data, *, refine: bool, max_iterations: int, cautious: bool
+) -> Twist:
+    """Fit a twist for a model with Gaussian transitions. See `Twisted` for the options."""
+    landscape = Landscape(model, data)
+    form = landscape.form
+    refine = refine and not form.observation.linear_gaussian
+    mode, converged = find_mode(landscape, max_iterations)
+
+    # Whatever derivative the twist is given, the score stays consistent. So a fit that failed
+    # gets none, which keeps its NaNs out.
+    landscape = detach_unless(converged, landscape)
+    if not (form.linear_gaussian or (form.linear_states and refine)):
+        polished = detach_unless(converged, polish(landscape, mode, 1))
+        mode = jax.tree.map(lambda new, old: jnp.where(converged, new, old), polished, mode)
+    expansion = landscape.expand(mode, clip=~converged)
+    if refine:
+        n_passes = min(max_iterations, _MAX_NAIS_PASSES)
+        sites, refined = nais.refine(landscape, mode.states, expansion, n_passes)
+        expansion = expansion._replace(sites=sites)
+        converged |= refined & form.linear_states
+    posterior = expansion.posterior()
+
+    active = all_finite((mode.states, posterior.psi, posterior.feedback))
+    status = Status.when(~(converged & active), Code.NOT_CONVERGED)
+    if not form.observation.linear_gaussian:
+        shape = probe(landscape, mode.states, marginals(detach(posterior)).covariance)
+        status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
+        if cautious and not model.unimodal:
+            active &= ~shape.not_concave.any()
+    if cautious:
+        active, status = active & status.ok, Status.success()
+    fitted = (mode.states, posterior.psi, expansion.sites)
+    return Twist(*jax.tree.map(lambda part: jnp.where(active, part, 0), fitted), active, status)

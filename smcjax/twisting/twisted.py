@@ -1,0 +1,96 @@
+"""The twisted particle filter with a Laplace or NAIS twist."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import FilterRequest, check_count
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import FilterResult
+from smcjax.core.structure import structure
+from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
+from smcjax.twisting.proposal import TwistedProposal, TwistedRow
+from smcjax.twisting.twist import Twist, fit_twist
+
+_UNTWISTED_SHARE = 0.2
+
+
+class Twisted(ParticleMethod):
+    """Steer the particles by a Gaussian approximation of all the data still to come.
+
+    It serves any model with Gaussian initial and transition laws, and is exact for a linear
+    Gaussian one. The twist is fitted by autodiff at each call, and derivatives pass through it.
+
+    Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but
+    its moments, `ess` and particles from a second run that looks at one observation at a time.
+
+    Args:
+        twist: one from `smcjax.fit_twist`, to use in place of a new fit.
+        refine: improve the Laplace twist by NAIS.
+        antithetic: move the particles in pairs with opposite noise.
+        cautious: run untwisted, as a bootstrap filter, if the fit does not converge or an
+            observation density is found not to be log-concave in the state.
+        max_iterations: the most Newton steps to take.
+    """
+
+    _: dataclasses.KW_ONLY
+    ess_threshold: float = eqx.field(static=True, default=0.9)
+    twist: Twist | None = None
+    refine: bool = eqx.field(static=True, default=True)
+    antithetic: bool = eqx.field(static=True, default=True)
+    cautious: bool = eqx.field(static=True, default=False)
+    max_iterations: int = eqx.field(static=True, default=200)
+
+    def __check_init__(self) -> None:
+        check_count("max_iterations", self.max_iterations)
+        if not isinstance(self.twist, Twist | None):
+            raise TypeError(f"`twist` must come from smcjax.fit_twist, got {self.twist!r}.")
+
+    def twist_for(self, model: Model, data: Data) -> Twist:
+        if not structure(model, data).gaussian_states:
+            raise self.refuse(model, "Gaussian initial and transition laws", "Bootstrap")
+        if self.twist is None:
+            return fit_twist(
+                model,
+                data,
+                refine=self.refine,
+                max_iterations=self.max_iterations,
+                cautious=self.cautious,
+            )
+        expected = (len(data), example_state(model, data[0].step).size)
+        if self.twist.centre.shape != expected:
+            raise ValueError(
+                f"`twist` was fitted for (steps, states) = {self.twist.centre.shape}, but this "
+                f"call has {expected}. Fit a new one with smcjax.fit_twist."
+            )
+        return self.twist
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        return self._plan(model, data, self.twist_for(model, data))
+
+    def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
+        rows = TwistedRow(data, twist.centre, twist.psi)
+        return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        if request.particles:
+            self.check_storage(model, data)
+        noise, twist = Noise.from_key(key), self.twist_for(model, data)
+        twisted = self.run_plan(self._plan(model, data, twist), noise, lambda _, chosen: chosen.ess)
+
+        # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
+        exact = self.twist is None and structure(model, data).observation.linear_gaussian
+        proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else _UNTWISTED_SHARE)
+        plan = Plan(proposal, TwistedRow(data, twist.centre, twist.sites), twisted.estimate.status)
+        result = filter_result(self.run_plan(plan, noise.substream(3), filter_recorder(request)), request)
+        return dataclasses.replace(
+            result,
+            log_likelihood=result.status.settle(twisted.estimate.log_likelihood),
+            details={"twisted_ess": twisted.records, "twist_active": twist.active},
+        )
+
+    def continuous_form(self) -> "Twisted":
+        return dataclasses.replace(self, ess_threshold=0.0)

@@ -1,0 +1,1 @@
+"""The verbs: check the input, choose the default method, call it."""

@@ -1,0 +1,107 @@
+"""The one input check.
+
+Shapes and types are checked on the host or while tracing, and always raise. Values are checked
+inside the compiled program and become a status. `report` turns that status into an error or a
+warning when the call was eager.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.data import Data, find_faults, match
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.parameters import check_parameters, make_feasible
+from smcjax.core.reading import Series, read_series, reject_rows
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.trees import is_traced, map_floats
+from smcjax.verbs.defaults import default_method
+
+Result = TypeVar("Result", bound=Estimate)
+
+
+def read_model(model: Any) -> Model:
+    """The model with each float as an array of the working precision, so that none recompiles."""
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` must be an instance of a smcjax.Model subclass, got {model!r}.")
+
+    def convert(leaf: Any) -> Any:
+        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype=float) if real or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(convert, model)
+
+
+def read_key(key: Any, user: str) -> Any:
+    if key is None:
+        raise TypeError(f"{user} draws random numbers, so it needs a key: key=jax.random.key(0).")
+    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = eqx.is_array(key) and key.dtype == jnp.uint32
+    if not ((typed and key.ndim == 0) or (raw and key.ndim == 1)):
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    return key
+
+
+def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple[Model, Series]:
+    model = read_model(model)
+    if not isinstance(method, Method | None):
+        raise TypeError(f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}.")
+    return model, read_series(y, inputs, times, allow_ties=model.allows_tied_times)
+
+
+def read_levels(quantiles: Any) -> tuple[float, ...]:
+    levels = () if quantiles is None else tuple(np.ravel(quantiles).astype(float).tolist())
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"`quantiles` must lie strictly between 0 and 1, got {levels}.")
+    return levels
+
+
+def prepare(
+    model: Model, series: Series, method: Method | None, key: Any, verb: str
+) -> tuple[Data, Method]:
+    """Match the data to the model and settle the method. Call it while tracing."""
+    data = match(model, series)
+    if method is None:
+        method = default_method(model, data, verb)
+    if method.random or key is not None:
+        read_key(key, type(method).__name__)
+    return data, method
+
+
+def guarded(compute: Callable[[Model], Result], model: Model, data: Data) -> Result:
+    """Run `compute`; for invalid parameters or data, say so and blank what it gave."""
+    model, valid = make_feasible(model)
+    faulty = jnp.stack(list(find_faults(model, data).values())).any(axis=0)
+    status = Status.first(faulty, Code.INVALID_DATA)
+    status = status.merge(Status.when(~valid, Code.INVALID_PARAMETER))
+    result = compute(model)
+    blanked = map_floats(lambda leaf: jnp.where(status.ok, leaf, jnp.nan), result)
+    status = jax.tree.map(lambda own, bad: jnp.where(status.ok, own, bad), result.status, status)
+    log_likelihood = status.settle(result.log_likelihood)
+    return dataclasses.replace(blanked, log_likelihood=log_likelihood, status=status)
+
+
+def check_values(model: Model, series: Series) -> None:
+    """Raise for concrete parameters or data that `guarded` would reject."""
+    if not is_traced((model, series)):
+        check_parameters(model)
+        for (problem, cure), rows in find_faults(model, match(model, series)).items():
+            if not is_traced(rows):
+                reject_rows(rows, problem, cure)
+
+
+def report(status: Status, model: Model, series: Series) -> None:
+    """Outside `jit` and `vmap`, raise for bad input and warn of any other status."""
+    if is_traced(status) or (code := int(status.code)) == Code.OK:
+        return
+    if code in (Code.INVALID_PARAMETER, Code.INVALID_DATA):
+        check_values(model, series)
+    warnings.warn(status.message, StatusWarning, stacklevel=3)

@@ -1,0 +1,152 @@
+"""`log_likelihood`, `filter`, `smooth` and `fit_twist`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.data import match
+from smcjax.core.method import (
+    SMOOTHERS,
+    FilterRequest,
+    Method,
+    SmoothRequest,
+    check_choice,
+    check_count,
+)
+from smcjax.core.model import Model
+from smcjax.core.reading import Series, read_index
+from smcjax.core.results import FilterResult, SmoothResult
+from smcjax.twisting.twist import Twist
+from smcjax.twisting.twisted import Twisted
+from smcjax.verbs.checks import (
+    check_values,
+    guarded,
+    prepare,
+    read_call,
+    read_key,
+    read_levels,
+    report,
+)
+
+
+@eqx.filter_jit
+def compute(
+    verb: str, model: Model, series: Series, method: Method | None, key: Any, *request: Any
+) -> Any:
+    """Run one of a method's verbs on input that `read_call` has read. Never raises for a value."""
+    data, method = prepare(model, series, method, key, verb)
+    return guarded(lambda model: getattr(method, verb)(model, data, key, *request), model, data)
+
+
+def log_likelihood(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+) -> Float[Array, ""]:
+    """The log-likelihood of the data, with all its constants. No particle history is kept.
+
+    Args:
+        model: the model.
+        y: one row per step, as an array, list, or pandas or polars object. NaN is missing.
+        method: how to compute; by default the best method that is safe for the model.
+        key: a JAX key, for methods that draw random numbers.
+        inputs: a pytree of covariates with one row per step, seen as `step.inputs`.
+        times: the increasing time of each row, seen as `step.time` and `step.dt`.
+
+    Returns:
+        A scalar: -inf if the data are impossible or a traced parameter is outside its constraint,
+        and NaN after any other failure. `filter` gives the status that says why.
+    """
+    model, series = read_call(model, y, method, inputs, times)
+    estimate = compute("log_likelihood", model, series, method, key)
+    report(estimate.status, model, series)
+    return estimate.log_likelihood
+
+
+def filter(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    quantiles: Any = None,
+    expectation: Callable[[Any], Any] | None = None,
+    particles: bool = False,
+) -> FilterResult:
+    """The law of each state given the observations up to its step.
+
+    The first arguments are those of `log_likelihood`.
+
+    Args:
+        quantiles: levels between 0 and 1.
+        expectation: a function of one state, whose filtered mean is wanted.
+        particles: keep every step's particles and weights.
+    """
+    model, series = read_call(model, y, method, inputs, times)
+    if not (expectation is None or callable(expectation)):
+        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
+    request = FilterRequest(read_levels(quantiles), expectation, bool(particles))
+    result = compute("filter", model, series, method, key, request)
+    report(result.status, model, series)
+    return result.with_index(read_index(y))
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    quantiles: Any = None,
+    n_paths: int | None = None,
+    smoother: str = "backward",
+) -> SmoothResult:
+    """The law of each state given all the observations.
+
+    The first arguments are those of `log_likelihood`.
+
+    Args:
+        quantiles: levels between 0 and 1.
+        n_paths: how many whole paths to draw; by default 100 if there is a key.
+        smoother: for particle methods, "backward" (backward sampling, O(N) a step), "marginal"
+            (O(N²) a step), or "genealogy", which needs no transition density.
+    """
+    model, series = read_call(model, y, method, inputs, times)
+    if n_paths is None:
+        n_paths = 0 if key is None else 100
+    check_count("n_paths", n_paths, minimum=0)
+    check_choice("smoother", smoother, SMOOTHERS)
+    if n_paths:
+        read_key(key, "Sampling paths")
+    request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother)
+    result = compute("smooth", model, series, method, key, request)
+    report(result.status, model, series)
+    return result.with_index(read_index(y))
+
+
+def fit_twist(
+    model: Model, y: Any, method: Twisted | None = None, *, inputs: Any = None, times: Any = None
+) -> Twist:
+    """Fit a twist once, to pass to `Twisted(n, twist=...)`. `method` holds the fit's options."""
+    model, series = read_call(model, y, method, inputs, times)
+    if not isinstance(method, Twisted | None):
+        raise TypeError(f"`method` must be a Twisted, got {type(method).__name__}.")
+    check_values(model, series)
+    twist = _fit_twist(model, series, Twisted() if method is None else method)
+    report(twist.status, model, series)
+    return twist
+
+
+@eqx.filter_jit
+def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
+    return method.twist_for(model, match(model, series))
