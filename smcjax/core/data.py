@@ -50,7 +50,9 @@ class Data(eqx.Module):
 
 def example_state(model: Model, step: Step) -> Any:
     """Zeros in the shape of a state, for asking the model about its form."""
-    layout = jax.eval_shape(lambda: _check_law(model.initial(step), "initial").sample(jax.random.key(0)))
+    layout = jax.eval_shape(
+        lambda: _check_law(model.initial(step), "initial").sample(jax.random.key(0))
+    )
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
 
 
@@ -149,7 +151,7 @@ def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, "
 
 def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Array, "time ..."]]:
     """Values that no state could emit. A bound that may move with the state is left alone."""
-    support = getattr(law, "support", None)
+    support: Any = getattr(law, "support", None)
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     outside = {}

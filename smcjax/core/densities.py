@@ -99,7 +99,9 @@ def _elliptical_log_density(law: Any, value: Array, observed: Array) -> Array:
         both = observed[:, None] & observed[None]
         return linalg.cholesky(jnp.where(both, linalg.gram(law.scale_tril), jnp.eye(len(value))))
 
-    lower = jax.lax.cond(observed.all(), lambda: jnp.asarray(law.scale_tril, float), marginal_factor)
+    lower = jax.lax.cond(
+        observed.all(), lambda: jnp.asarray(law.scale_tril, float), marginal_factor
+    )
     white = linalg.solve_lower(lower, jnp.where(observed, value - law.loc, 0))
     distance, size = linalg.matmul(white, white), observed.sum(dtype=value.dtype)
     if type(law) is dist.MultivariateStudentT:

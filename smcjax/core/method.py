@@ -53,6 +53,20 @@ class Method(eqx.Module):
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         raise TypeError(f"{type(self).__name__} cannot smooth. Use Bootstrap or method=None.")
 
+    def filter_piece(
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
+    ) -> tuple[FilterResult, Any]:
+        """Filter the next rows of a stream; the log-likelihood is theirs, given the earlier ones.
+
+        `carry` is None for the first piece, and then the pytree of arrays that the last call
+        returned; its shapes never change. `key` is the same at every call, and `data.step` counts
+        on from the earlier pieces.
+        """
+        raise TypeError(
+            f"{type(self).__name__} needs the whole series, so it cannot run online. "
+            "Use Bootstrap, BatchTwisted or method=None."
+        )
+
     def continuous_form(self) -> "Method | None":
         """This method, set so that with a fixed key it is smooth in the parameters; or None."""
         return None if self.random else self

@@ -64,4 +64,6 @@ class Model(eqx.Module):
         return None
 
     def _undefined(self, signature: str) -> TypeError:
-        return TypeError(f"{type(self).__name__} must define {signature}, returning a distribution.")
+        return TypeError(
+            f"{type(self).__name__} must define {signature}, returning a distribution."
+        )

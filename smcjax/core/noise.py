@@ -75,21 +75,22 @@ class Noise(eqx.Module):
         return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
 
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Standard normal draws of float32 precision, with tails out to 6.6 (Box-Muller)."""
-        first, second = self._words(_counters(shape), _NORMAL)
-        level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-        turn = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32)
-        angle = turn * (math.pi * 2.0**-32)
-        # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series is exact to rounding.
-        series = jnp.zeros_like(angle)
-        for coefficient in _SINE_SERIES:
-            series = series * (angle * angle) + coefficient
-        return (jnp.sqrt(-2 * jnp.log(level)) * angle * series).astype(float)
+        """Standard normal draws of float32 precision, with tails out to 6.6."""
+        size = math.prod(shape)
+        half = (size + 1) // 2
+        # The loop keeps the generator a 32-bit kernel of its own. Fused into float64 code, it
+        # runs three times slower.
+        halves = lax.map(
+            lambda start: _box_muller(*self._words(start + _counters((half,)), _NORMAL)),
+            jnp.array([0, half], jnp.uint32),
+        )
+        return halves.ravel()[:size].reshape(shape).astype(float)
 
     def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
         """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
         half = self.normal(((shape[0] + 1) // 2, *shape[1:]))
-        return jnp.concatenate([half, -half])[: shape[0]]
+        signs = jnp.array([1.0, -1.0]).reshape(2, *[1] * len(shape))
+        return (signs * half[None]).reshape(2 * len(half), *shape[1:])[: shape[0]]
 
     def _words(self, counters: Words, use: int) -> tuple[Words, Words]:
         return threefry(self.seed, counters, jnp.uint32(4 * self.stream + use))
@@ -97,3 +98,13 @@ class Noise(eqx.Module):
 
 def _counters(shape: tuple[int, ...]) -> Words:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+
+
+def _box_muller(first: Words, second: Words) -> Float[Array, "..."]:
+    level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    angle = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
+    # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series is exact to rounding.
+    series = jnp.zeros_like(angle)
+    for coefficient in _SINE_SERIES:
+        series = series * (angle * angle) + coefficient
+    return jnp.sqrt(-2 * jnp.log(level)) * angle * series

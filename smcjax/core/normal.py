@@ -30,7 +30,9 @@ class SingularNormal(eqx.Module):
         if loc.ndim == 0 and factor.ndim == 2 and len(factor) > 1:
             loc = jnp.broadcast_to(loc, factor.shape[:1])
         self.loc = loc
-        self.factor = factor if factor.ndim == 2 else factor.reshape((-1, 1) if loc.ndim else (1, -1))
+        self.factor = (
+            factor if factor.ndim == 2 else factor.reshape((-1, 1) if loc.ndim else (1, -1))
+        )
         if factor.ndim > 2 or len(self.factor) != loc.size:
             raise ValueError(
                 f"SingularNormal needs one row of `factor` for each entry of `loc`, got shapes "

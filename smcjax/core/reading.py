@@ -169,8 +169,11 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
 def _dates_as_days(times: Any) -> Any:
     if is_traced(times) or np.ndim(times) != 1 or len(times) == 0:
         return times
-    dates = np.asarray(times.to_timestamp() if hasattr(times, "freqstr") and
-                       times.inferred_type == "period" else times)
+    dates = np.asarray(
+        times.to_timestamp()
+        if hasattr(times, "freqstr") and times.inferred_type == "period"
+        else times
+    )
     if dates.dtype.kind in "Mm" or hasattr(dates[0], "toordinal"):
         return (dates - dates[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
     return times

@@ -72,7 +72,7 @@ class Status(eqx.Module):
         )
 
     @staticmethod
-    def first(condition: Bool[Array, " time"], code: Code) -> "Status":
+    def first(condition: Bool[Array, " time"], code: int) -> "Status":
         """`code` at the first step where the condition holds."""
         return Status.when(condition.any(), code, jnp.argmax(condition))
 

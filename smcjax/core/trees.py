@@ -61,3 +61,14 @@ def derivative_of(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 derivative_of.defjvp(lambda primals, tangents: (derivative_of(*primals), tangents[0]))
+
+
+def without_derivative(tree: Tree, reason: str) -> Tree:
+    """The same values, but differentiating them raises a TypeError that gives `reason`."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(reason)
+
+    barrier = jax.custom_jvp(lambda leaf: leaf)
+    barrier.defjvp(refuse)
+    return map_floats(barrier, tree)

@@ -93,7 +93,9 @@ class ExtendedKalman(Method):
         seen = through(model.observation, predicted)
         filtered, to_predicted, log_density = square_root.update(predicted, seen, row)
         # A missing row would hide a NaN state.
-        log_density = jnp.where(jnp.isnan(filtered.factor.sum() + filtered.mean.sum()), jnp.nan, log_density)
+        log_density = jnp.where(
+            jnp.isnan(filtered.factor.sum() + filtered.mean.sum()), jnp.nan, log_density
+        )
         return filtered, to_previous.after(to_predicted), log_density
 
     def run(self, model: Model, data: Data) -> tuple[Estimate, Belief, Rewind]:
@@ -121,9 +123,13 @@ class ExtendedKalman(Method):
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         estimate, beliefs, rewinds = self.run(model, data)
         shape = example_state(model, data[0].step).shape
-        fields = gaussian_fields(*square_root.smoothed_moments(beliefs, rewinds), shape, request.levels)
+        fields = gaussian_fields(
+            *square_root.smoothed_moments(beliefs, rewinds), shape, request.levels
+        )
         if request.n_paths:
-            states = square_root.sample_states(beliefs, rewinds, request.n_paths, Noise.from_key(key))
+            states = square_root.sample_states(
+                beliefs, rewinds, request.n_paths, Noise.from_key(key)
+            )
             fields["paths"] = as_paths(states, shape)
         return SmoothResult(estimate.log_likelihood, estimate.status, **fields)
 
@@ -135,8 +141,10 @@ class Kalman(ExtendedKalman):
 
     def check(self, model: Model, data: Data) -> None:
         if not structure(model, data).linear_gaussian:
-            needs = "Gaussian laws whose means are affine in the state and whose noise is not changed by it"
-            raise self.refuse(model, needs, "Twisted or Bootstrap, or ExtendedKalman to approximate")
+            needs = "Gaussian laws with means affine in the state, and noise that is free of it"
+            raise self.refuse(
+                model, needs, "Twisted or Bootstrap, or ExtendedKalman to approximate"
+            )
 
 
 class UnscentedKalman(ExtendedKalman):
@@ -151,7 +159,9 @@ class UnscentedKalman(ExtendedKalman):
 
     def __check_init__(self) -> None:
         if self.kappa is not None and not self.kappa >= 0:
-            raise ValueError(f"`kappa` must not be negative, or a variance may be; got {self.kappa}.")
+            raise ValueError(
+                f"`kappa` must not be negative, or a variance may be; got {self.kappa}."
+            )
 
     def linearise(self, moments_at: Callable[[Array], Moments], belief: Belief) -> Linearised:
         d = len(belief.mean)

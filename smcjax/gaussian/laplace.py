@@ -83,7 +83,9 @@ class Laplace(Method):
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         estimate, mode, expansion, shape = self.approximate(model, data)
         posterior = expansion.posterior()
-        fields = gaussian_fields(mode.states, marginals(posterior).covariance, shape, request.levels)
+        fields = gaussian_fields(
+            mode.states, marginals(posterior).covariance, shape, request.levels
+        )
         if request.n_paths:
             offsets = sample_offsets(posterior, request.n_paths, Noise.from_key(key))
             fields["paths"] = as_paths(mode.states[:, None] + offsets, shape)

@@ -127,7 +127,7 @@ class Landscape(eqx.Module):
         return Path(states, shocks, pull)
 
     def _roll_out(self, choose: Any, inputs: Staged) -> tuple[Array, Staged[Array]]:
-        def step(previous: Vector, row: tuple[Any, Step]) -> tuple[Vector, tuple[Vector, Array]]:
+        def step(previous: Vector, row: tuple[Any, Step]) -> tuple[Vector, Any]:
             shock = choose(row[0], previous)
             state = self._advance(previous, shock, row[1])
             return state, (state, shock)
@@ -175,7 +175,9 @@ def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Arr
     def iterate(search: _Search) -> _Search:
         posterior = landscape.expand(search.path, search.clip).posterior()
         proper = all_finite(posterior.feedback)
-        arrived = each_step(distance, search.path.shocks, posterior.feedback).join().max() < tolerance
+        arrived = (
+            each_step(distance, search.path.shocks, posterior.feedback).join().max() < tolerance
+        )
 
         def shorten(trial: Any) -> Any:
             length = trial[0] / 2
@@ -184,7 +186,9 @@ def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Arr
             return length, path, terms, no_worse(terms, search.terms)
 
         _, path, terms, better = jax.lax.while_loop(
-            lambda trial: proper & ~trial[3] & (trial[0] > _SMALLEST_STEP) & ~(arrived & (trial[0] < 2)),
+            lambda trial: (
+                proper & ~trial[3] & (trial[0] > _SMALLEST_STEP) & ~(arrived & (trial[0] < 2))
+            ),
             shorten,
             (jnp.array(2.0), search.path, search.terms, jnp.array(False)),
         )
@@ -205,7 +209,7 @@ def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Arr
 
 
 def polish(landscape: Landscape, path: Path, n_steps: int) -> Path:
-    """Newton steps from the mode. One gives its first derivative in the parameters, two its third."""
+    """Newton steps from the mode. One makes its first derivative right, two its second."""
 
     def step(path: Path, _: None) -> tuple[Path, None]:
         return landscape.step_towards(path, landscape.expand(path).posterior()), None

@@ -32,7 +32,9 @@ def quadrature(d: int) -> tuple[Float[Array, "node d"], Float[Array, " node"]]:
         return d**0.5 * jnp.vstack([jnp.eye(d), -jnp.eye(d)]), jnp.full(2 * d, 1 / (2 * d))
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[d])
     grid = np.array(list(itertools.product(range(len(nodes)), repeat=d)))
-    return jnp.asarray(nodes[grid], float), jnp.asarray((weights / weights.sum())[grid].prod(1), float)
+    return jnp.asarray(nodes[grid], float), jnp.asarray(
+        (weights / weights.sum())[grid].prod(1), float
+    )
 
 
 class _Pass(NamedTuple):

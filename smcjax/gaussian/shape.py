@@ -52,5 +52,7 @@ def probe(
         valley = rising & (left < 0) & (right > 0)
         return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), valley.any())
 
-    found = jax.vmap(jax.vmap(along, (0, None, None, None)))(lines, landscape.data, centre, covariance)
+    found = jax.vmap(jax.vmap(along, (0, None, None, None)))(
+        lines, landscape.data, centre, covariance
+    )
     return Shape(found.not_concave.any(axis=1), found.several_peaks.any(axis=1))

@@ -42,7 +42,9 @@ class Rewind(NamedTuple):
 
     def after(self, later: "Rewind") -> "Rewind":
         spread = jnp.hstack([matmul(self.gain, later.spread), self.spread])
-        return Rewind(self.shift + matmul(self.gain, later.shift), matmul(self.gain, later.gain), spread)
+        return Rewind(
+            self.shift + matmul(self.gain, later.shift), matmul(self.gain, later.gain), spread
+        )
 
 
 def _unexplained(basis: Float[Array, "n m"], d: int) -> Float[Array, "d m"]:
@@ -63,7 +65,9 @@ def update(belief: Belief, seen: Linearised, row: Data) -> tuple[Belief, Rewind,
     lower, basis = linalg.triangularise(jnp.vstack([top, bottom]))
     root, null = linalg.fill_null_pivots(lower[:p, :p])
     white = linalg.solve_lower(root, jnp.where(observed, row.y.ravel() - seen.mean, 0))
-    log_density = -jnp.where(observed, white**2 + LOG_2PI, 0).sum() / 2 - linalg.log_determinant(root)
+    log_density = -jnp.where(observed, white**2 + LOG_2PI, 0).sum() / 2 - linalg.log_determinant(
+        root
+    )
     # An observed component without any variance has no density.
     log_density = jnp.where((null & observed).any(), jnp.nan, log_density)
     rewind = Rewind(matmul(basis[:p, :d].T, white), basis[p:, :d].T, _unexplained(basis, d))

@@ -25,7 +25,9 @@ def gaussian_fields(
     return fields
 
 
-def as_paths(states: Float[Array, "time n d"], shape: tuple[int, ...]) -> Float[Array, "n time ..."]:
+def as_paths(
+    states: Float[Array, "time n d"], shape: tuple[int, ...]
+) -> Float[Array, "n time ..."]:
     check_memory(size_in_bytes(states), f"{states.shape[1]:,} paths", "Lower `n_paths`.")
     return jnp.swapaxes(states, 0, 1).reshape(states.shape[1], len(states), *shape)
 

@@ -43,7 +43,9 @@ class Grid(Method):
 
     def __check_init__(self) -> None:
         check_count("n_points", self.n_points, minimum=8)
-        if self.bounds is not None and not (len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]):
+        if self.bounds is not None and not (
+            len(self.bounds) == 2 and self.bounds[0] < self.bounds[1]
+        ):
             raise ValueError(f"`bounds` must be (lower, upper), lower first; got {self.bounds}.")
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:

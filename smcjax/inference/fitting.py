@@ -67,7 +67,9 @@ def _fit(
     @jax.jit
     def loss(position: Array) -> Array:
         model = coordinates.model(position)
-        return -guarded(lambda m: continuous.log_likelihood(m, data, key), model, data).log_likelihood
+        return -guarded(
+            lambda m: continuous.log_likelihood(m, data, key), model, data
+        ).log_likelihood
 
     best = minimise(loss, coordinates.start(), max_steps)
 

@@ -84,7 +84,9 @@ class LinearGaussian(Model):
 
     def transition(self, x: Array, step: Step) -> Law:
         mean = linalg.matmul(self.transition_matrix, x.ravel()) + self.transition_offset
-        return SingularNormal(mean.reshape(x.shape), linalg.semidefinite_cholesky(self.transition_cov))
+        return SingularNormal(
+            mean.reshape(x.shape), linalg.semidefinite_cholesky(self.transition_cov)
+        )
 
     def observation(self, x: Array, step: Step) -> Law:
         mean = linalg.matmul(self.observation_matrix, x.ravel()) + self.observation_offset

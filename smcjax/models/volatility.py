@@ -63,7 +63,9 @@ class _Correlated(eqx.Module):
         self, value: Float[Array, " d"], observed: Bool[Array, " d"]
     ) -> Float[Array, ""]:
         identity = jnp.eye(len(value))
-        root = linalg.cholesky(jnp.where(observed[:, None] & observed[None], self.correlation, identity))
+        root = linalg.cholesky(
+            jnp.where(observed[:, None] & observed[None], self.correlation, identity)
+        )
         white = linalg.matmul(linalg.solve_lower(root, identity), jnp.where(observed, value, 0))
         size = observed.sum(dtype=value.dtype)
         return -(linalg.matmul(white, white) + size * LOG_2PI) / 2 - linalg.log_determinant(root)

@@ -106,7 +106,9 @@ class Loop(eqx.Module):
         selected, selection = self._select(population, look_ahead, noise.substream(15))
         move = model.move(selected.particles, row, noise)
         moved = _weigh(selected.log_weights, move)
-        particles = jax.tree.map(lambda a, b: a.astype(b.dtype), moved.particles, selected.particles)
+        particles = jax.tree.map(
+            lambda a, b: a.astype(b.dtype), moved.particles, selected.particles
+        )
         return Population(particles, moved.log_weights), selection, move.code
 
     def run(
@@ -152,12 +154,16 @@ class Loop(eqx.Module):
             status = Status.when(codes[where] != Code.OK, codes[where], where).merge(status)
         status = Status.when(~status.ok, status.code, status.step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
-        return Run(estimate, last._replace(log_weights=_rescale(last.log_weights, log_mean)), records)
+        return Run(
+            estimate, last._replace(log_weights=_rescale(last.log_weights, log_mean)), records
+        )
 
     def _no_selection(self) -> Selection:
         n = self.n_particles
         everyone = jnp.arange(n, dtype=jnp.int32)
-        return Selection(jnp.zeros(()), jnp.array(float(n)), jnp.array(False), everyone, jnp.zeros(n))
+        return Selection(
+            jnp.zeros(()), jnp.array(float(n)), jnp.array(False), everyone, jnp.zeros(n)
+        )
 
     def _select(
         self, population: Population, look_ahead: LogWeights | None, noise: Noise

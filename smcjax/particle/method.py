@@ -52,6 +52,8 @@ class ParticleMethod(Method):
     resampling: str = eqx.field(static=True, default="systematic")
 
     unbiased: ClassVar[bool] = True
+    # False for a method whose plan for one row depends on later rows.
+    online: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("n_particles", self.n_particles)
@@ -78,6 +80,17 @@ class ParticleMethod(Method):
             self.check_storage(model, data)
         return filter_result(self.run(model, data, key, filter_recorder(request)), request)
 
+    def filter_piece(
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
+    ) -> tuple[FilterResult, Any]:
+        if not self.online:
+            return super().filter_piece(model, data, key, request, carry)
+        noise = Noise.from_key(key)
+        plan = self.plan(model, data, noise.substream(1))
+        record = filter_recorder(request)
+        run = self.run_plan(plan, noise, record, resume=carry, first_index=data.step.index[0])
+        return filter_result(run, request), run.population
+
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         self.check_storage(model, data)
         run = self.run(model, data, key, History.record)
@@ -91,8 +104,10 @@ class ParticleMethod(Method):
         noise = Noise.from_key(key)
         return self.run_plan(self.plan(model, data, noise.substream(1)), noise, record)
 
-    def run_plan(self, plan: Plan, noise: Noise, record: Recorder | None = None) -> Run:
-        run = self.loop.run(plan.model, plan.rows, noise, record)
+    def run_plan(
+        self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
+    ) -> Run:
+        run = self.loop.run(plan.model, plan.rows, noise, record, **piece)
         if plan.status is None:
             return run
         status = plan.status.merge(run.estimate.status)

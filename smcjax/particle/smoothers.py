@@ -61,7 +61,7 @@ def smooth_history(
         points = paths_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
         weights = jnp.broadcast_to(last_weights, (len(data), n))
     wanted = FilterRequest(request.levels)
-    fields = jax.lax.map(lambda step: summarise(*step, wanted), (weights, points))
+    fields = jax.lax.map(lambda step: summarise(step[0], step[1], wanted), (weights, points))
     if request.n_paths:
         last = categorical(last_weights, noise.uniform((request.n_paths,)))
         paths = paths_from(last, noise.substream(2))
@@ -82,8 +82,9 @@ def _trace_back(
         # Proposals follow the steered weights, so the look-ahead leaves the ratio.
         def log_ratio(candidates: Array) -> Array:
             log_transition = jax.vmap(lambda x, new: log_density(model.transition(x, step), new))
-            return log_transition(take(before.particles, candidates), states) - (
-                after.look_ahead[candidates]
+            return (
+                log_transition(take(before.particles, candidates), states)
+                - (after.look_ahead[candidates])
             )
 
         def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:

@@ -14,28 +14,56 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.data import Data
-from smcjax.core.model import Law
+from smcjax.core.data import Data, example_state
+from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
-from smcjax.core.trees import take
-from smcjax.gaussian.quadratic import Quadratic, tilt_or_keep
+from smcjax.core.structure import structure
+from smcjax.core.trees import prepend, take
+from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep
 from smcjax.particle.auxiliary import defend
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
 
 
 class TwistedRow(NamedTuple):
+    """One step's data and twist, with the tilt of its transition if all particles share it."""
+
     data: Data
     centre: Float[Array, "*time d"]
     psi: Quadratic
+    shared_tilt: Tilt | None = None
+
+    def tilt(self, factor: Float[Array, "d r"], *, first: bool = False) -> Tilt:
+        if first or self.shared_tilt is None:
+            return tilt_or_keep(factor, self.psi.curvature)
+        return self.shared_tilt
+
+
+def twisted_rows(
+    model: Model, data: Data, centre: Float[Array, "time d"], psi: Quadratic
+) -> TwistedRow:
+    """The rows for a `TwistedProposal`, with all that can be factored ahead of the loop."""
+    rows = TwistedRow(data, centre, psi)
+    if len(data) == 1 or not structure(model, data).transition.constant_noise:
+        return rows
+    state = example_state(model, data[0].step)
+
+    def tilt_at(row: TwistedRow) -> Tilt:
+        gaussian: Any = as_gaussian(model.transition(state, row.data.step))
+        return row.tilt(gaussian.factor)
+
+    tilts = jax.vmap(tilt_at)(take(rows, slice(1, None)))
+    return rows._replace(shared_tilt=prepend(take(tilts, 0), tilts))
 
 
 class TwistedProposal(StateProposal):
-    """Attributes:
-    antithetic: give the two halves of the population opposite noise. Each particle alone
-        still has the twisted law, which is all that unbiasedness needs.
-    untwisted_share: the chance that a particle ignores ψ. It bounds the weights.
+    """Gaussian transitions, twisted by the ψ of each row.
+
+    Attributes:
+        antithetic: give the two halves of the population opposite noise. Each particle alone
+            still has the twisted law, which is all that unbiasedness needs.
+        untwisted_share: the chance that a particle ignores ψ. It bounds the weights.
     """
 
     antithetic: bool = eqx.field(static=True, default=False)
@@ -51,7 +79,7 @@ class TwistedProposal(StateProposal):
 
         def move(parent: Any, normals: Array, uniform: Array) -> tuple[Array, Array]:
             gaussian: Any = as_gaussian(prior(parent))
-            tilt = tilt_or_keep(gaussian.factor, row.psi.curvature)
+            tilt = row.tilt(gaussian.factor, first=parents is None)
             slope = row.psi.gradient(gaussian.loc.ravel() - row.centre)
             shock, log_ratio = tilt.draw(slope, normals)
             if share:
@@ -69,7 +97,7 @@ class TwistedProposal(StateProposal):
         def log_mean_of_psi(parent: Array) -> Array:
             gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
             offset = gaussian.loc.ravel() - row.centre
-            tilt = tilt_or_keep(gaussian.factor, row.psi.curvature)
+            tilt = row.tilt(gaussian.factor)
             return row.psi.value(offset) + tilt.log_normaliser(row.psi.gradient(offset))
 
         guess = jax.vmap(log_mean_of_psi)(population.particles)

@@ -71,4 +71,5 @@ def fit_twist(
     if cautious:
         active, status = active & status.ok, Status.success()
     fitted = (mode.states, posterior.psi, expansion.sites)
-    return Twist(*jax.tree.map(lambda part: jnp.where(active, part, 0), fitted), active, status)
+    centre, psi, sites = jax.tree.map(lambda part: jnp.where(active, part, 0), fitted)
+    return Twist(centre, psi, sites, active, status)

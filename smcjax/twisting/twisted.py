@@ -1,7 +1,7 @@
 """The twisted particle filter with a Laplace or NAIS twist."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -12,7 +12,7 @@ from smcjax.core.noise import Noise
 from smcjax.core.results import FilterResult
 from smcjax.core.structure import structure
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
-from smcjax.twisting.proposal import TwistedProposal, TwistedRow
+from smcjax.twisting.proposal import TwistedProposal, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
 
 _UNTWISTED_SHARE = 0.2
@@ -44,6 +44,8 @@ class Twisted(ParticleMethod):
     cautious: bool = eqx.field(static=True, default=False)
     max_iterations: int = eqx.field(static=True, default=200)
 
+    online: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
         if not isinstance(self.twist, Twist | None):
@@ -72,7 +74,7 @@ class Twisted(ParticleMethod):
         return self._plan(model, data, self.twist_for(model, data))
 
     def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
-        rows = TwistedRow(data, twist.centre, twist.psi)
+        rows = twisted_rows(model, data, twist.centre, twist.psi)
         return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
@@ -84,8 +86,12 @@ class Twisted(ParticleMethod):
         # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
         exact = self.twist is None and structure(model, data).observation.linear_gaussian
         proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else _UNTWISTED_SHARE)
-        plan = Plan(proposal, TwistedRow(data, twist.centre, twist.sites), twisted.estimate.status)
-        result = filter_result(self.run_plan(plan, noise.substream(3), filter_recorder(request)), request)
+        plan = Plan(
+            proposal, twisted_rows(model, data, twist.centre, twist.sites), twisted.estimate.status
+        )
+        result = filter_result(
+            self.run_plan(plan, noise.substream(3), filter_recorder(request)), request
+        )
         return dataclasses.replace(
             result,
             log_likelihood=result.status.settle(twisted.estimate.log_likelihood),

@@ -53,7 +53,9 @@ def read_key(key: Any, user: str) -> Any:
 def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple[Model, Series]:
     model = read_model(model)
     if not isinstance(method, Method | None):
-        raise TypeError(f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}.")
+        raise TypeError(
+            f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}."
+        )
     return model, read_series(y, inputs, times, allow_ties=model.allows_tied_times)
 
 
