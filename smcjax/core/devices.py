@@ -1,0 +1,133 @@
+"""A map over independent runs, spread across devices and hosts.
+
+Each host takes a block of the runs and shards it over its own devices. No device waits for
+another, and hosts talk only to gather the results.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+from smcjax.core.identity import is_key
+from smcjax.core.trees import is_traced, take
+
+Devices = Sequence[Any] | None
+
+
+def read_devices(devices: Devices) -> tuple[Any, ...]:
+    """The devices to use; by default those of every host."""
+    found = jax.devices() if devices is None else devices
+    if not (
+        isinstance(found, Sequence) and found and all(isinstance(d, jax.Device) for d in found)
+    ):
+        raise TypeError(f"`devices` must be a list such as jax.devices()[:2], got {devices!r}.")
+    hosts = {device.process_index for device in found}
+    if hosts not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise ValueError("`devices` must all be on this host, or include some of every host.")
+    return tuple(dict.fromkeys(found))
+
+
+def spans_hosts(devices: Devices = None) -> bool:
+    return len({device.process_index for device in read_devices(devices)}) > 1
+
+
+def writes_files(devices: Devices = None) -> bool:
+    """Whether this process is the one that writes a job's files and shows its progress."""
+    return not spans_hosts(devices) or jax.process_index() == 0
+
+
+def map_runs(
+    function: Callable[[Any, Any], PyTree],
+    runs: PyTree,
+    shared: Any = None,
+    *,
+    devices: Devices = None,
+    batch_size: int | None = None,
+) -> PyTree:
+    """Stack `function(run, shared)` over the leading axis of `runs`.
+
+    Every host must make the same call, and each gets all the results. Under `jit`, `vmap` or
+    `grad` the runs stay on the caller's device.
+
+    Args:
+        function: it is compiled once for each shape, so pass the same object every time.
+        runs: a pytree of arrays and keys. Their number need not divide among the devices.
+        shared: any pytree. Leaves that are not arrays are static.
+        batch_size: how many runs a device takes at once. The default is one on a CPU, where
+            `vmap` would run both branches of each `cond`, and all of them elsewhere.
+    """
+    devices = read_devices(devices)
+    n_runs = len(jax.tree.leaves(runs)[0])
+    if batch_size is None:
+        batch_size = 1 if devices[0].platform == "cpu" else n_runs
+    # Under `jit` even a new array is traced.
+    if is_traced((runs, shared, jax.device_put(0))):
+        return _on_one_device(function, runs, shared, batch_size)
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    if not spans_hosts(devices):
+        return _on_this_host(function, runs, shared, local, batch_size)
+    blocks = _blocks(n_runs, jax.process_count())
+    own = _on_this_host(
+        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size
+    )
+    return jax.tree.map(lambda leaf: _gather(leaf)[:n_runs], own)
+
+
+def _blocks(n_runs: int, n_blocks: int) -> np.ndarray:
+    """The runs' numbers in equal rows, filled up with copies of the last."""
+    size = -(-n_runs // n_blocks)
+    return np.minimum(np.arange(n_blocks * size), n_runs - 1).reshape(n_blocks, size)
+
+
+def _on_this_host(
+    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
+) -> PyTree:
+    n_runs = len(jax.tree.leaves(runs)[0])
+    devices = devices[:n_runs]
+    mesh = Mesh(np.array(devices), ("runs",))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    padded = take(runs, _blocks(n_runs, len(devices)).ravel())
+    padded = jax.device_put(padded, jax.NamedSharding(mesh, PartitionSpec("runs")))
+    arrays = jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec()))
+    results = _sharded(function, padded, arrays, static, mesh, batch_size)
+    return jax.tree.map(lambda leaf: _through_host(lambda a: a[:n_runs], leaf), results)
+
+
+@eqx.filter_jit
+def _sharded(
+    function: Callable, runs: PyTree, arrays: Any, static: Any, mesh: Mesh, batch_size: int
+) -> PyTree:
+    return jax.shard_map(
+        lambda runs, arrays: _on_one_device(
+            function, runs, eqx.combine(arrays, static), batch_size
+        ),
+        mesh=mesh,
+        in_specs=(PartitionSpec("runs"), PartitionSpec()),
+        out_specs=PartitionSpec("runs"),
+        check_vma=False,
+    )(runs, arrays)
+
+
+def _on_one_device(function: Callable, runs: PyTree, shared: Any, batch_size: int) -> PyTree:
+    size = min(batch_size, len(jax.tree.leaves(runs)[0]))
+    return jax.lax.map(
+        lambda run: function(run, shared), runs, batch_size=size if size > 1 else None
+    )
+
+
+def _gather(leaf: Any) -> Any:
+    return _through_host(lambda array: multihost_utils.process_allgather(array, tiled=True), leaf)
+
+
+def _through_host(change: Callable[[np.ndarray], Any], leaf: Any) -> Any:
+    """Change an array in NumPy. The result is tied to no device, so it mixes with others."""
+    if is_key(leaf):
+        words = _through_host(change, jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return jax.device_put(change(np.asarray(leaf)))

@@ -1,0 +1,168 @@
+"""The one file format: named arrays and a JSON header in a NumPy archive, with no pickle.
+
+Every file has a kind and a version of that kind's layout. Arrays are named by their path in the
+pytree, such as "carry/particles", so the names of stored fields are part of the layout. To change
+a layout, raise its version and keep reading the older ones.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from smcjax.core.identity import describe, difference, is_key
+
+Tree = TypeVar("Tree")
+FilePath = str | os.PathLike[str]
+
+_HEADER = "header"
+_ARRAYS = "arrays/"
+_CONTAINER_VERSION = 1
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """The leaves of a pytree, in order, by their paths."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    named = {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+    if len(named) != len(leaves):
+        raise ValueError("Two arrays would be stored under one name. Keep '/' out of their keys.")
+    return named
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """A file's content. `arrays` holds NumPy arrays, and JAX keys where keys were saved."""
+
+    path: Path
+    version: int
+    arrays: dict[str, Any]
+    metadata: dict[str, Any]
+    made_for: dict[str, Any]
+
+    def check(self, **made_for: Any) -> None:
+        """Raise unless the file was made for these things."""
+        for name, thing in made_for.items():
+            if found := difference(self.made_for.get(name), thing, name):
+                raise ValueError(
+                    f"{self.path} was made for another {name}: {found}. Pass what it was made "
+                    "for, or use another file."
+                )
+
+    def restore(self, like: Tree) -> Tree:
+        """The arrays in the structure of `like`, whose leaves only hold places."""
+        names = list(named_leaves(like))
+        if missing := [name for name in names if name not in self.arrays]:
+            raise ValueError(
+                f"{self.path} holds {list(self.arrays)} but not {missing}, so it was made for "
+                "another model or method. Pass what it was made for, or use another file."
+            )
+        return jax.tree.unflatten(jax.tree.structure(like), [self.arrays[name] for name in names])
+
+
+def save(
+    path: FilePath,
+    kind: str,
+    arrays: PyTree,
+    *,
+    version: int = 1,
+    metadata: Mapping[str, Any] | None = None,
+    made_for: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a file. Whenever the process dies, `path` holds the old file or the whole new one.
+
+    Args:
+        kind: what the file is, in words that fit an error message, such as "online state".
+        arrays: a pytree of arrays and keys.
+        version: of this kind's layout.
+        metadata: anything that JSON can hold.
+        made_for: by name, the model, method, data and options that a reader must match.
+    """
+    named = named_leaves(arrays)
+    keys = {name: str(jax.random.key_impl(leaf)) for name, leaf in named.items() if is_key(leaf)}
+    header = {
+        "smcjax": _CONTAINER_VERSION,
+        "kind": kind,
+        "version": version,
+        "precision": _precision(),
+        "keys": keys,
+        "metadata": dict(metadata or {}),
+        "made_for": {name: describe(thing) for name, thing in (made_for or {}).items()},
+    }
+    members: dict[str, Any] = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for name, leaf in named.items():
+        members[_ARRAYS + name] = np.asarray(jax.random.key_data(leaf) if name in keys else leaf)
+
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, allow_pickle=False, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(
+    path: FilePath, kind: str, *, version: int = 1, made_for: Mapping[str, Any] | None = None
+) -> Stored:
+    """Read a file of this kind, of `version` or older, that was made for these things."""
+    path = Path(path)
+    header, arrays = _read(path)
+    if header["smcjax"] > _CONTAINER_VERSION or (
+        header["kind"] == kind and header["version"] > version
+    ):
+        raise ValueError(f"{path} was written by a newer smcjax. Upgrade smcjax to read it.")
+    if header["kind"] != kind:
+        raise ValueError(
+            f"{path} is of the kind {header['kind']!r}, not {kind!r}. Use another file."
+        )
+    if header["precision"] != _precision():
+        raise ValueError(
+            f"{path} was written in {header['precision']}, and JAX now works in {_precision()}. "
+            f"Set jax_enable_x64 to {header['precision'] == 'float64'}."
+        )
+    for name, generator in header["keys"].items():
+        arrays[name] = jax.random.wrap_key_data(arrays[name], impl=generator)
+    stored = Stored(path, header["version"], arrays, header["metadata"], header["made_for"])
+    stored.check(**(made_for or {}))
+    return stored
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    foreign = ValueError(f"{path} is not a file that smcjax wrote. Check the path.")
+    with path.open("rb") as file:
+        if not b"PK".startswith(file.read(2)):
+            raise foreign
+        try:
+            with zipfile.ZipFile(file) as archive:
+                names = archive.namelist() if f"{_HEADER}.npy" in archive.namelist() else []
+                members = {name.removesuffix(".npy"): _read_member(archive, name) for name in names}
+            header = json.loads(members.pop(_HEADER).tobytes()) if members else None
+        except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"{path} is cut short or damaged ({error}). Use an intact copy, or start again."
+            ) from error
+    if not (isinstance(header, dict) and "smcjax" in header):
+        raise foreign
+    return header, {name.removeprefix(_ARRAYS): array for name, array in members.items()}
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Reading a member whole verifies its checksum before any of it is parsed.
+    return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+
+def _precision() -> str:
+    return jnp.result_type(float).name
