@@ -78,11 +78,12 @@ class Landscape(eqx.Module):
 
     def prior_path(self) -> Path:
         """The path without noise."""
-        initial = self._initial()
-        size = jax.eval_shape(self._transition, initial.loc.ravel(), self.data[0].step).noise_size
-        shocks = Staged(jnp.zeros(initial.noise_size), jnp.zeros((len(self.data) - 1, size)))
-        states, shocks = self._roll_out(lambda shock, previous: shock, shocks)
+        states, shocks = self._roll_out(lambda shock, previous: shock, self._no_shocks())
         return Path(states, shocks, jnp.zeros_like(states))
+
+    def through(self, states: Float[Array, "time d"]) -> Path:
+        """Any states as a place to `expand`. Their noises are left at zero."""
+        return Path(states, self._no_shocks(), jnp.zeros_like(states))
 
     def expand(self, path: Path, clip: Any = None) -> Expansion:
         """Expand around a path. Where `clip` holds, make every curvature positive semidefinite."""
@@ -125,6 +126,11 @@ class Landscape(eqx.Module):
         states, shocks = self._roll_out(steer, inputs)
         pull = jax.vmap(Quadratic.gradient)(posterior.psi, states - path.states)
         return Path(states, shocks, pull)
+
+    def _no_shocks(self) -> Staged[Array]:
+        initial = self._initial()
+        size = jax.eval_shape(self._transition, initial.loc.ravel(), self.data[0].step).noise_size
+        return Staged(jnp.zeros(initial.noise_size), jnp.zeros((len(self.data) - 1, size)))
 
     def _roll_out(self, choose: Any, inputs: Staged) -> tuple[Array, Staged[Array]]:
         def step(previous: Vector, row: tuple[Any, Step]) -> tuple[Vector, Any]:

@@ -1,6 +1,10 @@
 """Twisted particle filters."""
 
+from smcjax.twisting.batch import BatchTwisted
+from smcjax.twisting.iapf import IAPF
+from smcjax.twisting.kernel import KernelTwisted
+from smcjax.twisting.laplace import LaplaceTwisted
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 
-__all__ = ["Twist", "Twisted"]
+__all__ = ["IAPF", "BatchTwisted", "KernelTwisted", "LaplaceTwisted", "Twist", "Twisted"]

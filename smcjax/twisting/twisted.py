@@ -15,7 +15,7 @@ from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter
 from smcjax.twisting.proposal import TwistedProposal, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
 
-_UNTWISTED_SHARE = 0.2
+UNTWISTED_SHARE = 0.2
 
 
 class Twisted(ParticleMethod):
@@ -85,7 +85,7 @@ class Twisted(ParticleMethod):
 
         # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
         exact = self.twist is None and structure(model, data).observation.linear_gaussian
-        proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else _UNTWISTED_SHARE)
+        proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else UNTWISTED_SHARE)
         plan = Plan(
             proposal, twisted_rows(model, data, twist.centre, twist.sites), twisted.estimate.status
         )

@@ -1,0 +1,92 @@
+"""Gaussian sites from one forward pass, each of which has seen no later observation.
+
+An iterated extended Kalman filter for any observation density: linearise the transition, climb to
+the mode of the Gaussian prediction times the density, and expand the density there.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core import linalg
+from smcjax.core.data import Data
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Model, Step
+from smcjax.core.normal import as_gaussian
+from smcjax.core.trees import all_finite, detach, select
+from smcjax.gaussian.quadratic import Quadratic, Vector, expand, tilt
+
+_MAX_TRIALS = 100
+_TOLERANCE = 1e-4
+
+
+def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Quadratic]:
+    """The filtered modes, and concave expansions of the log observation densities around them.
+
+    Both are constants to derivatives. The initial and transition laws must be Gaussian.
+    """
+    model, data = detach((model, data))
+    initial: Any = as_gaussian(model.initial(data[0].step))
+    shape = initial.loc.shape
+
+    def advance(prediction: tuple[Vector, Array], inputs: tuple[Data, Step]) -> tuple[Any, Any]:
+        row, following = inputs
+
+        def transition(x: Vector) -> Any:
+            return as_gaussian(model.transition(x.reshape(shape), following))
+
+        mode, site = _update(lambda x: row.log_density(model, x.reshape(shape)), *prediction)
+        spread = tilt(prediction[1], site.curvature).projection.T
+        matrix, later = jax.jacfwd(lambda x: transition(x).loc.ravel())(mode), transition(mode)
+        factor, _ = linalg.triangularise(jnp.hstack([matmul(matrix, spread), later.factor]))
+        return (later.loc.ravel(), factor), (mode, site)
+
+    start = (initial.loc.ravel(), linalg.triangularise(initial.factor)[0])
+    # The prediction beyond the last row is thrown away, so any step serves for it.
+    following = data[jnp.roll(jnp.arange(len(data)), -1)].step
+    modes, sites = jax.lax.scan(advance, start, (data, following))[1]
+    return jax.vmap(_zero_unless_finite)((modes, sites))
+
+
+def _zero_unless_finite(tree: Any) -> Any:
+    return select(all_finite(tree), tree, jax.tree.map(jnp.zeros_like, tree))
+
+
+def _update(log_density: Any, mean: Vector, factor: Float[Array, "d d"]) -> tuple[Vector, Any]:
+    """Damped Newton steps on the noise u of x = mean + factor u."""
+
+    def attempt(search: tuple) -> tuple:
+        best, length, count = search
+        shock = best["shock"] + length * best["step"]
+        offset = matmul(factor, shock)
+        value, site = expand(log_density, mean + offset)
+        site = Quadratic(site.slope, linalg.clip_to_semidefinite(site.curvature))
+        tilted = tilt(factor, site.curvature)
+        step = tilted.shock(site.gradient(-offset)) - shock
+        trial = {
+            "shock": shock,
+            "step": step,
+            "site": site,
+            "height": value - matmul(shock, shock) / 2,
+            "gain": (matmul(tilted.root.T, step) ** 2).sum(),
+        }
+        better = all_finite(trial) & (trial["height"] > best["height"])
+        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
+        return select(better, trial, best), length, count + 1
+
+    def unfinished(search: tuple) -> Array:
+        best, length, count = search
+        return (count == 0) | ((length * best["gain"] > _TOLERANCE) & (count < _MAX_TRIALS))
+
+    zero = jnp.zeros_like(mean)
+    nothing = {
+        "shock": zero,
+        "step": zero,
+        "site": Quadratic(zero, jnp.zeros_like(factor)),
+        "height": jnp.array(-jnp.inf),
+        "gain": jnp.zeros(()),
+    }
+    best, _, _ = jax.lax.while_loop(unfinished, attempt, (nothing, jnp.ones(()), jnp.array(0)))
+    return mean + matmul(factor, best["shock"]), best["site"]

@@ -1,0 +1,84 @@
+"""What the methods that learn a twist from pilot runs share."""
+
+import abc
+import dataclasses
+import numbers
+from typing import Any, ClassVar, NamedTuple
+
+from jaxtyping import Array, Float
+
+from smcjax.core.data import Data
+from smcjax.core.method import FilterRequest
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate, FilterResult
+from smcjax.gaussian.forward import forward_sites
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
+from smcjax.twisting.proposal import TwistedProposal, TwistedRow
+from smcjax.twisting.twisted import UNTWISTED_SHARE
+from smcjax.twisting.window import Window
+
+
+class Steering(NamedTuple):
+    """A twisted Feynman-Kac model for a window, and a report of its fit."""
+
+    plan: Plan
+    details: dict[str, Any]
+
+
+def filtering_plan(window: Window) -> Plan:
+    """A filter that never looks past the current row, so that its particles give the moments."""
+    if not window.form.gaussian_states:
+        return Plan(StateProposal(window.model), window.data)
+    share = 0.0 if window.form.observation.linear_gaussian else UNTWISTED_SHARE
+    rows = TwistedRow(window.data, *forward_sites(window.standalone(), window.data))
+    return Plan(TwistedProposal(window.model, True, share), rows)
+
+
+def check_share(name: str, value: Any) -> None:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"`{name}` must be a number from 0 to 1, got {value!r}.")
+
+
+class PilotTwisted(ParticleMethod):
+    """Fit a twist to pilot runs, and then run once more with fresh random numbers."""
+
+    online: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def check_model(self, model: Model, data: Data) -> None:
+        """Raise for a model that the method cannot serve."""
+
+    @abc.abstractmethod
+    def steer(self, window: Window, noise: Noise) -> Steering:
+        """Fit the twist. It is a constant to derivatives."""
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        self.check_model(model, data)
+        return self.steer(Window.of(model, data), noise).plan
+
+    def final_run(self, steering: Steering, noise: Noise) -> tuple[Estimate, Float[Array, " time"]]:
+        """The estimate, and the effective sample size on the way into each step."""
+        run = self.run_plan(steering.plan, noise, lambda _, selection: selection.ess)
+        return run.estimate, run.records
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        self.check_model(model, data)
+        noise = Noise.from_key(key)
+        return self.final_run(self.steer(Window.of(model, data), noise.substream(1)), noise)[0]
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        self.check_model(model, data)
+        if request.particles:
+            self.check_storage(model, data)
+        noise, window = Noise.from_key(key), Window.of(model, data)
+        steering = self.steer(window, noise.substream(1))
+        estimate, ess = self.final_run(steering, noise)
+        plan = filtering_plan(window)._replace(status=estimate.status)
+        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
+        return dataclasses.replace(
+            filter_result(run, request),
+            log_likelihood=run.estimate.status.settle(estimate.log_likelihood),
+            details=steering.details | {"twisted_ess": ess},
+        )

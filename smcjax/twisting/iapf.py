@@ -1,0 +1,242 @@
+"""The iterated auxiliary particle filter (Guarniero, Johansen and Lee, 2017).
+
+A twisted filter is run, ψ is refitted to its particles backwards in time, and the two alternate
+until the likelihood estimates settle (Olsen, 2022, algorithms 6 to 8).
+"""
+
+import dataclasses
+import numbers
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import check_choice, check_count
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status
+from smcjax.core.structure import structure
+from smcjax.core.trees import detach, select
+from smcjax.particle.method import Plan
+from smcjax.twisting.backward import fit_backwards, starting_twist
+from smcjax.twisting.fitted import PilotTwisted, Steering, check_share
+from smcjax.twisting.mixture import Mixture, MixtureProposal, MixtureRow
+from smcjax.twisting.regression import (
+    OBJECTIVES,
+    POINTS_PER_COEFFICIENT,
+    Regression,
+    n_coefficients,
+)
+from smcjax.twisting.window import Window
+
+
+class Search(NamedTuple):
+    """The state of algorithm 8. The histories have one entry for each pilot run.
+
+    Attributes:
+        best: the twist behind the highest estimate, which is used if the rule is never met.
+        grow: whether the number of particles is due to be doubled.
+    """
+
+    psi: Mixture
+    best: Mixture
+    estimates: Float[Array, " iteration"]
+    ess: Float[Array, " iteration"]
+    sizes: Int[Array, " iteration"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+    converged: Bool[Array, ""]
+    grow: Bool[Array, ""]
+
+
+class IAPF(PilotTwisted):
+    """Learn the twist from the filter's own particles, and iterate.
+
+    It serves Gaussian initial and transition laws with any mean. The estimate comes from a last
+    run with fresh random numbers, so it is unbiased whatever the fit did. As for `Twisted`, the
+    moments of `filter` come from a second run that sees one observation at a time.
+
+    Args:
+        family: "diagonal" or "full" curvature. "auto" is full if there are eight particles for
+            each coefficient.
+        n_components: the number of Gaussian shapes in ψ.
+        defensive: the constant added to ψ, relative to the predictive mean of the rest.
+        objective: "distance" is Olsen's (4.17), "regularised" his (4.16) with a penalty on the
+            scale of ψ, and "log" least squares on the log scale (Heng et al., 2020).
+        optimiser: an optax optimiser for the distance; by default clipped Gauss-Newton steps.
+        optimiser_steps: its steps at each row; by default 3, or 20 for a mixture.
+        start: the first pilot is a "bootstrap" filter, or has the "laplace" twist. "auto" takes
+            the latter if the states are linear and the observations log-concave, or the model
+            is declared `unimodal`.
+        k, tau: stop after more than k pilots, once the last k likelihood estimates have a
+            standard deviation under tau times their mean.
+        repeats: in place of that rule, fit once and then this many times more.
+        max_iterations: the most pilots that the rule may take.
+        max_doublings: how often the particles may be doubled, which happens when k + 1 pilots of
+            one size end in k estimates that do not increase. Each size is compiled, and under
+            `vmap` each is run. `smcjax.adapt` doubles without a limit.
+        antithetic: move particles in pairs with opposite noise; by default for a full curvature.
+        twist: a twist from `smcjax.adapt`, to use in place of a new fit.
+    """
+
+    _: dataclasses.KW_ONLY
+    family: str = eqx.field(static=True, default="auto")
+    n_components: int = eqx.field(static=True, default=1)
+    defensive: float = eqx.field(static=True, default=0.002)
+    objective: str = eqx.field(static=True, default="distance")
+    optimiser: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    optimiser_steps: int | None = eqx.field(static=True, default=None)
+    start: str = eqx.field(static=True, default="auto")
+    k: int = eqx.field(static=True, default=3)
+    tau: float = eqx.field(static=True, default=0.5)
+    repeats: int | None = eqx.field(static=True, default=None)
+    max_iterations: int = eqx.field(static=True, default=20)
+    max_doublings: int = eqx.field(static=True, default=0)
+    antithetic: bool | None = eqx.field(static=True, default=None)
+    twist: Mixture | None = None
+
+    def __check_init__(self) -> None:
+        check_choice("family", self.family, ("auto", "diagonal", "full"))
+        check_choice("objective", self.objective, OBJECTIVES)
+        check_choice("start", self.start, ("auto", "bootstrap", "laplace"))
+        check_share("defensive", self.defensive)
+        check_count("n_components", self.n_components)
+        check_count("k", self.k, minimum=2)
+        check_count("max_iterations", self.max_iterations, minimum=self.k + 1)
+        check_count("max_doublings", self.max_doublings, minimum=0)
+        if self.optimiser_steps is not None:
+            check_count("optimiser_steps", self.optimiser_steps)
+        if self.repeats is not None:
+            check_count("repeats", self.repeats, minimum=0)
+            if self.max_doublings:
+                raise ValueError("Doubling is part of the stopping rule. Leave out `repeats`.")
+        if not (isinstance(self.tau, numbers.Real) and self.tau > 0):
+            raise ValueError(f"`tau` must be a positive number, got {self.tau!r}.")
+        if self.objective == "log" and self.n_components > 1:
+            raise ValueError('A mixture has no log-scale regression. Use objective="distance".')
+        if not isinstance(self.optimiser, optax.GradientTransformation | None):
+            raise TypeError(f"`optimiser` must come from optax, got {self.optimiser!r}.")
+        if not isinstance(self.twist, Mixture | None):
+            raise TypeError(f"`twist` must come from smcjax.adapt, got {type(self.twist)}.")
+
+    def check_model(self, model: Model, data: Data) -> None:
+        if not structure(model, data).gaussian_states:
+            needs = "Gaussian initial and transition laws"
+            raise self.refuse(model, needs, "KernelTwisted or Bootstrap")
+        d = example_state(model, data[0].step).size
+        if self.twist is not None:
+            if self.twist.centre.shape != (len(data), d):
+                raise ValueError(
+                    f"`twist` was fitted for (steps, states) = {self.twist.centre.shape}, but this "
+                    f"call has {(len(data), d)}. Fit a new one with smcjax.adapt."
+                )
+            return
+        needed = 2 * self.n_components * n_coefficients(d, self._is_full(d))
+        if self.n_particles < needed:
+            needs = f"at least {needed} particles to fit this twist to {d} states"
+            raise self.refuse(model, needs, "more particles, a smaller family, or Twisted")
+        self.resized(self.n_particles << self.max_doublings).check_storage(model, data)
+
+    def resized(self, n: int) -> "IAPF":
+        return dataclasses.replace(self, n_particles=n)
+
+    def steer(self, window: Window, noise: Noise) -> Steering:
+        if self.twist is not None:
+            return Steering(self._plan(window, self.twist), {})
+        search = self.begin(window)
+        for level in range(self.max_doublings + 1):
+            n, may_grow = self.n_particles << level, level < self.max_doublings
+            search = self.iterate(window, noise, search, n, may_grow)
+        return self.conclude(window, search)
+
+    def final_run(self, steering: Steering, noise: Noise) -> tuple[Estimate, Float[Array, " time"]]:
+        if self.twist is not None or not self.max_doublings:
+            return super().final_run(steering, noise)
+        sizes = [self.n_particles << level for level in range(self.max_doublings + 1)]
+        runs = [lambda n=n: PilotTwisted.final_run(self.resized(n), steering, noise) for n in sizes]
+        return jax.lax.switch(jnp.argmax(jnp.array(sizes) == steering.details["n_particles"]), runs)
+
+    def begin(self, window: Window) -> Search:
+        psi = starting_twist(detach(window), self.start, self.n_components)
+        length = self.max_iterations if self.repeats is None else self.repeats + 1
+        blank, no = jnp.full(length, jnp.nan, float), jnp.array(False)
+        return Search(psi, psi, blank, blank, jnp.zeros(length, int), jnp.zeros((), int), no, no)
+
+    def iterate(
+        self, window: Window, noise: Noise, search: Search, n: int, may_grow: bool
+    ) -> Search:
+        """Alternate pilots of n particles and fits, until it is time to stop or to double."""
+        window = detach(window)
+        loop, parents = self.resized(n).loop, window.parents(n)
+        options = (self.n_components, self.objective, self.optimiser, self.optimiser_steps)
+        regression = Regression(self._is_full(search.psi.centre.shape[1]), *options)
+
+        def step(search: Search) -> Search:
+            plan, i = self._plan(window, search.psi), search.count
+            pilot = loop.run(
+                plan.model,
+                plan.rows,
+                noise.child(i),
+                lambda population, selection: (population, selection.ess),
+                resume=parents,
+            )
+            (clouds, ess), estimate = pilot.records, pilot.estimate.log_likelihood
+            record = jnp.isfinite(estimate) & ~(search.estimates > estimate).any()
+            estimates, sizes = search.estimates.at[i].set(estimate), search.sizes.at[i].set(n)
+            settled, stalled = self._judge(estimates, sizes, i)
+            psi = jax.lax.cond(
+                settled,
+                lambda: search.psi,
+                lambda: fit_backwards(window, parents, clouds, regression, self.defensive),
+            )
+            best = select(record, search.psi, search.best)
+            converged = settled if self.repeats is None else i == self.repeats
+            ess = search.ess.at[i].set(ess.mean())
+            return Search(psi, best, estimates, ess, sizes, i + 1, converged, stalled & may_grow)
+
+        return jax.lax.while_loop(
+            lambda s: ~s.converged & ~s.grow & (s.count < len(s.estimates)),
+            step,
+            search._replace(grow=jnp.array(False)),
+        )
+
+    def conclude(self, window: Window, search: Search) -> Steering:
+        plan = self._plan(window, select(search.converged, search.psi, search.best))
+        details = {
+            "iterations": search.count,
+            "n_particles": search.sizes.max(),
+            "log_likelihood_history": search.estimates,
+            "ess_history": search.ess,
+            "n_particles_history": search.sizes,
+        }
+        status = Status.when(~search.converged, Code.NOT_CONVERGED)
+        return Steering(plan._replace(status=status), details)
+
+    def _judge(self, estimates: Array, sizes: Array, i: Array) -> tuple[Array, Array]:
+        """After pilot i, whether the estimates have settled, and whether they have stalled."""
+        if self.repeats is not None:
+            return jnp.array(False), jnp.array(False)
+        recent = estimates[jnp.maximum(i - jnp.arange(self.k)[::-1], 0)]
+        ratios = jnp.exp(recent - recent.max())
+        settled = (i >= self.k) & (ratios.std(ddof=1) < self.tau * ratios.mean())
+        same_size = (i >= self.k) & (sizes[i - self.k] == sizes[i])
+        return settled, ~settled & same_size & ~(jnp.diff(recent) > 0).all()
+
+    def _is_full(self, d: int) -> bool:
+        needed = POINTS_PER_COEFFICIENT * self.n_components * n_coefficients(d, True)
+        return (
+            d == 1
+            or self.family == "full"
+            or (self.family == "auto" and self.n_particles >= needed)
+        )
+
+    def _plan(self, window: Window, psi: Mixture) -> Plan:
+        # Pairs cancel the odd terms of the log weights but double the variance of the even ones,
+        # and what a diagonal curvature leaves out is even.
+        full = self._is_full(psi.centre.shape[1])
+        antithetic = full if self.antithetic is None else self.antithetic
+        return Plan(MixtureProposal(window.model, antithetic), MixtureRow(window.data, psi))

@@ -1,0 +1,111 @@
+"""Twists that are a sum of Gaussian shapes and a constant (Guarniero, Johansen and Lee, 2017).
+
+A Gaussian transition times such a ψ is a Gaussian mixture. The constant's part is the transition
+itself, so that no weight can exceed ψ̃ / constant however light the fitted tails are.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.data import Data
+from smcjax.core.model import Law
+from smcjax.core.noise import Noise
+from smcjax.core.normal import as_gaussian
+from smcjax.core.trees import take
+from smcjax.gaussian.quadratic import Quadratic, Scalar, Tilt, Vector, tilt_or_keep
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import LogWeights, Move, Population
+
+
+def log_sum(terms: list[Scalar]) -> Scalar:
+    return functools.reduce(jnp.logaddexp, terms)
+
+
+class _Part(NamedTuple):
+    """A Gaussian law times one component of ψ, and the log of the product's integral."""
+
+    tilt: Tilt
+    slope: Vector
+    log_mass: Scalar
+
+
+class Mixture(NamedTuple):
+    """ψ(x) = Σₖ exp(levelₖ + shapeₖ(x - centre)) + exp(log_constant)."""
+
+    centre: Float[Array, "*time d"]
+    levels: Float[Array, "*time k"]
+    shapes: Quadratic
+    log_constant: Float[Array, "*time"]
+
+    @staticmethod
+    def of_quadratic(centre: Vector, shape: Quadratic, n_components: int) -> "Mixture":
+        shapes = jax.tree.map(lambda leaf: jnp.stack([leaf] * n_components), shape)
+        return Mixture(centre, jnp.zeros(n_components), shapes, jnp.full((), -jnp.inf, float))
+
+    @staticmethod
+    def flat(d: int, n_components: int) -> "Mixture":
+        zero = jnp.zeros(d)
+        return Mixture.of_quadratic(zero, Quadratic(zero, jnp.zeros((d, d))), n_components)
+
+    def parts(self, gaussian: Any) -> list[_Part]:
+        offset = gaussian.loc.ravel() - self.centre
+
+        def part(level: Scalar, shape: Quadratic) -> _Part:
+            tilt, slope = tilt_or_keep(gaussian.factor, shape.curvature), shape.gradient(offset)
+            log_mass = level + shape.value(offset) + tilt.log_normaliser(slope)
+            # The masses only choose among valid proposals, so they need no derivative.
+            log_mass = jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_mass), log_mass, 0))
+            return _Part(tilt, slope, log_mass)
+
+        return [part(*take((self.levels, self.shapes), k)) for k in range(len(self.levels))]
+
+    def log_integral(self, law: Law) -> Scalar:
+        """The log of the mean of ψ, without its constant, under a Gaussian law."""
+        return log_sum([part.log_mass for part in self.parts(as_gaussian(law))])
+
+
+class MixtureRow(NamedTuple):
+    data: Data
+    psi: Mixture
+
+
+class MixtureProposal(StateProposal):
+    """Gaussian transitions, twisted by the mixture of each row (Olsen, 2022, algorithm 6)."""
+
+    antithetic: bool = eqx.field(static=True)
+
+    def data_of(self, row: MixtureRow) -> Data:
+        return row.data
+
+    def propose(
+        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: MixtureRow, noise: Noise
+    ) -> Move:
+        def move(parent: Any, normals: Array, uniform: Array) -> tuple[Array, Array]:
+            gaussian: Any = as_gaussian(prior(parent))
+            parts = row.psi.parts(gaussian)
+            log_total = log_sum([part.log_mass for part in parts] + [row.psi.log_constant])
+            log_untwisted = row.psi.log_constant - log_total
+            shock, threshold = normals, jnp.exp(log_untwisted)
+            for tilt, slope, log_mass in parts:
+                shock = jnp.where(uniform >= threshold, tilt.shock(slope, normals), shock)
+                threshold += jnp.exp(log_mass - log_total)
+            # Densities of the noise, in which ψ's large terms cancel by algebra.
+            terms = [p.log_mass - log_total - p.tilt.log_ratio(p.slope, shock) for p in parts]
+            return gaussian.from_noise(shock), -log_sum([*terms, log_untwisted])
+
+        size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
+        normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
+        states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))
+        return Move(states, log_ratios + self.log_observation(states, row))
+
+    def look_ahead(self, population: Population, row: MixtureRow) -> LogWeights:
+        def log_integral(parent: Array) -> Scalar:
+            return row.psi.log_integral(self.model.transition(parent, row.data.step))
+
+        return jnp.logaddexp(jax.vmap(log_integral)(population.particles), row.psi.log_constant)

@@ -1,0 +1,136 @@
+"""A stretch of rows together with the population that enters it: what a twist is fitted to.
+
+The series' first row is treated as one more transition, which ignores its parent. So one compiled
+program serves the whole series, its first batch and every later one.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from smcjax.core import linalg
+from smcjax.core.data import Data, example_state
+from smcjax.core.densities import log_density
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
+from smcjax.core.structure import Structure, structure
+from smcjax.core.summaries import normalise, weighted_mean
+from smcjax.core.trees import append, detach, detach_unless, select, take
+from smcjax.particle.loop import Population
+
+
+class _Either(NamedTuple):
+    """The law `first` if `fresh`, and otherwise `later`."""
+
+    fresh: Bool[Array, ""]
+    first: Any
+    later: Any
+
+    @property
+    def has_rsample(self) -> bool:
+        return all(getattr(law, "has_rsample", False) for law in (self.first, self.later))
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self._choose(lambda law: jnp.asarray(law.sample(key), float))
+
+    def log_prob(self, value: Array) -> Float[Array, ""]:
+        return self._choose(lambda law: log_density(law, value).astype(float))
+
+    def _choose(self, use: Any) -> Array:
+        return jax.lax.cond(self.fresh, lambda: use(self.first), lambda: use(self.later))
+
+
+class Resumed(Model):
+    """A model whose transition into row 0 is its initial law.
+
+    Attributes:
+        first: the initial law, worked out once, if it and the transitions are Gaussian.
+        opening: a law to give as `initial` in place of the model's.
+    """
+
+    model: Model
+    first: Gaussian | None
+    opening: SingularNormal | None = None
+
+    @property
+    def unimodal(self) -> bool:  # type: ignore[override]
+        return self.model.unimodal
+
+    def initial(self, step: Step) -> Law:
+        return self.model.initial(step) if self.opening is None else self.opening
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return self.model.observation(x, step)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        # The law that is not in force may hold NaN, which must stay out of the derivatives.
+        fresh = step.index == 0
+        law = detach_unless(~fresh, self.model).transition(x, step)
+        if self.first is None:
+            return _Either(fresh, detach_unless(fresh, self.model).initial(step), law)
+        first: Any = self.first
+        later: Any = as_gaussian(law)
+        if isinstance(first, DiagonalNormal) and isinstance(later, DiagonalNormal):
+            chosen = select(fresh, first, later)
+            return dist.Normal(chosen.loc, chosen.scale, validate_args=False)
+        width = max(first.noise_size, later.noise_size)
+        factors = [jnp.pad(g.factor, ((0, 0), (0, width - g.noise_size))) for g in (first, later)]
+        return SingularNormal(jnp.where(fresh, first.loc, later.loc), jnp.where(fresh, *factors))
+
+
+def placeholder_population(model: Model, data: Data, n: int) -> Population:
+    """Parents for row 0, which ignores them."""
+    state = example_state(model, data[0].step)
+    return Population(jnp.zeros((n, *state.shape)), jnp.zeros(n))
+
+
+class Window(eqx.Module):
+    """Rows, the population before them (None at the start of the series), and the model's form."""
+
+    model: Resumed
+    data: Data
+    population: Population | None
+    form: Structure = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, data: Data, population: Population | None = None) -> Self:
+        form, step = structure(model, data), data[0].step
+        first = None
+        if form.gaussian_states:
+            first = as_gaussian(detach_unless(step.index == 0, model).initial(step))
+        return cls(Resumed(model, first), data, population, form)
+
+    def parents(self, n: int) -> Population:
+        """The entering population, thinned or repeated to n members, for a pilot run."""
+        if self.population is None:
+            return placeholder_population(self.model, self.data, n)
+        spacing = len(self.population.log_weights) / n
+        return take(self.population, (jnp.arange(n) * spacing).astype(int))
+
+    def standalone(self) -> Model:
+        """A model for these rows alone. It starts from the moments of the particles' prediction."""
+        if self.population is None:
+            return self.model.model
+        model, (particles, log_weights) = detach((self.model, self.population))
+        weights, step = normalise(log_weights)[0], self.data[0].step
+
+        def law_at(x: Array) -> Any:
+            return as_gaussian(model.transition(x, step))
+
+        locs = jax.vmap(lambda x: law_at(x).loc)(particles)
+        mean = weighted_mean(weights, locs)
+        offsets = (locs - mean[None]).reshape(len(locs), -1)
+        spread = jnp.where(weights[:, None] > 0, offsets, 0) * jnp.sqrt(weights)[:, None]
+        noise = law_at(weighted_mean(weights, particles)).factor
+        factor = linalg.semidefinite_cholesky(linalg.gram(spread.T) + linalg.gram(noise))
+        return Resumed(self.model.model, self.model.first, SingularNormal(mean, factor))
+
+    def informative(self) -> Bool[Array, " time"]:
+        """The rows whose state bears on an observation. Elsewhere the best twist is flat."""
+        seen = self.data.observed.reshape(len(self.data), -1).any(axis=1)
+        seen_later = jnp.cumsum(seen[::-1])[::-1] > 0
+        return seen | (seen_later & append(self.data.step.index[1:] > 0, False))
