@@ -4,7 +4,7 @@ An iterated extended Kalman filter for any observation density: linearise the tr
 the mode of the Gaussian prediction times the density, and expand the density there.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,20 @@ from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
 from smcjax.core.normal import as_gaussian
 from smcjax.core.trees import all_finite, detach, select
-from smcjax.gaussian.quadratic import Quadratic, Vector, expand, tilt
+from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector, expand, tilt
 
 _MAX_TRIALS = 100
 _TOLERANCE = 1e-4
+
+
+class _Point(NamedTuple):
+    """A noise value, its Newton step, its log posterior, and twice what the step should add."""
+
+    shock: Vector
+    step: Vector
+    site: Quadratic
+    height: Scalar
+    gain: Scalar
 
 
 def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Quadratic]:
@@ -59,34 +69,24 @@ def _update(log_density: Any, mean: Vector, factor: Float[Array, "d d"]) -> tupl
 
     def attempt(search: tuple) -> tuple:
         best, length, count = search
-        shock = best["shock"] + length * best["step"]
+        shock = best.shock + length * best.step
         offset = matmul(factor, shock)
         value, site = expand(log_density, mean + offset)
         site = Quadratic(site.slope, linalg.clip_to_semidefinite(site.curvature))
         tilted = tilt(factor, site.curvature)
         step = tilted.shock(site.gradient(-offset)) - shock
-        trial = {
-            "shock": shock,
-            "step": step,
-            "site": site,
-            "height": value - matmul(shock, shock) / 2,
-            "gain": (matmul(tilted.root.T, step) ** 2).sum(),
-        }
-        better = all_finite(trial) & (trial["height"] > best["height"])
+        gain = (matmul(tilted.root.T, step) ** 2).sum()
+        trial = _Point(shock, step, site, value - matmul(shock, shock) / 2, gain)
+        better = all_finite(trial) & (trial.height > best.height)
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
         return select(better, trial, best), length, count + 1
 
     def unfinished(search: tuple) -> Array:
         best, length, count = search
-        return (count == 0) | ((length * best["gain"] > _TOLERANCE) & (count < _MAX_TRIALS))
+        return (count == 0) | ((length * best.gain > _TOLERANCE) & (count < _MAX_TRIALS))
 
     zero = jnp.zeros_like(mean)
-    nothing = {
-        "shock": zero,
-        "step": zero,
-        "site": Quadratic(zero, jnp.zeros_like(factor)),
-        "height": jnp.array(-jnp.inf),
-        "gain": jnp.zeros(()),
-    }
+    flat = Quadratic(zero, jnp.zeros_like(factor))
+    nothing = _Point(zero, zero, flat, jnp.array(-jnp.inf), jnp.zeros(()))
     best, _, _ = jax.lax.while_loop(unfinished, attempt, (nothing, jnp.ones(()), jnp.array(0)))
-    return mean + matmul(factor, best["shock"]), best["site"]
+    return mean + matmul(factor, best.shock), best.site

@@ -28,7 +28,7 @@ def starting_twist(window: Window, start: str, n_components: int) -> Mixture:
     twist = fit_twist(
         window.standalone(), data, refine=False, max_iterations=_NEWTON_STEPS, cautious=cautious
     )
-    return jax.vmap(lambda *row: Mixture.of_quadratic(*row, n_components))(twist.centre, twist.psi)
+    return jax.vmap(Mixture.of_quadratic, (0, 0, None))(twist.centre, twist.psi, n_components)
 
 
 def fit_backwards(

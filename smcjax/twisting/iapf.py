@@ -52,6 +52,24 @@ class Search(NamedTuple):
     converged: Bool[Array, ""]
     grow: Bool[Array, ""]
 
+    @property
+    def twist(self) -> Mixture:
+        return select(self.converged, self.psi, self.best)
+
+    @property
+    def status(self) -> Status:
+        return Status.when(~self.converged, Code.NOT_CONVERGED)
+
+    @property
+    def details(self) -> dict[str, Array]:
+        return {
+            "iterations": self.count,
+            "n_particles": self.sizes.max(),
+            "log_likelihood_history": self.estimates,
+            "ess_history": self.ess,
+            "n_particles_history": self.sizes,
+        }
+
 
 class IAPF(PilotTwisted):
     """Learn the twist from the filter's own particles, and iterate.
@@ -151,7 +169,8 @@ class IAPF(PilotTwisted):
         for level in range(self.max_doublings + 1):
             n, may_grow = self.n_particles << level, level < self.max_doublings
             search = self.iterate(window, noise, search, n, may_grow)
-        return self.conclude(window, search)
+        plan = self._plan(window, search.twist)._replace(status=search.status)
+        return Steering(plan, search.details)
 
     def final_run(self, steering: Steering, noise: Noise) -> tuple[Estimate, Float[Array, " time"]]:
         if self.twist is not None or not self.max_doublings:
@@ -204,17 +223,11 @@ class IAPF(PilotTwisted):
             search._replace(grow=jnp.array(False)),
         )
 
-    def conclude(self, window: Window, search: Search) -> Steering:
-        plan = self._plan(window, select(search.converged, search.psi, search.best))
-        details = {
-            "iterations": search.count,
-            "n_particles": search.sizes.max(),
-            "log_likelihood_history": search.estimates,
-            "ess_history": search.ess,
-            "n_particles_history": search.sizes,
-        }
-        status = Status.when(~search.converged, Code.NOT_CONVERGED)
-        return Steering(plan._replace(status=status), details)
+    def pairs(self, psi: Mixture) -> bool:
+        """Whether to move particles in antithetic pairs under this twist."""
+        # Pairs cancel the odd terms of the log weights but double the variance of the even ones,
+        # and what a diagonal curvature leaves out is even.
+        return self._is_full(psi.centre.shape[1]) if self.antithetic is None else self.antithetic
 
     def _judge(self, estimates: Array, sizes: Array, i: Array) -> tuple[Array, Array]:
         """After pilot i, whether the estimates have settled, and whether they have stalled."""
@@ -235,8 +248,4 @@ class IAPF(PilotTwisted):
         )
 
     def _plan(self, window: Window, psi: Mixture) -> Plan:
-        # Pairs cancel the odd terms of the log weights but double the variance of the even ones,
-        # and what a diagonal curvature leaves out is even.
-        full = self._is_full(psi.centre.shape[1])
-        antithetic = full if self.antithetic is None else self.antithetic
-        return Plan(MixtureProposal(window.model, antithetic), MixtureRow(window.data, psi))
+        return Plan(MixtureProposal(window.model, self.pairs(psi)), MixtureRow(window.data, psi))

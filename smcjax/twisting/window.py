@@ -79,7 +79,7 @@ class Resumed(Model):
             return dist.Normal(chosen.loc, chosen.scale, validate_args=False)
         width = max(first.noise_size, later.noise_size)
         factors = [jnp.pad(g.factor, ((0, 0), (0, width - g.noise_size))) for g in (first, later)]
-        return SingularNormal(jnp.where(fresh, first.loc, later.loc), jnp.where(fresh, *factors))
+        return SingularNormal(*select(fresh, (first.loc, factors[0]), (later.loc, factors[1])))
 
 
 def placeholder_population(model: Model, data: Data, n: int) -> Population:
@@ -133,4 +133,4 @@ class Window(eqx.Module):
         """The rows whose state bears on an observation. Elsewhere the best twist is flat."""
         seen = self.data.observed.reshape(len(self.data), -1).any(axis=1)
         seen_later = jnp.cumsum(seen[::-1])[::-1] > 0
-        return seen | (seen_later & append(self.data.step.index[1:] > 0, False))
+        return seen | (seen_later & append(self.data.step.index[1:] > 0, jnp.array(False)))
