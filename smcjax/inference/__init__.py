@@ -1,5 +1,6 @@
 """Estimating parameters."""
 
-from smcjax.inference.fitting import FitResult, fit
+from smcjax.inference.fit_result import FitResult
+from smcjax.inference.fitting import fit
 
 __all__ = ["FitResult", "fit"]

@@ -1,30 +1,41 @@
-"""Maximum likelihood."""
+"""Maximum likelihood and maximum a posteriori estimates."""
 
+import dataclasses
+import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+from tqdm import tqdm
 
-from smcjax.core import linalg
 from smcjax.core.method import Method, check_count
 from smcjax.core.model import Model
-from smcjax.core.parameters import Coordinates
-from smcjax.core.reading import Series
-from smcjax.inference.lbfgs import minimise
-from smcjax.verbs.checks import check_values, guarded, prepare, read_call
+from smcjax.core.trees import is_traced, take, without_derivative
+from smcjax.inference.averaging import Averaging, default_optimiser
+from smcjax.inference.fit_result import FitResult, assemble
+from smcjax.inference.lbfgs import Lbfgs
+from smcjax.inference.objective import Driver, Objective, integer
+from smcjax.inference.survey import LIKELIHOOD_ERROR, Level, Repeats, Summit, find_summit
+from smcjax.inference.target import (
+    Position,
+    Prior,
+    Target,
+    particle_count,
+    read_target,
+    with_particles,
+)
+from smcjax.verbs.checks import read_key, report
 
-
-class FitResult(eqx.Module):
-    """The fitted model. `converged` means a strict maximum within 0.05 standard errors."""
-
-    model: Model
-    log_likelihood: Float[Array, ""]
-    standard_errors: dict[str, PyTree]
-    converged: Bool[Array, ""]
+_SEARCH_PARTICLES = 128
+_MAX_CURVATURE_SIZE = 100
+_MAX_DIFFERENCES_SIZE = 8
+# Standard deviations of the log-likelihood beyond which a smooth form is of no use.
+_SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 
 
 def fit(
@@ -36,56 +47,181 @@ def fit(
     inputs: Any = None,
     times: Any = None,
     fixed: Collection[str] = (),
-    max_steps: int = 200,
+    prior: Prior | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    max_steps: int = 300,
+    n_starts: int = 1,
+    standard_errors: bool | None = None,
+    progress: bool | None = None,
 ) -> FitResult:
     """Maximise the likelihood over the model's parameters, starting from their values.
 
-    The key is held fixed and resampling is switched off, so that the objective is smooth.
+    A likelihood that is smooth for a fixed key is climbed by L-BFGS, any other by Adam with
+    averaging. Newton steps on gradients averaged over fresh keys then finish the search.
+
+    The first arguments are those of `log_likelihood`.
 
     Args:
         fixed: names of parameters to leave as they are.
-        max_steps: the most L-BFGS steps to take.
+        prior: distributions by parameter name, or a function from the model to its log prior.
+            The result is then the posterior mode of the constrained parameters.
+        optimiser: an optax optimiser, to run for `max_steps` steps with fresh noise at each.
+        max_steps: the most steps for the optimiser to take.
+        n_starts: search from this many points at once, and keep the best. The first is the
+            model's own; the others add standard normal noise to its unconstrained coordinates.
+        standard_errors: whether to measure the curvature, on which the Newton steps and
+            `converged` rest too. By default, for up to 100 free numbers.
+        progress: show a progress bar; by default only on a terminal.
     """
-    model, series = read_call(model, y, method, inputs, times)
     check_count("max_steps", max_steps)
-    check_values(model, series)
-    return _fit(Coordinates(model, fixed), series, method, key, max_steps)
+    check_count("n_starts", n_starts)
+    if not isinstance(optimiser, optax.GradientTransformation | None):
+        raise TypeError(f"`optimiser` must be one such as optax.adam(0.01), got {optimiser!r}.")
+    if n_starts > 1:
+        read_key(key, "A fit from several starts")
+    target, chosen, start = read_target("fit", model, y, method, key, inputs, times, fixed, prior)
+    eager = not is_traced((target, chosen, start, key))
+    if not eager:
+        reason = "fit has no derivative. Differentiate log_likelihood at the fitted model instead."
+        target, start = without_derivative((target, start), reason)
+    if standard_errors is None:
+        standard_errors = len(start) <= _MAX_CURVATURE_SIZE
+    smooth = chosen.continuous_form() if optimiser is None or not chosen.random else None
+    if smooth is not None and method is None:
+        smooth = with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
+
+    hidden = True if not eager else None if progress is None else not progress
+    with tqdm(desc="fit", unit=" evaluations", disable=hidden) as bar:
+        plan = _Plan(Driver(eager, bar), target, key, optimiser, max_steps, standard_errors)
+        result = plan.fit(_scatter(start, n_starts, key), chosen, smooth)
+    if eager:
+        report(result.status, result.model, target.series)
+        if standard_errors and not result.converged:
+            warnings.warn(result.message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _scatter(start: Position, n_starts: int, key: Any) -> Float[Array, "start size"]:
+    if n_starts == 1:
+        return start[None]
+    offsets = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n_starts, len(start)))
+    return start[None] + offsets.at[0].set(0)
+
+
+class _Ascent(NamedTuple):
+    position: Position
+    level: Level | None
+    summit: Summit | None
+    n_steps: Array
+    algorithm: str
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    driver: Driver
+    target: Target
+    key: Any
+    optimiser: Any
+    max_steps: int
+    survey: bool
+
+    def fit(self, starts: Array, method: Method, smooth: Method | None) -> FitResult:
+        # Traced code cannot branch on a measurement without compiling both ways.
+        may_switch = self.driver.eager and method.random
+        ascent = None
+        if smooth is not None:
+            objective, level = self._open(smooth, starts[0])
+            if not may_switch or (level is not None and level.spread < _SPREAD_AT_START):
+                self._check_start(level, starts)
+                ascent = self._climb(objective, starts, smooth=True)
+                if may_switch:
+                    level = ascent.level or self._measure(objective, ascent.position, 8)
+                    if not level.spread < _SPREAD_AT_END:
+                        starts, ascent = ascent.position[None], None
+        if ascent is None:
+            objective, level = self._open(method, starts[0])
+            self._check_start(level, starts)
+            ascent = self._climb(objective, starts, smooth=False)
+
+        level = ascent.level
+        if level is None or (may_switch and not level.error <= LIKELIHOOD_ERROR):
+            level = self._measure(Objective(self.target, method, self.key, "none"), ascent.position)
+        return assemble(self.target.coordinates, ascent.position, level, *ascent[2:])
+
+    def _open(self, method: Method, start: Position) -> tuple[Objective, Level | None]:
+        """The objective with the gradient that it has, and if eager, its level at the start."""
+        objective = Objective(self.target, method, self.key)
+        try:
+            eqx.filter_eval_shape(objective, Repeats.at(start, 1).ask())
+        except TypeError:
+            # An error that is not about the derivative comes up again at the first evaluation.
+            objective = dataclasses.replace(objective, gradient="differences")
+        return objective, self._measure(objective, start, 4) if self.driver.eager else None
+
+    def _check_start(self, level: Level | None, starts: Array) -> None:
+        if level is not None and len(starts) == 1 and not jnp.isfinite(level.log_likelihood):
+            raise ValueError(
+                f"The log-likelihood is {level.log_likelihood} at the model's own values, so fit "
+                f"cannot start there. {level.status.message}"
+            )
+
+    def _measure(self, objective: Objective, position: Position, n_draws: int = 32) -> Level:
+        repeats = Repeats.at(position, n_draws if objective.method.random else 1)
+        return self.driver.run(repeats, objective, "likelihood").level()
+
+    def _steadier(self, objective: Objective, position: Position) -> Objective:
+        """Switch to differences where they are less noisy.
+
+        Dynamics that magnify small changes give the derivative along a path a huge variance.
+        """
+        small = len(position) <= _MAX_DIFFERENCES_SIZE
+        if not (self.driver.eager and small and objective.gradient == "autodiff"):
+            return objective
+        rival = dataclasses.replace(objective, gradient="differences")
+        queries = [Repeats.at(position, 1, integer(2**28 + run)).ask() for run in range(16)]
+        own, other = (
+            np.var([candidate(query).gradient for query in queries], axis=0).sum()
+            for candidate in (objective, rival)
+        )
+        # A few draws understate a heavy tail, so a near tie goes to differences.
+        return rival if np.isfinite(other) and not 2 * own <= other else objective
+
+    def _climb(self, objective: Objective, starts: Array, *, smooth: bool) -> _Ascent:
+        max_steps, optimiser, name = integer(self.max_steps), self.optimiser, "your optimiser"
+        if optimiser is None and smooth:
+            name = "L-BFGS"
+        elif optimiser is None:
+            optimiser, name = default_optimiser(starts.shape[1], self.max_steps), "averaged Adam"
+
+        def begin(start: Position) -> Any:
+            if optimiser is None:
+                return Lbfgs.at(start, max_steps)
+            return Averaging.at(start, max_steps, optimiser)
+
+        if not smooth and self.optimiser is None:
+            objective = self._steadier(objective, starts[0])
+        if len(starts) == 1:
+            search = self.driver.run(begin(starts[0]), objective, name)
+        else:
+            searches = self.driver.run(jax.vmap(begin)(starts), objective, name)
+            search = take(searches, jnp.argmax(searches.value))
+
+        method = objective.method
+        count = particle_count(method)
+        algorithm = f"{type(method).__name__}{f'({count})' if count else ''} by {name}"
+        if not self.survey:
+            return _Ascent(search.position, None, None, search.n_steps, algorithm)
+        if not smooth:
+            objective = self._steadier(objective, search.position)
+        summit = find_summit(self.driver, objective, search.position, smooth, ~search.cut_short)
+        position, level = _last_step(self.target, summit) if method.random else summit[:2]
+        return _Ascent(position, level, summit, search.n_steps, algorithm)
 
 
 @eqx.filter_jit
-def _fit(
-    coordinates: Coordinates, series: Series, method: Method | None, key: Any, max_steps: int
-) -> FitResult:
-    data, method = prepare(coordinates.template, series, method, key, "fit")
-    continuous = method.continuous_form()
-    if continuous is None:
-        raise ValueError(
-            f"fit needs a likelihood that is smooth for a fixed key, and that of "
-            f"{type(method).__name__} is not. Use Twisted, Laplace, Kalman or Grid."
-        )
-
-    @jax.jit
-    def loss(position: Array) -> Array:
-        model = coordinates.model(position)
-        return -guarded(
-            lambda m: continuous.log_likelihood(m, data, key), model, data
-        ).log_likelihood
-
-    best = minimise(loss, coordinates.start(), max_steps)
-
-    size = len(best)
-    gaps = jnp.finfo(best.dtype).eps ** 0.25 * jnp.maximum(jnp.abs(best), 1)
-    around = best[None] + jnp.vstack([jnp.zeros((1, size)), jnp.diag(gaps), -jnp.diag(gaps)])
-    values, slopes = jax.lax.map(jax.value_and_grad(loss), around)
-    hessian = linalg.symmetrise((slopes[1 : size + 1] - slopes[size + 1 :]) / (2 * gaps[:, None]))
-    root = linalg.cholesky(hessian)
-    remaining = linalg.solve_lower(root, slopes[0])
-
-    jacobian = jax.jacfwd(lambda position: ravel_pytree(coordinates.values(position))[0])(best)
-    errors = jnp.linalg.norm(linalg.solve_lower(root, jacobian.T), axis=0)
-    return FitResult(
-        coordinates.model(best),
-        -values[0],
-        ravel_pytree(coordinates.values(best))[1](errors),
-        jnp.isfinite(values[0]) & (jnp.linalg.norm(remaining) < 0.05),
-    )
+def _last_step(target: Target, summit: Summit) -> tuple[Position, Level]:
+    """Take a settled survey's step. It is short enough for the quadratic to give the new level."""
+    position = summit.position + jnp.where(summit.settled, summit.step, 0)
+    gain = jnp.where(summit.settled, (summit.distance**2 - summit.noise**2) / 2, 0)
+    gain -= target.log_prior(position) - target.log_prior(summit.position)
+    return position, summit.level._replace(log_likelihood=summit.level.log_likelihood + gain)

@@ -1,36 +1,112 @@
-"""L-BFGS on a smooth objective, as one compiled loop."""
+"""L-BFGS for a smooth objective: optax's direction, with a line search for the Wolfe conditions.
 
-from collections.abc import Callable
-from typing import Any
+optax's own line searches call the objective themselves, which would compile it again.
+"""
 
-import jax
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-Position = Float[Array, " size"]
+from smcjax.core.trees import select
+from smcjax.inference.objective import Evaluation, Objective, Query, Search, integer, magnitude
+from smcjax.inference.target import Position
+
+_DIRECTION = optax.scale_by_lbfgs(memory_size=20)
+_PATIENT_TRIALS, _MAX_TRIALS = 8, 24
 
 
-def minimise(loss: Callable[[Position], Array], start: Position, max_steps: int) -> Position:
-    """Step until the loss stops falling. A NaN loss counts as infinite."""
-    solver = optax.lbfgs(memory_size=20)
+class Lbfgs(Search):
+    """The best point so far, and a line search from it between the lengths in `bracket`."""
 
-    def finite_loss(position: Position) -> Array:
-        value = loss(position)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+    position: Position
+    value: Float[Array, ""]
+    slope: Float[Array, ""]
+    direction: Position
+    memory: Any
+    length: Float[Array, ""]
+    bracket: Float[Array, "2"]
+    n_trials: Int[Array, ""]
+    n_stalls: Int[Array, ""]
+    n_steps: Int[Array, ""]
+    max_steps: Int[Array, ""]
+    done: Bool[Array, ""]
 
-    def step(search: tuple) -> tuple:
-        position, state, value, gradient, n_stalls, count = search
-        updates, state = solver.update(
-            gradient, state, position, value=value, grad=gradient, value_fn=finite_loss
+    @staticmethod
+    @eqx.filter_jit
+    def at(position: Position, max_steps: Int[Array, ""]) -> "Lbfgs":
+        zero = jnp.zeros(())
+        return Lbfgs(
+            position=position,
+            value=zero - jnp.inf,
+            slope=zero,
+            direction=jnp.zeros_like(position),
+            memory=_DIRECTION.init(position),
+            length=zero,
+            bracket=jnp.zeros(2),
+            n_trials=integer(0),
+            n_stalls=integer(0),
+            n_steps=integer(-1),
+            max_steps=max_steps,
+            done=jnp.array(False),
         )
-        new_value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-        negligible = 1e-7 + 2 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        n_stalls = jnp.where(value - new_value > negligible, 0, n_stalls + 1)
-        position = jnp.where(new_value <= value + negligible, position + updates, position)
-        n_stalls = jnp.where(new_value <= value + negligible, n_stalls, 2)
-        return position, state, new_value, gradient, n_stalls, count + 1
 
-    zero = jnp.array(0)
-    search: Any = (start, solver.init(start), *jax.value_and_grad(finite_loss)(start), zero, zero)
-    return jax.lax.while_loop(lambda s: (s[4] < 2) & (s[5] < max_steps), step, search)[0]
+    @property
+    def cut_short(self) -> Bool[Array, ""]:
+        return self.n_steps >= self.max_steps
+
+    def ask(self) -> Query:
+        trial = self.position + self.length * self.direction
+        return Query(trial, integer(0), 1e-3 * magnitude(trial))
+
+    def tell(self, found: Evaluation, objective: Objective) -> Self:
+        # Near the top, rounding hides the gain; the slope then decides alone.
+        rounding = 4 * jnp.finfo(self.value.dtype).eps * jnp.abs(found.value)
+        negligible = (1e-6 if objective.method.random else 1e-9) + rounding
+        gain, slope = found.value - self.value, found.gradient @ self.direction
+        rose = found.finite & (gain >= 1e-4 * self.length * self.slope - rounding)
+        level = jnp.abs(slope) <= 0.9 * self.slope
+        accept = rose & (level | (self.n_trials >= _PATIENT_TRIALS))
+        moved = self._move(found, gain < negligible)
+        return select(accept, moved, self._retry(gain, rose & (slope > 0), negligible - rounding))
+
+    def _move(self, found: Evaluation, stalled: Array) -> Self:
+        position, downhill = self.ask().position, -found.gradient
+        kept = _DIRECTION.update(downhill, self.memory, position)
+        fresh = _DIRECTION.update(downhill, _DIRECTION.init(position), position)
+        reverse, memory = select(kept[0] @ downhill > 0, kept, fresh)
+        n_stalls, slope = jnp.where(stalled, self.n_stalls + 1, 0), reverse @ downhill
+        return dataclasses.replace(
+            self,
+            position=position,
+            value=found.value,
+            slope=slope,
+            direction=-reverse,
+            memory=memory,
+            # A long leap can land on a plateau, such as a variance of nearly zero.
+            length=jnp.minimum(1, (magnitude(position) / jnp.abs(reverse)).min()),
+            bracket=jnp.array([0, jnp.inf]),
+            n_trials=integer(0),
+            n_stalls=n_stalls,
+            n_steps=self.n_steps + 1,
+            done=(n_stalls >= 2) | ~(slope > 0) | (self.n_steps + 1 >= self.max_steps),
+        )
+
+    def _retry(self, gain: Array, too_short: Array, negligible: Array) -> Self:
+        low = jnp.where(too_short, self.length, self.bracket[0])
+        high = jnp.where(too_short, self.bracket[1], self.length)
+        expected = self.length * self.slope
+        vertex = jnp.nan_to_num(expected / (2 * (expected - gain)))
+        share = jnp.where(low == 0, jnp.clip(vertex, 0.1, 0.7), 0.5)
+        length = jnp.where(high == jnp.inf, 4 * low, low + share * (high - low))
+        hopeless = ~too_short & (length * self.slope < negligible)
+        return dataclasses.replace(
+            self,
+            length=length,
+            bracket=jnp.stack([low, high]),
+            n_trials=self.n_trials + 1,
+            done=hopeless | (self.n_trials >= _MAX_TRIALS),
+        )

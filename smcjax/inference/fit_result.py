@@ -1,0 +1,124 @@
+"""What `fit` returns."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from smcjax.core import linalg
+from smcjax.core.model import Model
+from smcjax.core.parameters import Coordinates
+from smcjax.core.status import Status
+from smcjax.core.trees import is_traced
+from smcjax.inference.survey import Level, Summit
+from smcjax.inference.tables import format_table
+from smcjax.inference.target import Position
+
+_MAX_NOISE = 0.25
+_VERDICTS = (
+    "Converged.",
+    "Not converged: the log-likelihood is not finite. See `status`, and try another start.",
+    "Not converged: the curvature is not that of a strict maximum. A parameter may be "
+    "unidentified or at its bound; fix it, give it a prior, or allow more steps.",
+    "Not converged: the gradient is not yet zero. Allow more steps, or fit again from here.",
+    "Not converged: the Monte Carlo error is over a quarter of a standard error. "
+    "Use more particles.",
+    "Convergence was not checked, since no standard errors were computed.",
+)
+
+
+class FitResult(eqx.Module):
+    """A fitted model. The dicts hold the free parameters by name, each in its own shape.
+
+    Attributes:
+        log_likelihood: at the fitted model, without any prior, from fresh noise.
+        standard_errors: from the observed information; NaN unless the point is a strict maximum.
+        converged: whether the point is a strict maximum, found to well within a standard error.
+        monte_carlo_errors: the standard deviation of the estimates from one key to another.
+        log_likelihood_error: the Monte Carlo standard error of `log_likelihood`.
+        covariance: of the estimates, flattened in the order of their sorted names; or None.
+        n_steps: how many steps the optimiser took.
+        status: that of the likelihood at the fitted model.
+        algorithm: the method and the optimiser, in words.
+    """
+
+    model: Model
+    log_likelihood: Float[Array, ""]
+    standard_errors: dict[str, PyTree]
+    converged: Bool[Array, ""]
+    estimates: dict[str, PyTree]
+    monte_carlo_errors: dict[str, PyTree]
+    log_likelihood_error: Float[Array, ""]
+    covariance: Float[Array, "entry entry"] | None
+    n_steps: Int[Array, ""]
+    status: Status
+    _verdict: Int[Array, ""]
+    n_parameters: int = eqx.field(static=True)
+    algorithm: str = eqx.field(static=True)
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def message(self) -> str:
+        """Whether the fit converged; if not, why, and what to try."""
+        return _VERDICTS[int(self._verdict)]
+
+    def summary(self) -> str:
+        columns = {
+            "estimate": self.estimates,
+            "std. error": self.standard_errors,
+            "MC error": self.monte_carlo_errors,
+        }
+        return (
+            f"{type(self.model).__name__}: {self.algorithm}, {self.n_steps} steps\n"
+            f"{format_table(columns)}\n"
+            f"log-likelihood {self.log_likelihood:.3f} ± {self.log_likelihood_error:.3f}, "
+            f"AIC {self.aic:.2f}\n{self.message}"
+        )
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) or self.converged.ndim else self.summary()
+
+
+@eqx.filter_jit
+def assemble(
+    coordinates: Coordinates,
+    position: Position,
+    level: Level,
+    summit: Summit | None,
+    n_steps: Int[Array, ""],
+    algorithm: str,
+) -> FitResult:
+    """Carry the errors to the constrained parameters by the delta method."""
+    estimates = coordinates.values(position)
+    flat, unflatten = ravel_pytree(estimates)
+    errors = noise = jnp.full_like(flat, jnp.nan)
+    covariance, verdict = None, jnp.array(5)
+    if summit is not None:
+        jacobian = jax.jacfwd(lambda point: ravel_pytree(coordinates.values(point))[0])(position)
+        jacobian = jnp.where(summit.definite, jacobian, jnp.nan)
+        covariance = linalg.gram(jacobian @ summit.root)
+        errors = jnp.sqrt(jnp.diagonal(covariance))
+        noise = jnp.sqrt(jnp.diagonal(jacobian @ summit.step_noise @ jacobian.T))
+        relative = jnp.diagonal(summit.step_noise) / (summit.root**2).sum(axis=1)
+        faults = [~summit.definite, ~summit.settled, relative.max() > _MAX_NOISE**2]
+        verdict = jnp.select(faults, [2, 3, 4], 0)
+    verdict = jnp.where(jnp.isfinite(level.log_likelihood), verdict, 1)
+    return FitResult(
+        model=coordinates.model(position),
+        log_likelihood=level.log_likelihood,
+        standard_errors=unflatten(errors),
+        converged=verdict == 0,
+        estimates=estimates,
+        monte_carlo_errors=unflatten(noise),
+        log_likelihood_error=level.error,
+        covariance=covariance,
+        n_steps=jnp.maximum(n_steps, 0),
+        status=level.status,
+        _verdict=verdict,
+        n_parameters=len(position),
+        algorithm=algorithm,
+    )

@@ -1,0 +1,152 @@
+"""The function that `fit` climbs, and the loop that feeds a search with its values.
+
+A search is a state machine: it asks for a point and is told the value and gradient there. So the
+likelihood, whose compilation is the main cost of most fits, appears once in each loop. Called
+eagerly, the loops run in Python and all share one compiled gradient; under `jit` and `vmap` they
+are `while_loop`s.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from smcjax.core.method import Method
+from smcjax.core.status import Status
+from smcjax.core.trees import select
+from smcjax.inference.target import Position, Target
+
+State = TypeVar("State")
+
+
+class Query(NamedTuple):
+    """A point, which of the key's streams to use, and the gaps for any finite differences."""
+
+    position: Position
+    stream: Int[Array, ""]
+    gaps: Position
+
+
+class Evaluation(NamedTuple):
+    """The log-likelihood plus the log prior, its gradient, and the log-likelihood alone."""
+
+    value: Float[Array, ""]
+    gradient: Position
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+
+class Objective(eqx.Module):
+    """A target under one method.
+
+    Attributes:
+        gradient: "autodiff", "differences" for a method that has no derivative, or "none".
+    """
+
+    target: Target
+    method: Method
+    key: Any
+    gradient: str = eqx.field(static=True, default="autodiff")
+
+    def value(self, position: Position, stream: Int[Array, ""]) -> tuple[Array, Any]:
+        key = jax.random.fold_in(self.key, stream) if self.method.random else None
+        estimate = self.target.estimate(position, self.method, key)
+        return estimate.log_likelihood + self.target.log_prior(position), estimate
+
+    @eqx.filter_jit
+    def __call__(self, query: Query) -> Evaluation:
+        position, stream, gaps = query
+        if self.gradient == "autodiff":
+            (value, estimate), slope = jax.value_and_grad(self.value, has_aux=True)(
+                position, stream
+            )
+        elif self.gradient == "none":
+            (value, estimate), slope = self.value(position, stream), jnp.zeros_like(position)
+        else:
+            offsets = jnp.vstack([jnp.zeros_like(gaps), jnp.diag(gaps), -jnp.diag(gaps)])
+            found = jax.lax.map(lambda offset: self.value(position + offset, stream), offsets)
+            value, estimate = jax.tree.map(lambda leaf: leaf[0], found)
+            above, below = found[0][1:].reshape(2, -1)
+            slope = (above - below) / (2 * gaps)
+        return Evaluation(value, slope, estimate.log_likelihood, estimate.status)
+
+
+class Search(eqx.Module):
+    """A maximiser or a measurement, advanced one evaluation at a time until its `done`."""
+
+    @abc.abstractmethod
+    def ask(self) -> Query: ...
+
+    @abc.abstractmethod
+    def tell(self, found: Evaluation, objective: Objective) -> Self: ...
+
+
+class Driver(NamedTuple):
+    """Runs loops: in Python if `eager`, ticking the progress `bar`, and otherwise traced."""
+
+    eager: bool
+    bar: Any
+
+    def loop(
+        self, go_on: Callable[[State], Any], body: Callable[[State], State], state: State
+    ) -> State:
+        if not self.eager:
+            return jax.lax.while_loop(go_on, body, state)
+        while go_on(state):
+            state = body(state)
+        return state
+
+    def run(self, search: Any, objective: Objective, stage: str) -> Any:
+        """Advance a search, or a batch of them under `vmap`, until all are done."""
+        batched = search.done.ndim > 0
+
+        def advance(search: Any) -> Any:
+            if batched:
+                search, found = _advance_all(search, objective)
+            else:
+                found = objective(_ask(search))
+                search = _tell(search, found, objective)
+            if self.eager and not self.bar.disable:
+                best = max(found.log_likelihood.ravel().tolist())
+                self.bar.set_postfix_str(f"{stage}, log-likelihood {best:.3f}", refresh=False)
+                self.bar.update()
+            return search
+
+        return self.loop(lambda search: ~search.done.all(), advance, search)
+
+
+@eqx.filter_jit
+def _ask(search: Search) -> Query:
+    return search.ask()
+
+
+@eqx.filter_jit
+def _tell(search: Search, found: Evaluation, objective: Objective) -> Search:
+    return search.tell(found, objective)
+
+
+@eqx.filter_jit
+def _advance_all(searches: Search, objective: Objective) -> tuple[Search, Evaluation]:
+    def advance(search: Search) -> tuple[Search, Evaluation]:
+        found = objective(search.ask())
+        return select(search.done, search, search.tell(found, objective)), found
+
+    return jax.vmap(advance)(searches)
+
+
+def magnitude(position: Position) -> Position:
+    """A first guess at each coordinate's scale."""
+    return jnp.maximum(jnp.abs(position), 1)
+
+
+def integer(value: Any) -> Int[Array, ""]:
+    """A counter whose type never changes, so that it causes no second compilation."""
+    return jnp.asarray(value, jnp.int32)

@@ -1,0 +1,124 @@
+"""What `fit` and `sample_posterior` explore: a likelihood and a prior over one flat vector."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core.method import Method
+from smcjax.core.model import Law, Model
+from smcjax.core.parameters import Coordinates
+from smcjax.core.results import Estimate
+from smcjax.core.trees import is_traced
+from smcjax.verbs.checks import check_values, guarded, prepare, read_call
+
+Position = Float[Array, " size"]
+Prior = Mapping[str, Law] | Callable[[Any], Any]
+
+
+class Target(eqx.Module):
+    """A model's free parameters, its data, and their prior (an empty dict for none)."""
+
+    coordinates: Coordinates
+    series: Any
+    prior: Any
+
+    def estimate(self, position: Position, method: Method, key: Any) -> Estimate:
+        return self.apply(position, method, key, "log_likelihood")
+
+    def apply(self, position: Position, method: Method, key: Any, verb: str, *request: Any) -> Any:
+        model = self.coordinates.model(position)
+        data, method = prepare(model, self.series, method, key, verb)
+        return guarded(lambda valid: getattr(method, verb)(valid, data, key, *request), model, data)
+
+    def log_prior(self, position: Position) -> Float[Array, ""]:
+        """The prior density of the constrained values; the Jacobian is not included."""
+        if callable(self.prior):
+            return jnp.asarray(self.prior(self.coordinates.model(position)), float).reshape(())
+        values, total = self.coordinates.values(position), jnp.zeros(())
+        for name, law in self.prior.items():
+            for leaf in jax.tree.leaves(values[name]):
+                total += _log_prior(name, law, leaf)
+        return total
+
+
+def _log_prior(name: str, law: Any, value: Array) -> Float[Array, ""]:
+    shape = (*getattr(law, "batch_shape", ()), *getattr(law, "event_shape", ()))
+    if shape != value.shape[max(value.ndim - len(shape), 0) :]:
+        raise ValueError(
+            f"The prior of `{name}` has shape {shape}, but the parameter has shape {value.shape}. "
+            "Give a distribution of that shape, or a scalar one for every entry."
+        )
+    with jax.numpy_rank_promotion("allow"):
+        # Unless it validates, a NumPyro law gives ordinary numbers outside its support.
+        inside = jnp.all(law.support(value)) if hasattr(law, "support") else True
+        return jnp.where(inside, jnp.sum(law.log_prob(value)), -jnp.inf)
+
+
+def read_target(
+    verb: str,
+    model: Model,
+    y: Any,
+    method: Method | None,
+    key: Any,
+    inputs: Any,
+    times: Any,
+    fixed: Collection[str],
+    prior: Prior | None,
+) -> tuple[Target, Method, Position]:
+    """Check a call. Returns its target, its method, and the model's own position."""
+    model, series = read_call(model, y, method, inputs, times)
+    coordinates = Coordinates(model, fixed)
+    target = Target(coordinates, series, _read_prior(prior, coordinates.names))
+    method, start, log_prior = _open(target, method, key, verb)
+    if not is_traced(start):
+        check_values(model, series)
+        if not jnp.isfinite(start).all():
+            raise ValueError(
+                "A free parameter starts on the edge of its constraint, such as a variance of 0. "
+                "Start it inside, or name it in `fixed`."
+            )
+        if not jnp.isfinite(log_prior):
+            raise ValueError(
+                f"The log prior is {log_prior} at the model's values, {coordinates.values(start)}. "
+                "Start from values that the prior allows."
+            )
+    return target, method, start
+
+
+@eqx.filter_jit
+def _open(target: Target, method: Method | None, key: Any, verb: str) -> tuple[Any, ...]:
+    _, method = prepare(target.coordinates.template, target.series, method, key, verb)
+    start = target.coordinates.start()
+    return method, start, target.log_prior(start)
+
+
+def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
+    if prior is None:
+        return {}
+    if not isinstance(prior, Mapping):
+        if callable(prior) and not hasattr(prior, "log_prob"):
+            return prior
+        raise TypeError(
+            "`prior` must map parameter names to distributions, or be a function from the model "
+            f"to its log prior; got {prior!r}."
+        )
+    for name, law in prior.items():
+        if name not in names:
+            raise ValueError(f"`prior` names {name!r}, but the free parameters are {list(names)}.")
+        if not hasattr(law, "log_prob"):
+            raise TypeError(f"The prior of `{name}` must be a distribution, got {law!r}.")
+    return dict(prior)
+
+
+def particle_count(method: Method) -> int | None:
+    return getattr(method, "n_particles", None) if method.random else None
+
+
+def with_particles(method: Any, n: int) -> Method:
+    """The method with `n` particles, if it has any."""
+    return method if particle_count(method) is None else dataclasses.replace(method, n_particles=n)
