@@ -40,11 +40,17 @@ def each_step(function: Callable[..., Any], *arguments: Staged) -> Staged:
     return Staged(function(*first), jax.vmap(function)(*rest))
 
 
-def scan_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> Staged:
-    """Stack the outputs of `carry, output = step(carry, *arguments)`."""
+def fold_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> tuple[Any, Staged]:
+    """The last carry and the stacked outputs of `carry, output = step(carry, *arguments)`."""
     first, rest = zip(*arguments, strict=True)
     carry, output = step(carry, *first)
-    return Staged(output, jax.lax.scan(lambda c, a: step(c, *a), carry, rest)[1])
+    carry, outputs = jax.lax.scan(lambda c, a: step(c, *a), carry, rest)
+    return carry, Staged(output, outputs)
+
+
+def scan_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> Staged:
+    """The outputs of `fold_forward`."""
+    return fold_forward(step, carry, *arguments)[1]
 
 
 class Link(NamedTuple):

@@ -1,0 +1,72 @@
+"""Whether log p(y | x) provably lies under a linear function of the state x.
+
+The guarantee of moments needs that, and no numerical probe can show it. So it is read from the
+form of the observation law, and what cannot be read counts as unknown.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpyro.distributions as dist
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.model import Model
+from smcjax.core.structure import Degree, degree, structure
+
+# Their densities are at most a constant over the scale, whatever the location.
+_LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.Logistic, dist.Gumbel)
+_PRODUCTS = frozenset(
+    {"mul", "div", "sqrt", "rsqrt", "integer_pow", "square"}
+    | {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type"}
+)
+
+
+def is_linearly_bounded(model: Model, data: Data) -> bool:
+    """True if the model says so with `linearly_bounded = True`, or its law's form proves it."""
+    if getattr(model, "linearly_bounded", False):
+        return True
+    if structure(model, data).observation.constant_noise:
+        return True
+    step = data[0].step
+    state = example_state(model, step)
+
+    def law_at(x: Any) -> Any:
+        law = model.observation(x, step)
+        while type(law) in (dist.Independent, dist.ExpandedDistribution):
+            law = law.base_dist  # type: ignore[attr-defined]
+        return law
+
+    law = law_at(state)
+    if getattr(getattr(law, "support", None), "is_discrete", False):
+        return True
+    if type(law) is dist.StudentT and degree(lambda x: law_at(x).df, state) != Degree.CONSTANT:
+        return False
+    if type(law) in (*_LOCATION_SCALE, dist.StudentT):
+        return _is_log_affine(lambda x: law_at(x).scale, state)
+    # The catalogue's volatility laws, whose `standard` densities are all bounded.
+    if type(law).__module__.startswith("smcjax.") and hasattr(law, "log_scale"):
+        return degree(lambda x: law_at(x).log_scale, state) <= Degree.AFFINE
+    return False
+
+
+def _is_log_affine(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether the output is a product of powers of constants and of exponentials of affine maps."""
+    closed = jax.make_jaxpr(function)(argument)
+    sources = {output: equation for equation in closed.eqns for output in equation.outvars}
+
+    def degree_of(variable: Any) -> Degree:
+        part = ClosedJaxpr(closed.jaxpr.replace(outvars=[variable]), closed.consts)
+        return degree(jaxpr_as_fun(part), argument)
+
+    def follow(variable: Any) -> bool:
+        if isinstance(variable, Literal) or degree_of(variable) == Degree.CONSTANT:
+            return True
+        if (source := sources.get(variable)) is None:
+            return False
+        if source.primitive.name == "exp":
+            return degree_of(source.invars[0]) <= Degree.AFFINE
+        return source.primitive.name in _PRODUCTS and all(map(follow, source.invars))
+
+    return follow(closed.jaxpr.outvars[0])

@@ -1,0 +1,240 @@
+"""Importance sampling of whole paths from the SPDK or NAIS approximation."""
+
+import abc
+import dataclasses
+import math
+import numbers
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import (
+    FilterRequest,
+    Method,
+    SmoothRequest,
+    check_choice,
+    check_count,
+    check_memory,
+    size_in_bytes,
+)
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import Estimate, FilterResult, SmoothResult
+from smcjax.core.status import Code, Status
+from smcjax.core.structure import structure
+from smcjax.core.summaries import normalise, summarise
+from smcjax.gaussian.summaries import as_paths
+from smcjax.importance.moments.bounds import is_linearly_bounded
+from smcjax.importance.moments.diagnostics import precision_of
+from smcjax.importance.moments.existence import MomentCheck, check_order, stays_definite
+from smcjax.importance.moments.paths import Centre
+from smcjax.importance.moments.proposals import (
+    Draws,
+    draw_chain_mixture,
+    draw_dense_mixture,
+    draw_plain,
+    draw_student,
+)
+from smcjax.importance.moments.repairs import CHAIN_REPAIRS, repair_sites
+from smcjax.particle.resampling import categorical
+from smcjax.twisting.twist import Twist
+from smcjax.twisting.twisted import Twisted
+
+# Up to this many noises in a path, eigenvalues cost little beside the draws.
+_MOST_DENSE = 64
+
+
+class _Sample(NamedTuple):
+    estimate: Estimate
+    weights: Float[Array, " n"]
+    states: Float[Array, "time n d"]
+    twist: Twist
+    details: dict[str, Any]
+
+
+class PathImportance(Method):
+    """What the two samplers share. A subclass chooses the proposal."""
+
+    n_particles: int = eqx.field(static=True, default=1024)
+    _: dataclasses.KW_ONLY
+    refine: bool = eqx.field(static=True, default=True)
+    antithetic: bool = eqx.field(static=True, default=True)
+    max_iterations: int = eqx.field(static=True, default=200)
+
+    unbiased: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("n_particles", self.n_particles)
+        check_count("max_iterations", self.max_iterations)
+
+    @abc.abstractmethod
+    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+        """m paths, or m antithetic pairs."""
+
+    @abc.abstractmethod
+    def guarantee(self) -> float | None:
+        """The order up to which the proposal meets the moment condition by construction."""
+
+    def continuous_form(self) -> Self:
+        return self
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        return self._sample(model, data, Noise.from_key(key)).estimate
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        # Whole paths have seen the future, so the moments come from a particle filter.
+        noise = Noise.from_key(key)
+        sample = self._sample(model, data, noise)
+        result = self._twisted(sample.twist).filter(model, data, noise.substream(1).key(), request)
+        status = sample.estimate.status.merge(result.status)
+        return dataclasses.replace(
+            result,
+            log_likelihood=status.settle(sample.estimate.log_likelihood),
+            status=status,
+            details=sample.details,
+        )
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        state = example_state(model, data[0].step)
+        check_memory(
+            2 * len(data) * self.n_particles * size_in_bytes(state),
+            f"Storing {self.n_particles:,} paths of {len(data):,} steps",
+            "Use fewer draws, or Laplace.",
+        )
+        noise = Noise.from_key(key)
+        estimate, weights, states, _, details = self._sample(model, data, noise)
+        fields = jax.vmap(lambda points: summarise(weights, points, FilterRequest(request.levels)))(
+            states.reshape(*states.shape[:2], *state.shape)
+        )
+        if request.n_paths:
+            chosen = categorical(weights, noise.uniform((request.n_paths,)))
+            fields["paths"] = as_paths(states[:, chosen], state.shape)
+        return SmoothResult(
+            estimate.log_likelihood,
+            estimate.status,
+            levels=request.levels,
+            details=details,
+            **fields,
+        )
+
+    def _twisted(self, twist: Twist | None = None) -> Twisted:
+        return Twisted(
+            self.n_particles,
+            twist=twist,
+            refine=self.refine,
+            antithetic=self.antithetic,
+            max_iterations=self.max_iterations,
+        )
+
+    def _sample(self, model: Model, data: Data, noise: Noise) -> _Sample:
+        form = structure(model, data)
+        if not form.linear_states:
+            needs = "Gaussian states with a linear mean, and noise that does not depend on them"
+            raise self.refuse(model, needs, "Twisted if they are Gaussian, otherwise Bootstrap")
+        twist = self._twisted().twist_for(model, data)
+        centre = Centre.of(model, data, twist)
+        copies = 2 if self.antithetic else 1
+        paths, log_proposal, n_heavy = self.draw(centre, -(-self.n_particles // copies), noise)
+        log_weights = paths.log_target - jnp.tile(log_proposal, copies)
+        weights, log_total = normalise(log_weights)
+        value = paths.log_scale + log_total - math.log(len(weights))
+        status = paths.status.merge(twist.status)
+        status = status.merge(Status.when(~status.failed & ~(value < jnp.inf), Code.NOT_A_NUMBER))
+        ess, error = precision_of(log_weights, copies, n_heavy)
+
+        order, bounded = self.guarantee() or 2, is_linearly_bounded(model, data)
+        plain: Bool[Array, ""] = stays_definite(
+            centre.posterior.links, (order - 1) * centre.curvature
+        )
+        # The approximation of a linear Gaussian model is exact, so its weights are constant.
+        plain |= form.linear_gaussian & twist.active
+        details = {
+            "log_weights": paths.log_scale + log_weights,
+            "ess": ess,
+            "standard_error": error,
+            "moments": MomentCheck(plain | (self.guarantee() is not None), bounded, order),
+            "plain_moments": MomentCheck(plain, bounded, order),
+        }
+        estimate = Estimate(status.settle(value), status)
+        return _Sample(estimate, weights, paths.states, twist, details)
+
+
+class GaussianImportance(PathImportance):
+    """Draw whole paths from a Gaussian approximation of their posterior, in O(T).
+
+    The plain sampler's weights seldom have a variance. So a share of the draws comes from a wider
+    Gaussian with the same mean, which makes their first `moments` moments finite, provided that
+    log p(y | x) lies under a linear function of x (Pitt, Tran, Scharth and Kohn). The states must
+    be linear and Gaussian. For a fixed key the estimate is continuous in the parameters.
+
+    `filter` takes its log-likelihood from these paths, but its moments, `ess` and particles from
+    a particle filter. The `details` of `filter` and `smooth` describe the paths' weights.
+
+    Args:
+        n_particles: the number of paths; an odd number is rounded up if they are antithetic.
+        moments: how many moments to guarantee. None is the plain sampler.
+        heavy_share: the share of the draws from the wider Gaussian; it gets at least one.
+        repair: how to widen it: "eigenvalues", in O(T³), or a choice of `repair_chain`. By
+            default the first for short series, and otherwise that function's default.
+        refine: improve the expansion at the mode (SPDK) by NAIS.
+        antithetic: draw the paths in pairs, mirrored in the mean.
+        max_iterations: the most Newton steps to take.
+    """
+
+    _: dataclasses.KW_ONLY
+    moments: float | None = eqx.field(static=True, default=2)
+    heavy_share: float = eqx.field(static=True, default=0.1)
+    repair: str | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.moments is not None:
+            check_order(self.moments)
+        check_choice("repair", self.repair, (None, "eigenvalues", *CHAIN_REPAIRS))
+        if not (isinstance(self.heavy_share, numbers.Real) and 0 < self.heavy_share <= 1):
+            raise ValueError(
+                f"`heavy_share` must be above 0 and at most 1, got {self.heavy_share!r}. For no "
+                "heavy part use moments=None."
+            )
+
+    def guarantee(self) -> float | None:
+        return self.moments
+
+    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+        if self.moments is None or self.moments == 1 or centre.landscape.form.linear_gaussian:
+            return draw_plain(centre, m, self.antithetic, noise)
+        counts = (max(1, round(self.heavy_share * m)), m, self.antithetic)
+        short = self.repair is None and centre.noise_size <= _MOST_DENSE
+        if short or self.repair == "eigenvalues":
+            return draw_dense_mixture(centre, self.moments, *counts, noise)
+        links = centre.posterior.links
+        repaired = repair_sites(links, centre.curvature, self.moments, self.repair)
+        return draw_chain_mixture(centre, repaired, *counts, noise)
+
+
+class StudentImportance(PathImportance):
+    """Draw whole paths from a Student's t with the approximation's mean and scale matrix.
+
+    This is the usual remedy for light tails, and the rival in Pitt, Tran, Scharth and Kohn. One
+    random factor stretches a whole path, which wastes more draws the longer the series is.
+
+    Args:
+        df: the degrees of freedom. The other options are those of `GaussianImportance`.
+    """
+
+    _: dataclasses.KW_ONLY
+    df: float = eqx.field(static=True, default=5.0)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.df, numbers.Real) and 1 <= self.df < math.inf):
+            raise ValueError(f"`df` must be a finite number of at least 1, got {self.df!r}.")
+
+    def guarantee(self) -> float:
+        # Under the linear bound the target has Gaussian tails, so these weights are bounded.
+        return 2
+
+    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+        return draw_student(centre, float(self.df), m, self.antithetic, noise)

@@ -1,0 +1,137 @@
+"""Three proposals with the mean of a Gaussian approximation: itself, a mixture, and Student's t.
+
+The mixture's draws are shared out between its two parts in fixed numbers, and each is weighed by
+the density of the mixture in just those proportions. That is unbiased, and has no more variance
+than choosing a part at random for each draw.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core import linalg
+from smcjax.core.linalg import matmul
+from smcjax.core.method import check_memory
+from smcjax.core.noise import Noise
+from smcjax.core.trees import all_finite, detach
+from smcjax.gaussian.chain import Feedback, Link, Staged, scan_forward
+from smcjax.importance.moments.clipping import clip_relative
+from smcjax.importance.moments.existence import Curvature, with_curvature
+from smcjax.importance.moments.paths import Centre, Paths, advance, draw_paths, smoother_shocks
+
+
+class Draws(NamedTuple):
+    """Paths, and the proposal's log density at each pair. The first `n_heavy` are a stratum."""
+
+    paths: Paths
+    log_proposal: Float[Array, " m"]
+    n_heavy: int = 0
+
+
+def _normals(noise: Noise, m: int, feedback: Feedback) -> Float[Array, "m r"]:
+    return noise.normal((m, len(feedback.shift)))
+
+
+def _stretched(centre: Centre, stretch: Array, antithetic: bool, noise: Noise) -> Paths:
+    def steer(feedback: Feedback, previous: Array, noise: Noise) -> Array:
+        normals = _normals(noise, len(stretch), feedback)
+        return smoother_shocks(feedback, previous, stretch[:, None] * normals)
+
+    guides, curvatures = centre.posterior.feedback, [centre.curvature]
+    return draw_paths(centre, steer, guides, curvatures, len(stretch), antithetic, noise)
+
+
+def draw_plain(centre: Centre, m: int, antithetic: bool, noise: Noise) -> Draws:
+    paths = _stretched(centre, jnp.ones(m), antithetic, noise)
+    return Draws(paths, centre.posterior.log_determinant() - paths.bends[0] / 2)
+
+
+def draw_student(centre: Centre, df: float, m: int, antithetic: bool, noise: Noise) -> Draws:
+    """The multivariate t whose scale matrix is the approximation's covariance."""
+    stretch = jnp.sqrt(df / jax.random.chisquare(noise.key(), df, (m,), float))
+    paths = _stretched(centre, stretch, antithetic, noise)
+    half = centre.noise_size / 2
+    constant = math.lgamma(df / 2 + half) - math.lgamma(df / 2) - half * math.log(df / 2)
+    kernel = -(df / 2 + half) * jnp.log1p((paths.bends[0] + paths.length) / df)
+    return Draws(paths, centre.posterior.log_determinant() + constant + kernel + paths.length / 2)
+
+
+def _mixed(centre: Centre, paths: Paths, log_heavy: Array, n_heavy: int) -> Draws:
+    share = n_heavy / len(log_heavy)
+    if share == 1:
+        return Draws(paths, log_heavy)
+    log_light = centre.posterior.log_determinant() - paths.bends[0] / 2
+    density = jnp.logaddexp(math.log(share) + log_heavy, math.log1p(-share) + log_light)
+    return Draws(paths, density, n_heavy)
+
+
+def draw_chain_mixture(
+    centre: Centre, repaired: Curvature, n_heavy: int, m: int, antithetic: bool, noise: Noise
+) -> Draws:
+    """The heavy part is the chain with repaired sites."""
+    heavy = with_curvature(centre.posterior.links, repaired)
+
+    def steer(guide: tuple[Feedback, Feedback], previous: Array, noise: Noise) -> Array:
+        normals = _normals(noise, m, guide[0])
+        wide, narrow = (smoother_shocks(feedback, previous, normals) for feedback in guide)
+        return jnp.where(jnp.arange(m)[:, None] < n_heavy, wide, narrow)
+
+    guides = Staged(*zip(heavy.feedback, centre.posterior.feedback, strict=True))
+    paths = draw_paths(centre, steer, guides, [centre.curvature, repaired], m, antithetic, noise)
+    return _mixed(centre, paths, heavy.log_determinant() - paths.bends[1] / 2, n_heavy)
+
+
+def draw_dense_mixture(
+    centre: Centre, moments: float, n_heavy: int, m: int, antithetic: bool, noise: Noise
+) -> Draws:
+    """The heavy part has the dense precision of all the noise, with its eigenvalues clipped."""
+    size = centre.noise_size
+    check_memory(
+        8 * size * (4 * size + centre.mean.size + 2 * m),
+        f"Clipping the eigenvalues of a matrix of {size:,} rows",
+        "Leave `repair` at its default.",
+    )
+    root = _clipped_root(_noise_precision(centre), moments)
+    inverse = linalg.solve_lower(root, jnp.eye(size))
+    wide = matmul(noise.normal((n_heavy, size)), inverse)
+
+    def steer(guide: tuple[Array, Feedback], previous: Array, noise: Noise) -> Array:
+        wide, feedback = guide
+        narrow = smoother_shocks(feedback, previous, _normals(noise, m, feedback))
+        return jnp.concatenate([wide, narrow[n_heavy:]])
+
+    guides = Staged(*zip(_by_step(centre, wide), centre.posterior.feedback, strict=True))
+    paths = draw_paths(centre, steer, guides, [centre.curvature], m, antithetic, noise)
+    shocks = jnp.hstack([paths.shocks.first, paths.shocks.rest.swapaxes(0, 1).reshape(m, -1)])
+    bend = (matmul(shocks, root) ** 2).sum(axis=1) - paths.length
+    return _mixed(centre, paths, linalg.log_determinant(root) - bend / 2, n_heavy)
+
+
+def _by_step(centre: Centre, shocks: Float[Array, "m size"]) -> Staged[Array]:
+    first, rest = jnp.split(shocks, [centre.shocks.first.size], axis=1)
+    return Staged(first, rest.reshape(len(shocks), *centre.shocks.rest.shape).swapaxes(0, 1))
+
+
+def _noise_precision(centre: Centre) -> Float[Array, "size size"]:
+    """I + Σ BₜᵀCₜBₜ, where Bₜ takes all the noise to the state at t."""
+
+    def step(previous: Array, link: Link, shocks: Array) -> tuple[Any, Any]:
+        return (advance(link, previous, shocks),) * 2
+
+    identity = jnp.eye(centre.noise_size)
+    start = jnp.zeros((len(identity), centre.mean.shape[1]))
+    loadings = scan_forward(step, start, centre.posterior.links, _by_step(centre, identity)).join()
+    bent = jax.vmap(matmul)(loadings, centre.curvature)
+    left, right = (part.swapaxes(0, 1).reshape(len(identity), -1) for part in (bent, loadings))
+    return identity + linalg.symmetrise(matmul(left, right.T))
+
+
+def _clipped_root(precision: Float[Array, "n n"], moments: float) -> Float[Array, "n n"]:
+    # Beside very sharp observations, rounding can turn a small eigenvalue negative. The prior's
+    # precision then stands in: it always meets the condition.
+    clipped = clip_relative(precision, moments)
+    proper = all_finite(linalg.cholesky(detach(clipped)))
+    return linalg.cholesky(jnp.where(proper, clipped, jnp.eye(len(clipped))))

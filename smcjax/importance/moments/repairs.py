@@ -1,0 +1,133 @@
+"""Repair the sites of a state-space proposal in O(T) (Pitt et al., sections 4.2.2 and 4.2.3).
+
+Algorithms 1 and 2 divide curvatures by 1 + ε until the condition holds, so their result jumps as
+the parameters move. Here the factor is their limit for small ε. It is found by bisection, is
+continuous, and has the derivative that the implicit function theorem gives.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from smcjax.core.method import check_choice
+from smcjax.core.trees import append, derivative_of, detach, detach_unless, prepend
+from smcjax.gaussian.chain import Link, Staged, each_step
+from smcjax.importance.moments.clipping import margin, smooth_minimum
+from smcjax.importance.moments.existence import (
+    Curvature,
+    check_order,
+    read_chain,
+    stays_definite,
+    with_curvature,
+)
+
+CHAIN_REPAIRS = ("bound", "inflate", "scale")
+_LOWEST_LOG_SCALE = -80.0
+
+
+def repair_chain(
+    curvature: ArrayLike,
+    initial_cov: ArrayLike,
+    transition_matrix: ArrayLike,
+    transition_cov: ArrayLike,
+    *,
+    moments: float = 2,
+    repair: str | None = None,
+) -> Float[Array, "time ..."]:
+    """Curvatures that pass `check_chain_moments`, whose arguments these are.
+
+    Args:
+        repair: "bound" caps each curvature at 1/v from Proposition 4. "inflate" (Algorithm 1)
+            shrinks those above that cap, by as little as will do. "scale" (Algorithm 2) shrinks
+            them all, and alone serves vector states. The default is "inflate" where it applies.
+    """
+    check_order(moments)
+    check_choice("repair", repair, (None, *CHAIN_REPAIRS))
+    links, sites = read_chain(curvature, initial_cov, transition_matrix, transition_cov)
+    return repair_sites(links, sites, moments, repair).reshape(jnp.asarray(curvature).shape)
+
+
+@eqx.filter_jit
+def repair_sites(
+    links: Staged[Link], curvature: Curvature, moments: float, repair: str | None
+) -> Curvature:
+    scalar = curvature.shape[1] == 1
+    repair = repair or ("inflate" if scalar else "scale")
+    if repair != "scale" and not scalar:
+        raise ValueError(f'repair="{repair}" needs a scalar state. Use repair="scale".')
+    if moments == 1:
+        return curvature
+    load = (moments - 1) / (1 - margin())
+    cap = None if repair == "scale" else (1 - margin()) * _least_precision(links) / load
+    if repair == "bound":
+        return jnp.clip(curvature, 0, cap)
+
+    def log_determinant(chain: Any, scale: Array) -> Array:
+        return with_curvature(
+            chain[0], -load * _shrink(chain[1], chain[2], scale)
+        ).log_determinant()
+
+    chain = (links, curvature, cap)
+    fixed = detach(chain)
+    log_scale = _bisect(lambda s: stays_definite(fixed[0], load * _shrink(fixed[1], fixed[2], s)))
+    log_scale += _implicit_derivative(log_determinant, chain, log_scale)
+    scale = smooth_minimum(jnp.exp(log_scale), 1.0, margin())
+    return _shrink(curvature, cap, jnp.where(log_scale > _LOWEST_LOG_SCALE, scale, 0))
+
+
+def _shrink(curvature: Curvature, cap: Array | None, scale: Array) -> Curvature:
+    if cap is None:
+        return scale * curvature
+    return jnp.where(curvature < 0, scale * curvature, _between(scale * curvature, cap, curvature))
+
+
+def _between(low: Array, value: Array, high: Array) -> Array:
+    return jnp.where(high <= value, high, jnp.where(low >= value, low, value))
+
+
+def _least_precision(links: Staged[Link]) -> Float[Array, ""]:
+    """Gershgorin's lower bound on the eigenvalues of a scalar chain's precision, or else 0.
+
+    For a stationary AR(1) it is (1 - |φ|)² / σ², which gives Proposition 4.
+    """
+    variance = each_step(lambda link: (link.factor**2).sum(), links).join()
+    singular = (variance == 0).any()
+    precision = 1 / jnp.where(singular, 1, variance)
+    slope = jnp.abs(links.rest.matrix[:, 0, 0])
+    zero = jnp.zeros(())
+    rows = (1 - prepend(zero, slope)) * precision - append(
+        slope * (1 - slope) * precision[1:], zero
+    )
+    return jnp.where(singular, 0, jnp.maximum(rows.min(), 0))
+
+
+def _bisect(passes: Callable[[Array], Array]) -> Float[Array, ""]:
+    """The log of the largest scale up to 1 that passes."""
+    n_halvings = 48 if jnp.result_type(float) == jnp.float64 else 24
+
+    def halve(search: tuple) -> tuple:
+        low, high, trial, count = search
+        good = passes(jnp.exp(trial))
+        low, high = jnp.where(good, trial, low), jnp.where(good, high, trial)
+        return low, high, (low + high) / 2, count + 1
+
+    start = (jnp.full((), _LOWEST_LOG_SCALE, float), jnp.zeros(()), jnp.zeros(()), jnp.array(0))
+    return jax.lax.while_loop(lambda s: (s[0] < s[1]) & (s[3] <= n_halvings), halve, start)[0]
+
+
+def _implicit_derivative(
+    log_determinant: Callable[[Any, Array], Array], chain: Any, log_scale: Array
+) -> Float[Array, ""]:
+    """Zero, with the derivative of the log scale at which the determinant vanishes.
+
+    Next to that root, both partial derivatives are those of the eigenvalue that vanishes.
+    """
+    scale = jnp.exp(log_scale - jnp.finfo(log_scale.dtype).eps ** 0.6)
+    _, slope = jax.jvp(lambda s: log_determinant(detach(chain), s), (scale,), (scale,))
+    interior = (log_scale > _LOWEST_LOG_SCALE) & (log_scale < 0) & (slope < 0) & (slope > -jnp.inf)
+    value = log_determinant(detach_unless(interior, chain), scale)
+    return derivative_of(jnp.where(interior, -value / jnp.where(interior, slope, 1), 0))
