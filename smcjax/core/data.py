@@ -93,6 +93,8 @@ def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...
 
 def match(model: Model, series: Series) -> Data:
     """Give the series the shape of the model's observations."""
+    if hasattr(series, "layout"):
+        raise TypeError("This function serves one series, not a Panel. Pass the rows of one group.")
     given = series.y.shape
     shapes = [(), (1,)] if series.y[0].size == 1 else [given[1:]]
     expected = observation_layout(model, Data.of(series)[0].step, shapes).shape

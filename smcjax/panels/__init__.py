@@ -1,1 +1,5 @@
-__all__: list[str] = []
+"""Many independent series that share one model."""
+
+from smcjax.panels.table import Panel
+
+__all__ = ["Panel"]

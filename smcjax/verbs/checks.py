@@ -19,10 +19,13 @@ from smcjax.core.data import Data, find_faults, match
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.parameters import check_parameters, make_feasible
-from smcjax.core.reading import Series, read_series, reject_rows
+from smcjax.core.reading import Series, read_index, read_series, reject_rows
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status, StatusWarning
 from smcjax.core.trees import is_traced, map_floats
+from smcjax.panels.data import has_constant_state, match_panel
+from smcjax.panels.method import EachGroup
+from smcjax.panels.table import GroupedSeries, Panel
 from smcjax.verbs.defaults import default_method
 
 Result = TypeVar("Result", bound=Estimate)
@@ -56,7 +59,22 @@ def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple
         raise TypeError(
             f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}."
         )
-    return model, read_series(y, inputs, times, allow_ties=model.allows_tied_times)
+    if not isinstance(y, Panel):
+        return model, read_series(y, inputs, times, allow_ties=model.allows_tied_times)
+    if inputs is not None or times is not None:
+        raise TypeError("A Panel holds its own covariates and times: Panel(..., inputs=, times=).")
+    return model, y.series
+
+
+def result_index(model: Model, y: Any) -> Any:
+    """The pandas index for the rows of a result, or None."""
+    if not isinstance(y, Panel):
+        return read_index(y)
+    if y.row_labels is None or not has_constant_state(model):
+        return y.row_labels and y.row_labels.index
+    import pandas as pd
+
+    return pd.Index(y.labels)
 
 
 def read_levels(quantiles: Any) -> tuple[float, ...]:
@@ -66,15 +84,24 @@ def read_levels(quantiles: Any) -> tuple[float, ...]:
     return levels
 
 
+def _match(model: Model, series: Series) -> Data:
+    return match_panel(model, series) if isinstance(series, GroupedSeries) else match(model, series)
+
+
 def prepare(
     model: Model, series: Series, method: Method | None, key: Any, verb: str
 ) -> tuple[Data, Method]:
-    """Match the data to the model and settle the method. Call it while tracing."""
-    data = match(model, series)
+    """Match the data to the model and settle the method. Call it while tracing.
+
+    For a panel, the method comes back wrapped in one that runs it on each group.
+    """
+    data = _match(model, series)
     if method is None:
         method = default_method(model, data, verb)
     if method.random or key is not None:
         read_key(key, type(method).__name__)
+    if isinstance(series, GroupedSeries) and not isinstance(method, EachGroup):
+        method = EachGroup(method)
     return data, method
 
 
@@ -95,7 +122,7 @@ def check_values(model: Model, series: Series) -> None:
     """Raise for concrete parameters or data that `guarded` would reject."""
     if not is_traced((model, series)):
         check_parameters(model)
-        for (problem, cure), rows in find_faults(model, match(model, series)).items():
+        for (problem, cure), rows in find_faults(model, _match(model, series)).items():
             if not is_traced(rows):
                 reject_rows(rows, problem, cure)
 

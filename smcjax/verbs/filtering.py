@@ -16,7 +16,7 @@ from smcjax.core.method import (
     check_count,
 )
 from smcjax.core.model import Model
-from smcjax.core.reading import Series, read_index
+from smcjax.core.reading import Series
 from smcjax.core.results import FilterResult, SmoothResult
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
@@ -28,6 +28,7 @@ from smcjax.verbs.checks import (
     read_key,
     read_levels,
     report,
+    result_index,
 )
 
 
@@ -54,6 +55,7 @@ def log_likelihood(
     Args:
         model: the model.
         y: one row per step, as an array, list, or pandas or polars object. NaN is missing.
+            Or a `Panel` of many groups, which holds its own inputs and times.
         method: how to compute; by default the best method that is safe for the model.
         key: a JAX key, for methods that draw random numbers.
         inputs: a pytree of covariates with one row per step, seen as `step.inputs`.
@@ -96,7 +98,7 @@ def filter(
     request = FilterRequest(read_levels(quantiles), expectation, bool(particles))
     result = compute("filter", model, series, method, key, request)
     report(result.status, model, series)
-    return result.with_index(read_index(y))
+    return result.with_index(result_index(model, y))
 
 
 def smooth(
@@ -131,7 +133,7 @@ def smooth(
     request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother)
     result = compute("smooth", model, series, method, key, request)
     report(result.status, model, series)
-    return result.with_index(read_index(y))
+    return result.with_index(result_index(model, y))
 
 
 def fit_twist(

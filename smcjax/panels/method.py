@@ -1,0 +1,156 @@
+"""Run any method on each group of a panel, and put the results together."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from smcjax.core.data import Data
+from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_memory, size_in_bytes
+from smcjax.core.model import Model
+from smcjax.core.results import Estimate, FilterResult, SmoothResult
+from smcjax.core.status import Status
+from smcjax.core.trees import take
+from smcjax.panels.data import has_constant_state
+from smcjax.panels.table import Block
+
+# Groups are vectorised in batches of about this many particle-steps. Memory, also that of a
+# gradient, then does not grow with their number, and time grows in proportion.
+_BATCH_WORK = 2**19
+# The work of a step for a method that does not say how many particles it has.
+_NOMINAL_PARTICLES = 64
+_NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels")
+
+
+class EachGroup(Method):
+    """The verbs put this around the caller's method when the data are a `Panel`.
+
+    Each group has its own random numbers, so a product of unbiased estimates is unbiased.
+    """
+
+    method: Method
+
+    @property
+    def unbiased(self) -> bool:  # type: ignore[override]
+        return self.method.unbiased
+
+    @property
+    def random(self) -> bool:  # type: ignore[override]
+        return self.method.random
+
+    def continuous_form(self) -> "EachGroup | None":
+        continuous = self.method.continuous_form()
+        return None if continuous is None else EachGroup(continuous)
+
+    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        estimates = self._run(self.method.log_likelihood, model, data, key)
+        return _total(_by_group(data, estimates))
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        return self._summarise(self.method.filter, model, data, key, request)
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        return self._summarise(self.method.smooth, model, data, key, request)
+
+    def _run(self, verb: Callable, model: Model, data: Any, key: Any, *request: Any) -> list[Any]:
+        """For each block, its groups' results. A status's step becomes a row of the table."""
+
+        def one(group: Block) -> Any:
+            own_key = None if key is None else jax.random.fold_in(key, group.groups)
+            result = verb(model, data.group(model, group.rows, group.lengths), own_key, *request)
+            code, step = result.status.code, result.status.step
+            status = Status.when(code != 0, code, group.rows[jnp.maximum(step, 0)])
+            return dataclasses.replace(result, status=status)
+
+        width = getattr(self.method, "n_particles", None) or _NOMINAL_PARTICLES
+        return [
+            _map_in_batches(one, block, _BATCH_WORK // (width * block.rows.shape[1]))
+            for block in data.layout.blocks
+        ]
+
+    def _summarise(self, verb: Callable, model: Model, data: Any, key: Any, request: Any) -> Any:
+        results = self._run(verb, model, data, key, request)
+        groups = _by_group(data, [Estimate(r.log_likelihood, r.status) for r in results])
+        details = _by_group(data, [_scalar_details(result.details) for result in results])
+        details |= {"group_log_likelihood": groups.log_likelihood, "group_status": groups.status}
+        names = [f.name for f in dataclasses.fields(results[0]) if f.name not in _NOT_BY_STEP]
+        steps = [{name: getattr(result, name) for name in names} for result in results]
+        steps = [_swap_paths(fields, 1, 2) for fields in steps]
+        if has_constant_state(model):
+            fields = take(_by_group(data, steps), (slice(None), 0))
+        else:
+            fields = _by_row(data, steps)
+        total = _total(groups)
+        return dataclasses.replace(
+            results[0],
+            log_likelihood=total.log_likelihood,
+            status=total.status,
+            details=details,
+            **_swap_paths(fields, 0, 1),
+        )
+
+
+def _map_in_batches(function: Callable[[Block], Any], block: Block, most: int) -> Any:
+    n_groups = len(block.groups)
+    n_batches = -(-n_groups // max(most, 1))
+    if n_batches == 1:
+        return jax.vmap(function)(block)
+    # Equal batches, the last filled up with copies: a remainder would be compiled apart.
+    size = -(-n_groups // n_batches)
+    members = jnp.minimum(jnp.arange(n_batches * size), n_groups - 1).reshape(n_batches, size)
+    batch = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+    results = jax.lax.map(batch, take(block, members))
+    check_memory(size_in_bytes(results), "The results of all groups", "Ask for fewer of them.")
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_groups], results)
+
+
+def _scatter(size: int, places: list[Int[Array, "..."]], parts: list[Any]) -> Any:
+    """Put each part's entries in their places, and drop those placed past the end."""
+
+    def join(*leaves: Array) -> Array:
+        whole = jnp.zeros((size, *leaves[0].shape[places[0].ndim :]), leaves[0].dtype)
+        for place, leaf in zip(places, leaves, strict=True):
+            whole = whole.at[place].set(leaf, mode="drop")
+        return whole
+
+    return jax.tree.map(join, *parts)
+
+
+def _by_group(data: Any, parts: list[Any]) -> Any:
+    places = [block.groups for block in data.layout.blocks]
+    return parts[0] if len(parts) == 1 else _scatter(sum(map(len, places)), places, parts)
+
+
+def _by_row(data: Any, parts: list[Any]) -> Any:
+    places = [
+        jnp.where(jnp.arange(b.rows.shape[1])[None] < b.lengths[:, None], b.rows, len(data))
+        for b in data.layout.blocks
+    ]
+    return _scatter(len(data), places, parts)
+
+
+def _swap_paths(fields: dict[str, Any], *axes: int) -> dict[str, Any]:
+    """Paths alone have their time axis second."""
+    if "paths" not in fields:
+        return fields
+    return fields | {"paths": jax.tree.map(lambda leaf: leaf.swapaxes(*axes), fields["paths"])}
+
+
+def _scalar_details(details: dict[str, Any]) -> dict[str, Any]:
+    """Those with one value a group. The shapes of the rest would depend on the padding."""
+    return {
+        name: detail
+        for name, detail in details.items()
+        if all(eqx.is_array(leaf) and leaf.ndim == 1 for leaf in jax.tree.leaves(detail))
+    }
+
+
+def _total(groups: Estimate) -> Estimate:
+    """The sum, with the status of the first group that failed, or else of the first caution."""
+    severity = groups.status.failed.astype(int) + (~groups.status.ok).astype(int)
+    status = take(groups.status, jnp.argmax(severity))
+    return Estimate(status.settle(groups.log_likelihood.sum()), status)
