@@ -7,6 +7,9 @@ long on one step's particles.
 
 The noise of a step depends on the key and the step's index alone, so a series gets the same draws
 however it is cut into pieces.
+
+A `block_key` holds many seeds, and step t draws from seed t mod `N_BLOCKS` alone. Replacing a few
+of them changes a little of a run's noise, which is what correlated pseudo-marginal moves need.
 """
 
 import math
@@ -16,12 +19,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
 # The second counter word keeps the uses of one seed apart.
 _CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
+_SPLIT, _FOLD, _BITS = range(2**31, 2**31 + 3)
+N_BLOCKS = 64
 
 Words = UInt32[Array, "..."]
 
@@ -40,22 +46,63 @@ def threefry(seed: UInt32[Array, "2"], first: Words, second: Words) -> tuple[Wor
     return first, second
 
 
+def _derive_blocks(seeds: UInt32[Array, "block 2"], index: Words, use: int) -> Words:
+    # Rotating spreads the keys of a split, such as a panel's subjects, over the blocks.
+    words = threefry(seeds.T, index, jnp.uint32(use))
+    return jnp.roll(jnp.stack(words, axis=1), -(index % N_BLOCKS).astype(jnp.int32), axis=0)
+
+
+def _split_blocks(seeds: Words, shape: tuple[int, ...]) -> Words:
+    derived = jax.vmap(lambda index: _derive_blocks(seeds, index, _SPLIT))(_counters(shape).ravel())
+    return derived.reshape(*shape, N_BLOCKS, 2)
+
+
+def _block_bits(seeds: Words, width: int, shape: tuple[int, ...]) -> Array:
+    words = _derive_blocks(seeds, jnp.uint32(0), _BITS)[0]
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.bits(key, shape, jnp.dtype(f"uint{width}"))
+
+
+_BLOCKS = define_prng_impl(
+    key_shape=(N_BLOCKS, 2),
+    seed=lambda seed: jax.random.bits(jax.random.key(seed), (N_BLOCKS, 2), jnp.uint32),
+    split=_split_blocks,
+    random_bits=_block_bits,
+    fold_in=lambda seeds, index: _derive_blocks(seeds, jnp.uint32(index), _FOLD),
+    name="smcjax_blocks",
+    tag="blocks",
+)
+
+
+def block_key(seeds: UInt32[Array, "block 2"]) -> PRNGKeyArray:
+    """A JAX key made of `N_BLOCKS` independent seeds. Any method can use it as it would another."""
+    return jax.random.wrap_key_data(seeds, impl=_BLOCKS)
+
+
 class Noise(eqx.Module):
     """A source of random arrays. Like a key, it gives the same numbers when asked twice.
 
     `normal`, `uniform`, `key` and the children are independent of one another.
     """
 
-    seed: UInt32[Array, "2"]
+    seed: UInt32[Array, "*block 2"]
     stream: int = eqx.field(static=True, default=0)
 
     @classmethod
     def from_key(cls, key: PRNGKeyArray) -> Self:
-        return cls(jax.random.bits(key, (2,), jnp.uint32))
+        words = jax.random.key_data(key)
+        return cls(words if words.ndim == 2 else jax.random.bits(key, (2,), jnp.uint32))
+
+    @property
+    def blocked(self) -> bool:
+        """Whether this source comes from a `block_key`. Its children do not."""
+        return self.seed.ndim == 2
 
     def child(self, index: ArrayLike) -> "Noise":
         """An independent source for each (possibly traced) index."""
-        return Noise(jnp.stack(self._words(jnp.asarray(index).astype(jnp.uint32), _CHILD)))
+        index = jnp.asarray(index).astype(jnp.uint32)
+        source = Noise(self.seed[index % N_BLOCKS], self.stream) if self.blocked else self
+        return Noise(jnp.stack(source._words(index, _CHILD)))
 
     def substream(self, number: int) -> "Noise":
         """An independent source for each number from 1 to 15, at no cost at run time."""
@@ -93,7 +140,8 @@ class Noise(eqx.Module):
         return (signs * half[None]).reshape(2 * len(half), *shape[1:])[: shape[0]]
 
     def _words(self, counters: Words, use: int) -> tuple[Words, Words]:
-        return threefry(self.seed, counters, jnp.uint32(4 * self.stream + use))
+        seed = self.seed[0] if self.blocked else self.seed
+        return threefry(seed, counters, jnp.uint32(4 * self.stream + use))
 
 
 def _counters(shape: tuple[int, ...]) -> Words:

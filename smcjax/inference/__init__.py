@@ -2,5 +2,7 @@
 
 from smcjax.inference.fit_result import FitResult
 from smcjax.inference.fitting import fit
+from smcjax.inference.posterior import PosteriorResult
+from smcjax.inference.sampling import sample_posterior
 
-__all__ = ["FitResult", "fit"]
+__all__ = ["FitResult", "PosteriorResult", "fit", "sample_posterior"]

@@ -25,6 +25,7 @@ from smcjax.inference.target import (
     Position,
     Prior,
     Target,
+    describe_method,
     particle_count,
     read_target,
     with_particles,
@@ -207,8 +208,7 @@ class _Plan:
             search = take(searches, jnp.argmax(searches.value))
 
         method = objective.method
-        count = particle_count(method)
-        algorithm = f"{type(method).__name__}{f'({count})' if count else ''} by {name}"
+        algorithm = f"{describe_method(method)} by {name}"
         if not self.survey:
             return _Ascent(search.position, None, None, search.n_steps, algorithm)
         if not smooth:

@@ -135,7 +135,7 @@ def _tell(search: Search, found: Evaluation, objective: Objective) -> Search:
 
 @eqx.filter_jit
 def _advance_all(searches: Search, objective: Objective) -> tuple[Search, Evaluation]:
-    def advance(search: Search) -> tuple[Search, Evaluation]:
+    def advance(search: Any) -> tuple[Search, Evaluation]:
         found = objective(search.ask())
         return select(search.done, search, search.tell(found, objective)), found
 

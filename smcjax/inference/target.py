@@ -14,6 +14,7 @@ from smcjax.core.model import Law, Model
 from smcjax.core.parameters import Coordinates
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
+from smcjax.panels.method import EachGroup
 from smcjax.verbs.checks import check_values, guarded, prepare, read_call
 
 Position = Float[Array, " size"]
@@ -115,10 +116,27 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
     return dict(prior)
 
 
+def innermost(method: Any) -> Any:
+    """The caller's method, without the wrapper that runs it on each group of a panel."""
+    return method.method if isinstance(method, EachGroup) else method
+
+
 def particle_count(method: Method) -> int | None:
-    return getattr(method, "n_particles", None) if method.random else None
+    return getattr(innermost(method), "n_particles", None) if method.random else None
 
 
-def with_particles(method: Any, n: int) -> Method:
-    """The method with `n` particles, if it has any."""
-    return method if particle_count(method) is None else dataclasses.replace(method, n_particles=n)
+def with_option(method: Any, name: str, value: Any) -> Method:
+    """The method with one option changed, if it has that option."""
+    if isinstance(method, EachGroup):
+        return dataclasses.replace(method, method=with_option(method.method, name, value))
+    known = name in {field.name for field in dataclasses.fields(method)}
+    return dataclasses.replace(method, **{name: value}) if known else method
+
+
+def with_particles(method: Method, n: int) -> Method:
+    return method if particle_count(method) is None else with_option(method, "n_particles", n)
+
+
+def describe_method(method: Method) -> str:
+    count = particle_count(method)
+    return type(innermost(method)).__name__ + ("" if count is None else f"({count})")

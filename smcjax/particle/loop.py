@@ -10,6 +10,7 @@ changes no value, and makes the gradient a consistent estimate of the score.
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -87,11 +88,17 @@ class Run(NamedTuple):
 
 
 class Loop(eqx.Module):
-    """The settings of the loop, and its steps."""
+    """The settings of the loop, and its steps.
+
+    Attributes:
+        ordered: sort the particles before resampling, so that runs with nearly the same noise
+            pick nearly the same states (Deligiannidis, Doucet and Pitt, 2018).
+    """
 
     n_particles: int = eqx.field(static=True)
     ess_threshold: float = eqx.field(static=True)
     resampling: str = eqx.field(static=True)
+    ordered: bool = eqx.field(static=True, default=False)
 
     def begin(self, model: FeynmanKac, row: Any, noise: Noise) -> tuple[Population, Any]:
         """The first population, and the move's status code."""
@@ -132,9 +139,10 @@ class Loop(eqx.Module):
         record = record or (lambda population, selection: None)
         n_rows = len(jax.tree.leaves(rows)[0])
         noises = jax.vmap(noise.child)(first_index + jnp.arange(n_rows))
+        loop = dataclasses.replace(self, ordered=True) if noise.blocked else self
 
         def step(population: Population, inputs: Any) -> tuple[Population, Any]:
-            population, selection, code = self.advance(model, population, *inputs)
+            population, selection, code = loop.advance(model, population, *inputs)
             return population, (selection.log_scale, code, record(population, selection))
 
         if resume is None:
@@ -186,7 +194,11 @@ class Loop(eqx.Module):
             return Population(particles, _rescale(log_weights, log_scale)), idle.ancestors
 
         def renew() -> tuple[Population, Array]:
-            ancestors = resample(self.resampling, weights, noise)
+            if self.ordered:
+                order = _order(particles)
+                ancestors = order[resample(self.resampling, weights[order], noise)]
+            else:
+                ancestors = resample(self.resampling, weights, noise)
             inherited = derivative_of(log_weights) - look_ahead
             return take(Population(particles, inherited), ancestors), ancestors
 
@@ -197,6 +209,13 @@ class Loop(eqx.Module):
             resampled = ess < self.ess_threshold * n
             population, ancestors = jax.lax.cond(resampled, renew, keep)
         return population, Selection(log_scale, ess, resampled, ancestors, look_ahead)
+
+
+def _order(particles: PyTree) -> Int[Array, " n"]:
+    """By the sum of a state's entries: any order is valid, and this one is best for a scalar."""
+    leaves = jax.tree.leaves(jax.lax.stop_gradient(particles))
+    total = sum(leaf.reshape(len(leaf), -1).astype(jnp.float32).sum(axis=1) for leaf in leaves)
+    return jnp.argsort(total, stable=False).astype(jnp.int32)
 
 
 def _rescale(log_weights: LogWeights, log_scale: Float[Array, ""]) -> LogWeights:

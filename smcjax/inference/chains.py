@@ -1,0 +1,153 @@
+"""Running chains batch by batch, with checkpoints."""
+
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from smcjax.core import storage
+from smcjax.core.devices import map_runs, writes_files
+from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
+from smcjax.inference.target import describe_method, particle_count, with_particles
+from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
+
+_KIND, _VERSION = "posterior checkpoint", 1
+
+
+class Progress(NamedTuple):
+    """A run after `n_done` batches. `kept` holds the draws after warm-up, in pieces."""
+
+    kernel: Kernel
+    sampler: Sampler
+    kept: tuple[Draw, ...] = ()
+    n_done: int = 0
+
+    def draws(self) -> Draw:
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=1), *self.kept)
+
+    def with_count(self, n_particles: int) -> "Progress":
+        method = with_particles(self.kernel.method, n_particles)
+        return self._replace(kernel=dataclasses.replace(self.kernel, method=method))
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """A file that is rewritten every so many `seconds`, for the call described by `made_for`."""
+
+    path: Path
+    seconds: float
+    made_for: dict[str, Any]
+
+    def save(self, progress: Progress) -> None:
+        storage.save(
+            self.path,
+            _KIND,
+            {"sampler": progress.sampler, "draws": progress.draws() if progress.kept else None},
+            version=_VERSION,
+            metadata={
+                "n_batches": progress.n_done,
+                "n_particles": particle_count(progress.kernel.method),
+            },
+            made_for=self.made_for,
+        )
+
+    def resume(self, fresh: Progress) -> Progress:
+        if not self.path.exists():
+            return fresh
+        stored = storage.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
+        n_done = stored.metadata["n_batches"]
+        places: list[Any] = [0] * (len(Draw._fields) - 1) + [0 if fresh.kernel.keep_seeds else None]
+        sampling = n_done > len(fresh.sampler.history.positions)
+        found = stored.restore(
+            {"sampler": fresh.sampler, "draws": Draw(*places) if sampling else None}
+        )
+        kept: Any = (found["draws"],) if sampling else ()
+        progress = Progress(fresh.kernel, jax.tree.map(jnp.asarray, found["sampler"]), kept, n_done)
+        return progress.with_count(stored.metadata["n_particles"])
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How many batches to run, and where."""
+
+    n_warmup: int
+    n_total: int
+    tune_particles: bool
+    devices: Any
+
+    def run_traced(self, kernel: Kernel, sampler: Sampler) -> tuple[Sampler, Draw]:
+        """The whole run as one scan, for `jit` and `vmap`."""
+
+        def batch(sampler: Sampler, index: Any) -> tuple[Sampler, Draw]:
+            sampler, draws = self._batch(kernel, sampler, index)
+            jumps = kernel.sampler == "mixture"
+            return jax.lax.cond(
+                index < self.n_warmup, lambda: adapt(sampler, draws, index, jumps), lambda: sampler
+            ), draws
+
+        sampler, draws = jax.lax.scan(batch, sampler, jnp.arange(self.n_total, dtype=jnp.int32))
+        return sampler, jax.tree.map(
+            lambda leaf: jax.vmap(jnp.concatenate, 1)(leaf[self.n_warmup :]), draws
+        )
+
+    def run(self, progress: Progress, checkpoint: Checkpoint | None, show: bool | None) -> Progress:
+        """The same run from Python, which can change the particle count, save and be stopped."""
+        if checkpoint is not None:
+            progress = checkpoint.resume(progress)
+        if not writes_files(self.devices):
+            checkpoint, show = None, False
+        # Saving at once finds a path that cannot be written before any work is at stake.
+        saved_at = -np.inf
+        bar = tqdm(
+            desc="sample_posterior",
+            total=BATCH * self.n_total,
+            initial=BATCH * min(progress.n_done, self.n_total),
+            disable=None if show is None else not show,
+        )
+        try:
+            while progress.n_done < self.n_total:
+                if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
+                    checkpoint.save(progress)
+                    saved_at = time.monotonic()
+                progress = self._advance(progress)
+                bar.update(BATCH)
+        finally:
+            bar.close()
+            if checkpoint is not None:
+                checkpoint.save(progress)
+        return progress
+
+    def _batch(self, kernel: Kernel, sampler: Sampler, index: Any) -> tuple[Sampler, Draw]:
+        shared = (kernel, sampler.tuning, stage_at(index, self.n_warmup))
+        chains, draws = map_runs(run_batch, sampler.chains, shared, devices=self.devices)
+        return sampler._replace(chains=chains), draws
+
+    def _advance(self, progress: Progress) -> Progress:
+        kernel, sampler, kept, n_done = progress
+        index = jnp.asarray(n_done, jnp.int32)
+        sampler, draws = self._batch(kernel, sampler, index)
+        if n_done >= self.n_warmup:
+            return Progress(kernel, sampler, (*kept, jax.device_get(draws)), n_done + 1)
+        sampler = adapt(sampler, draws, index, kernel.sampler == "mixture")
+        progress = Progress(kernel, sampler, kept, n_done + 1)
+        if progress.n_done == self.n_warmup:
+            _check_found(kernel, sampler)
+        if self.tune_particles and (count := particle_count(kernel.method)):
+            variance = float(sampler.tuning.variance)
+            return progress.with_count(retuned_count(count, variance, n_done + 1, self.n_warmup))
+        return progress
+
+
+def _check_found(kernel: Kernel, sampler: Sampler) -> None:
+    lost = ~np.isfinite(sampler.chains.point.log_likelihood)
+    if lost.any():
+        raise ValueError(
+            f"Chain {lost.argmax()} found no finite log-likelihood during warm-up. Start from "
+            f"other values, or use more particles; smcjax.filter with "
+            f"{describe_method(kernel.method)} gives a status that says what fails."
+        )

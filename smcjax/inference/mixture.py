@@ -1,0 +1,83 @@
+"""A mixture of Student laws fitted to past draws, as an independence proposal.
+
+It follows Pitt, Silva, Giordani and Kohn (2012). Three components can bend with a skewed or
+funnel-shaped posterior; a fourth, wide one keeps the importance ratio small in the tails.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core import linalg
+from smcjax.core.noise import Noise
+from smcjax.inference.target import Position
+
+_DEGREES = 6
+_N_FITTED, _N_PASSES = 3, 20
+_WIDE_SHARE, _WIDENING = 0.1, 2.0
+
+
+class Mixture(NamedTuple):
+    log_weights: Float[Array, " component"]
+    means: Float[Array, "component size"]
+    roots: Float[Array, "component size size"]
+
+    @staticmethod
+    def around(mean: Position, root: Float[Array, "size size"]) -> "Mixture":
+        n = _N_FITTED + 1
+        return Mixture(jnp.zeros(n) - jnp.log(n), jnp.stack([mean] * n), jnp.stack([root] * n))
+
+    def sample(self, noise: Noise) -> Position:
+        component = (jnp.cumsum(jnp.exp(self.log_weights))[:-1] < noise.uniform()).sum()
+        normals = noise.normal((self.means.shape[1] + _DEGREES,))
+        student = normals[_DEGREES:] / jnp.sqrt(jnp.mean(normals[:_DEGREES] ** 2))
+        return self.means[component] + self.roots[component] @ student
+
+    def log_density(self, points: Float[Array, "n size"]) -> Float[Array, " n"]:
+        """Up to a constant."""
+        return jax.nn.logsumexp(self._log_terms(points), axis=0)
+
+    def _log_terms(self, points: Float[Array, "n size"]) -> Float[Array, "component n"]:
+        def term(log_weight: Array, mean: Array, root: Array) -> Array:
+            distances = (linalg.solve_lower(root, (points - mean[None]).T) ** 2).sum(axis=0)
+            kernel = -(_DEGREES + len(mean)) / 2 * jnp.log1p(distances / _DEGREES)
+            return log_weight - linalg.log_determinant(root) + kernel
+
+        return jax.vmap(term)(*self)
+
+
+def fit_mixture(
+    points: Float[Array, "n size"], root: Float[Array, "size size"], n_effective: Float[Array, ""]
+) -> Mixture:
+    """Match moments by responsibility, each covariance shrunk towards the overall `root`'s."""
+    size = points.shape[1]
+    centre, overall = points.mean(axis=0), linalg.gram(root)
+
+    def component(shares: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+        shares = shares + 1e-3
+        mean = shares @ points / shares.sum()
+        offsets = points - mean[None]
+        own = offsets.T @ (shares[:, None] * offsets) / shares.sum()
+        count = n_effective * shares.mean()
+        trust = count / (count + size**2)
+        return jnp.log(shares.mean()), mean, linalg.cholesky(trust * own + (1 - trust) * overall)
+
+    def improve(_: int, shares: Array) -> Array:
+        return jax.nn.softmax(Mixture(*jax.vmap(component)(shares))._log_terms(points), axis=0)
+
+    # Start from slices across the direction in which the draws are most skewed.
+    white = linalg.solve_lower(root, (points - centre[None]).T)
+    skew = white @ (white**2).sum(axis=0)
+    along = skew @ white / (jnp.linalg.norm(skew) + 1e-30)
+    slices = jax.nn.softmax(-((along[None] - jnp.linspace(-1, 1, _N_FITTED)[:, None]) ** 2), axis=0)
+    log_weights, means, roots = jax.vmap(component)(
+        jax.lax.fori_loop(0, _N_PASSES, improve, slices)
+    )
+    weights = (1 - _WIDE_SHARE) * jax.nn.softmax(log_weights)
+    return Mixture(
+        jnp.log(jnp.append(weights, _WIDE_SHARE)),
+        jnp.vstack([means, centre[None]]),
+        jnp.vstack([roots, _WIDENING * root[None]]),
+    )

@@ -1,0 +1,135 @@
+"""What `sample_posterior` returns, with its diagnostics."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpyro import diagnostics
+
+from smcjax.core.method import Method
+from smcjax.core.trees import is_traced
+from smcjax.inference.tables import entries, format_table, named_arrays
+from smcjax.inference.target import describe_method
+
+_MAX_R_HAT, _MIN_ACCEPTANCE = 1.1, 0.02
+_LONG_STAY, _LONG_SHARE = 100, 0.2
+
+
+class PosteriorResult(eqx.Module):
+    """Equally weighted draws from a posterior, without the warm-up.
+
+    Attributes:
+        samples: the free parameters by name, each shaped (chain, draw, ...).
+        log_likelihood: the estimate that the chain held at each draw.
+        accepted: whether each draw is a new one.
+        n_failed: for each chain, the proposals refused because their estimate was NaN.
+        log_likelihood_variance: of the estimate, measured during warm-up. With correlated moves,
+            it is the part that does not cancel in the acceptance ratio.
+        paths: (chain, path, time, ...), state paths if asked for.
+        path_draws: the draw that each path belongs to.
+        method: the likelihood's method, with the particle count that was used.
+        sampler: the sampler that was used.
+    """
+
+    samples: dict[str, PyTree]
+    log_likelihood: Float[Array, "chain draw"]
+    accepted: Bool[Array, "chain draw"]
+    n_failed: Int[Array, " chain"]
+    log_likelihood_variance: Float[Array, ""]
+    paths: PyTree
+    path_draws: Int[Array, " path"] | None
+    method: Method
+    sampler: str = eqx.field(static=True)
+
+    @property
+    def acceptance_rate(self) -> Float[Array, " chain"]:
+        return self.accepted.mean(axis=-1)
+
+    @property
+    def r_hat(self) -> dict[str, PyTree]:
+        """Split R-hat; NaN for an entry that never varies."""
+        return self._diagnose(diagnostics.split_gelman_rubin)
+
+    @property
+    def ess(self) -> dict[str, PyTree]:
+        """The effective sample size of each mean, over all chains."""
+        return self._diagnose(diagnostics.effective_sample_size)
+
+    @property
+    def iact(self) -> dict[str, PyTree]:
+        """The integrated autocorrelation time: draws for each effective one."""
+        return jax.tree.map(lambda ess: self.accepted.size / ess, self.ess)
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to distrust the draws, each with its cure."""
+        found, n_draws = [], self.accepted.shape[1]
+        for chain, accepted in enumerate(np.asarray(self.accepted)):
+            stay = np.diff(np.flatnonzero(np.r_[True, accepted, True])).max() - 1
+            if accepted.mean() < _MIN_ACCEPTANCE or stay > max(_LONG_STAY, _LONG_SHARE * n_draws):
+                found.append(
+                    f"Chain {chain} is stuck: it accepted {accepted.mean():.1%} of its proposals "
+                    f"and once refused {stay} in a row. The log-likelihood's variance is "
+                    f"{self.log_likelihood_variance:.2g}; if that is over 2 use more particles, "
+                    "and otherwise a longer warm-up."
+                )
+                break
+        if apart := [name for name, value in entries(self.r_hat).items() if value > _MAX_R_HAT]:
+            found.append(f"R-hat is over {_MAX_R_HAT} for {apart}. Warm up and sample for longer.")
+        if n_failed := int(self.n_failed.sum()):
+            found.append(
+                f"{n_failed} proposals were refused because their log-likelihood was NaN. If such "
+                "values are plausible, the draws miss them: mend the model or change the method."
+            )
+        return found
+
+    def summary(self) -> str:
+        columns = {
+            "mean": self._over_draws(lambda draws: draws.mean(axis=(0, 1))),
+            "sd": self._over_draws(lambda draws: draws.std(axis=(0, 1))),
+            "5%": self._over_draws(lambda draws: np.quantile(draws, 0.05, axis=(0, 1))),
+            "95%": self._over_draws(lambda draws: np.quantile(draws, 0.95, axis=(0, 1))),
+            "ESS": self.ess,
+            "IACT": self.iact,
+            "R-hat": self.r_hat,
+        }
+        n_chains, n_draws = self.accepted.shape
+        head = (
+            f"{n_chains} chains of {n_draws} draws: {self.sampler} sampler, "
+            f"{describe_method(self.method)}"
+        )
+        foot = (
+            f"acceptance rate {self.acceptance_rate.mean():.2f}, "
+            f"variance of the log-likelihood {self.log_likelihood_variance:.2g}"
+        )
+        return "\n".join([head, format_table(columns), foot, *self.problems])
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ inference data. It needs the `arviz` extra."""
+        import arviz
+
+        stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
+        groups = {"posterior": named_arrays(self.samples), "sample_stats": named_arrays(stats)}
+        # ArviZ 1 takes the groups as one dict.
+        by_keyword = "posterior" in inspect.signature(arviz.from_dict).parameters
+        return arviz.from_dict(**groups) if by_keyword else arviz.from_dict(groups)  # type: ignore[arg-type]
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) or self.accepted.ndim > 2 else self.summary()
+
+    def _over_draws(self, statistic: Callable[[np.ndarray], Any]) -> dict[str, PyTree]:
+        return jax.tree.map(lambda draws: statistic(np.asarray(draws, float)), self.samples)
+
+    def _diagnose(self, statistic: Callable[[np.ndarray], Any]) -> dict[str, PyTree]:
+        def where_defined(draws: np.ndarray) -> np.ndarray:
+            if draws.shape[1] < 4:
+                return np.full(draws.shape[2:], np.nan)
+            varies = np.ptp(draws, axis=(0, 1)) > 1e-6 * np.abs(draws).max(axis=(0, 1))
+            with np.errstate(invalid="ignore", divide="ignore"):
+                return np.where(varies, statistic(draws), np.nan)
+
+        return self._over_draws(where_defined)

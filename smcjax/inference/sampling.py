@@ -1,0 +1,265 @@
+"""Posterior sampling by pseudo-marginal MCMC."""
+
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from smcjax.core.devices import Devices, map_runs
+from smcjax.core.method import Method, SmoothRequest, check_choice, check_count
+from smcjax.core.model import Model
+from smcjax.core.trees import is_traced, take
+from smcjax.gaussian.laplace import Laplace
+from smcjax.inference.chains import Checkpoint, Progress, Schedule
+from smcjax.inference.kernel import BATCH, Draw, Kernel
+from smcjax.inference.posterior import PosteriorResult
+from smcjax.inference.target import Position, Prior, Target, describe_method, read_target, with_option, with_particles
+from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
+from smcjax.verbs.checks import read_key
+
+SAMPLERS = ("auto", "mixture", "random_walk", "hamiltonian")
+_MAX_MIXTURE_SIZE = 10
+_PILOT_PARTICLES = 128
+
+
+def sample_posterior(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray,
+    prior: Prior,
+    inputs: Any = None,
+    times: Any = None,
+    fixed: Collection[str] = (),
+    n_samples: int = 1000,
+    n_chains: int = 4,
+    n_warmup: int | None = None,
+    sampler: str = "auto",
+    screen: bool = False,
+    surrogate: Method | None = None,
+    correlation: float = 0.0,
+    tune_particles: bool | None = None,
+    allow_biased: bool = False,
+    n_paths: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 30.0,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> PosteriorResult:
+    """Draw from the exact posterior of the parameters. Every chain starts at the model's values.
+
+    The first arguments are those of `log_likelihood`.
+
+    Args:
+        prior: a distribution for each free parameter, by name; or a function from the model to
+            its log prior. Either is a density of the constrained values.
+        fixed: names of parameters to leave as they are.
+        n_samples: the draws to keep from each chain.
+        n_warmup: the steps that each chain first spends adapting, rounded up to a multiple of 25.
+        sampler: "random_walk"; "mixture", which adds independence proposals fitted in warm-up;
+            or "hamiltonian", which follows the surrogate's gradient. "auto" is "mixture", or
+            "hamiltonian" for over 10 free numbers where a deterministic surrogate serves.
+        screen: refuse most bad proposals by the surrogate alone (delayed acceptance).
+        surrogate: a cheap stand-in for the likelihood; by default `Laplace()`. It changes only
+            the efficiency.
+        correlation: the share of the likelihood's noise that a proposal keeps, such as 0.9.
+        tune_particles: set the particle count from the estimate's variance. By default that is
+            done only if `method` is None.
+        allow_biased: accept a method that is not `unbiased`, and so an approximate posterior.
+        n_paths: how many state paths to draw for each chain, at evenly spaced draws.
+        checkpoint: a file to save to and, if it exists, to resume from. The same call then gives
+            the same draws as an unbroken run; `n_samples` may have grown.
+        checkpoint_seconds: the time between saves. An interrupt saves too.
+        devices: those to spread the chains over; by default all.
+        progress: show a progress bar; by default only on a terminal.
+    """
+    _check_options(n_samples, n_chains, n_warmup, n_paths, sampler, correlation, checkpoint_seconds)
+    read_key(key, "sample_posterior")
+    target, chosen, start = read_target(
+        "sample_posterior", model, y, method, key, inputs, times, fixed, prior
+    )
+    _check_target(target, chosen, allow_biased)
+    eager = not is_traced((target, chosen, surrogate, start, key))
+    if not eager and (tune_particles or checkpoint is not None):
+        raise ValueError("`tune_particles` and `checkpoint` need a call outside jit and vmap.")
+    tune_particles = bool(eager and (method is None if tune_particles is None else tune_particles))
+    if method is None and tune_particles:
+        smooth = chosen.continuous_form() is not None
+        chosen = with_particles(chosen, MIN_PARTICLES if smooth else _PILOT_PARTICLES)
+    if method is None and correlation:
+        # Two runs that resample at different steps lose their correlation.
+        chosen = with_option(chosen, "ess_threshold", 1.0)
+
+    sampler, surrogate = _settle_sampler(target, start, chosen, sampler, screen, surrogate)
+    kernel = Kernel(
+        target, chosen, surrogate, sampler, bool(screen), float(correlation), n_paths > 0
+    )
+    if n_warmup is None:
+        n_warmup = 500 if sampler == "hamiltonian" else max(500, 800 * len(start) // n_chains)
+    n_batches = -(-n_warmup // BATCH)
+    schedule = Schedule(n_batches, n_batches - (-n_samples // BATCH), tune_particles, devices)
+    state = start_sampler(kernel, start, key, n_chains, n_batches)
+    if n_paths:
+        # A method that cannot smooth says so before the run.
+        eqx.filter_eval_shape(_draw_path, (start, state.chains.point.seeds[0]), kernel)
+
+    if eager:
+        file = None
+        if checkpoint is not None:
+            made_for = _identity(kernel, key, n_chains, schedule)
+            file = Checkpoint(Path(checkpoint), checkpoint_seconds, made_for)
+        done = schedule.run(Progress(kernel, state), file, progress)
+        kernel, state, draws = done.kernel, done.sampler, done.draws()
+    else:
+        state, draws = schedule.run_traced(kernel, state)
+    draws = take(draws, (slice(None), slice(n_samples)))
+    result = _collect(kernel, draws, state.tuning.variance, n_paths, devices)
+    for problem in result.problems if eager else ():
+        warnings.warn(problem, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _check_options(
+    n_samples: int,
+    n_chains: int,
+    n_warmup: int | None,
+    n_paths: int,
+    sampler: str,
+    correlation: Any,
+    seconds: Any,
+) -> None:
+    check_count("n_samples", n_samples)
+    check_count("n_chains", n_chains)
+    check_count("n_warmup", 1 if n_warmup is None else n_warmup)
+    check_count("n_paths", n_paths, minimum=0)
+    check_choice("sampler", sampler, SAMPLERS)
+    if n_paths > n_samples:
+        raise ValueError(f"A draw has one path, so `n_paths` can be at most {n_samples}.")
+    if not (isinstance(correlation, numbers.Real) and 0 <= float(correlation) < 1):
+        raise ValueError(f"`correlation` must be at least 0 and below 1, got {correlation!r}.")
+    if not (isinstance(seconds, numbers.Real) and float(seconds) >= 0):
+        raise ValueError(f"`checkpoint_seconds` must be at least 0, got {seconds!r}.")
+
+
+def _check_target(target: Target, method: Method, allow_biased: bool) -> None:
+    if not (method.unbiased or allow_biased):
+        raise ValueError(
+            f"The likelihood of {describe_method(method)} is biased, so the draws would not come "
+            "from the posterior. Use an unbiased method such as Twisted or Bootstrap, or pass "
+            "allow_biased=True to accept an approximation."
+        )
+    names = target.coordinates.names
+    if not callable(target.prior) and (bare := [n for n in names if n not in target.prior]):
+        raise ValueError(
+            f"`prior` has no distribution for {bare}. Give each one, or name it in `fixed`."
+        )
+
+
+def _settle_sampler(
+    target: Target, start: Position, method: Method, sampler: str, screen: bool, surrogate: Any
+) -> tuple[str, Method | None]:
+    """The sampler to use, and its surrogate if it needs one."""
+    if not isinstance(surrogate, Method | None):
+        raise TypeError(
+            f"`surrogate` must be a method such as smcjax.Laplace(), got {surrogate!r}."
+        )
+    if surrogate is None:
+        surrogate = Laplace() if method.random or screen else method
+
+    def objection(differentiate: bool) -> Exception | None:
+        def value(position: Position) -> Any:
+            return target.estimate(position, surrogate, jax.random.key(0)).log_likelihood
+
+        try:
+            jax.eval_shape(jax.grad(value) if differentiate else value, start)
+        except (TypeError, ValueError) as error:
+            return error
+        return None
+
+    if sampler == "auto":
+        large = len(start) > _MAX_MIXTURE_SIZE and not surrogate.random
+        if large and objection(True) is None:
+            return "hamiltonian", surrogate
+        sampler = "mixture"
+    if not (screen or sampler == "hamiltonian"):
+        return sampler, None
+    if error := objection(sampler == "hamiltonian"):
+        raise ValueError(
+            f"Screening and the hamiltonian sampler need a surrogate that serves the model. "
+            f'Pass another `surrogate`, or use sampler="mixture" without `screen`. {error}'
+        ) from error
+    return sampler, surrogate
+
+
+def _identity(kernel: Kernel, key: Any, n_chains: int, schedule: Schedule) -> dict[str, Any]:
+    """All that the draws depend on."""
+    target = kernel.target
+    return {
+        "model": target.coordinates.template,
+        "data": target.series,
+        "prior": target.prior,
+        "method": kernel.method,
+        "key": key,
+        "setting": {
+            "free parameters": target.coordinates.names,
+            "n_chains": int(n_chains),
+            "n_warmup": int(BATCH * schedule.n_warmup),
+            "sampler": kernel.sampler,
+            "screen": kernel.screen,
+            "surrogate": kernel.surrogate,
+            "correlation": kernel.correlation,
+            "tune_particles": schedule.tune_particles,
+            "paths": bool(kernel.keep_seeds),
+        },
+    }
+
+
+def _draw_path(draw: tuple[Position, Any], kernel: Kernel) -> PyTree:
+    # The path comes from the very particles whose estimate the chain accepted. That makes it an
+    # exact draw for any particle count (Andrieu, Doucet and Holenstein, 2010).
+    position, seeds = draw
+    request = SmoothRequest(n_paths=1, smoother="genealogy")
+    smoothed = kernel.target.apply(position, kernel.method, kernel.key(seeds), "smooth", request)
+    return take(smoothed.paths, 0)
+
+
+def _collect(
+    kernel: Kernel, draws: Draw, variance: Any, n_paths: int, devices: Devices
+) -> PosteriorResult:
+    n_chains, n_samples = draws.accepted.shape
+    paths = where = None
+    if n_paths:
+        where = (np.arange(1, n_paths + 1) * n_samples) // n_paths - 1
+        runs = jax.tree.map(
+            lambda leaf: leaf[:, where].reshape(-1, *leaf.shape[2:]), (draws.position, draws.seeds)
+        )
+        paths = jax.tree.map(
+            lambda leaf: leaf.reshape(n_chains, n_paths, *leaf.shape[1:]),
+            map_runs(_draw_path, runs, kernel, devices=devices),
+        )
+    return PosteriorResult(
+        samples=_constrain(kernel.target, draws),
+        log_likelihood=jnp.asarray(draws.log_likelihood),
+        accepted=jnp.asarray(draws.accepted),
+        n_failed=jnp.asarray(draws.failed.sum(axis=1)),
+        log_likelihood_variance=variance,
+        paths=paths,
+        path_draws=None if where is None else jnp.asarray(where),
+        method=kernel.method,
+        sampler=kernel.sampler,
+    )
+
+
+@eqx.filter_jit
+def _constrain(target: Target, draws: Draw) -> dict[str, PyTree]:
+    positions = jnp.where(jnp.isfinite(draws.log_likelihood)[..., None], draws.position, jnp.nan)
+    return jax.vmap(jax.vmap(target.coordinates.values))(positions)

@@ -1,0 +1,128 @@
+"""Learning the proposals and the particle count during warm-up. Nothing adapts after it.
+
+The random walk takes the covariance of past draws (Haario, Saksman and Tamminen, 2001). Here
+those are the later half of the draws so far, of all chains, so that the way in is forgotten.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from smcjax.core import linalg
+from smcjax.core.noise import Noise
+from smcjax.core.trees import all_finite, select
+from smcjax.inference.kernel import BATCH, N_PROBES, Chain, Draw, Kernel, Stage, Tuning
+from smcjax.inference.mixture import Mixture, fit_mixture
+from smcjax.inference.target import Position
+
+MIN_PARTICLES, _MAX_PARTICLES = 16, 2**14
+_WANTED_VARIANCE = 0.6
+_N_POINTS = 2048
+_PROBING_SHARE = 0.75
+
+
+class History(NamedTuple):
+    """The warm-up draws, and for each batch its counts and the variance that its probes saw."""
+
+    positions: Float[Array, "batch draw size"]
+    n_moves: Float[Array, " batch"]
+    n_jumps_tried: Float[Array, " batch"]
+    n_jumps: Float[Array, " batch"]
+    variances: Float[Array, " batch"]
+
+
+class Sampler(NamedTuple):
+    """All that changes as the chains run."""
+
+    chains: Chain
+    tuning: Tuning
+    history: History
+
+
+@eqx.filter_jit
+def start_sampler(
+    kernel: Kernel, position: Position, key: Array, n_chains: int, n_batches: int
+) -> Sampler:
+    noises = jax.vmap(Noise.from_key(key).child)(jnp.arange(n_chains))
+    chains = jax.vmap(kernel.start, (None, 0))(position, noises)
+    root, zero = 0.1 * jnp.eye(len(position)), jnp.zeros(())
+    positions = jnp.zeros((n_batches, BATCH * n_chains, len(position)))
+    history = History(positions, *[jnp.zeros(n_batches)] * 4)
+    return Sampler(chains, Tuning(root, Mixture.around(position, root), zero, zero), history)
+
+
+def _n_probing(n_batches: int) -> int:
+    return math.ceil(_PROBING_SHARE * n_batches)
+
+
+@eqx.filter_jit
+def stage_at(index: Int[Array, ""], n_batches: int) -> Stage:
+    """The stage of batch `index`, after a warm-up of `n_batches`."""
+    gain = 0.02 + 0.3 * (1 - index.astype(float) / n_batches) ** 2
+    return Stage(index, jnp.where(index < n_batches, gain, 0), index < _n_probing(n_batches))
+
+
+@eqx.filter_jit
+def adapt(sampler: Sampler, draws: Draw, index: Int[Array, ""], jumps: bool) -> Sampler:
+    """Learn from the draws of warm-up batch `index`, shaped (chain, draw, ...)."""
+    chains, tuning, history = sampler
+    n_batches, n_draws, size = history.positions.shape
+    # An estimate of zero is a sign of much noise.
+    changes = jnp.nan_to_num(draws.change[:, N_PROBES - 1], nan=4, posinf=4, neginf=4)
+    latest = History(
+        draws.position.reshape(n_draws, size),
+        draws.accepted.sum(dtype=float),
+        draws.jumped.sum(dtype=float),
+        (draws.accepted & draws.jumped).sum(dtype=float),
+        jnp.mean(changes**2) / 2,
+    )
+    history = jax.tree.map(lambda old, new: old.at[index].set(new), history, latest)
+
+    def total(values: Array, first: Array, last: Array) -> Array:
+        batches = jnp.arange(n_batches)
+        return jnp.where((first <= batches) & (batches <= last), values, 0).sum()
+
+    first = (index + 1) // 2
+    spread = (jnp.arange(_N_POINTS) + 0.5) / _N_POINTS * (index + 1 - first) * n_draws
+    points = history.positions.reshape(-1, size)[first * n_draws + spread.astype(jnp.int32)]
+    offsets = points - points.mean(axis=0)[None]
+    n_moves = total(history.n_moves, first, index)
+    trust = n_moves / (n_moves + 5 * size)
+    covariance = trust * offsets.T @ offsets / _N_POINTS + (1 - trust) * linalg.gram(tuning.root)
+    learned = tuning._replace(root=linalg.cholesky(covariance))
+    if jumps:
+        tried = total(history.n_jumps_tried, index - 3, index)
+        rate = total(history.n_jumps, index - 3, index) / (tried + 10)
+        learned = learned._replace(
+            mixture=fit_mixture(points, learned.root, n_moves / 3),
+            jump_share=jnp.clip(4 * rate, 0.1, 0.9),
+        )
+    tuning = select(all_finite(learned), learned, tuning)
+
+    last = jnp.minimum(index, _n_probing(n_batches) - 1)
+    n_recent = jnp.minimum(last + 1, max(n_batches // 4, 1))
+    variance = total(history.variances, last + 1 - n_recent, last) / n_recent
+    chains = chains._replace(log_scale=jnp.full_like(chains.log_scale, chains.log_scale.mean()))
+    return Sampler(chains, tuning._replace(variance=variance), history)
+
+
+def retuned_count(n_particles: int, variance: float, n_done: int, n_batches: int) -> int:
+    """The particle count to go on with, after `n_done` batches of warm-up.
+
+    A variance near 1 is the best trade for a random walk, and somewhat less for an independence
+    proposal (Pitt, Silva, Giordani and Kohn, 2012). Each change costs a compilation, so the count
+    is a power of two, and is reviewed twice: first only to get a stuck chain moving.
+    """
+    quarter = n_batches // 4
+    if n_done == quarter and variance > 3:
+        factor = min(variance / _WANTED_VARIANCE, 8)
+    elif n_done == 2 * quarter and not _WANTED_VARIANCE / 3 < variance < 2 * _WANTED_VARIANCE:
+        factor = min(max(variance / _WANTED_VARIANCE, 1 / 16), 32)
+    else:
+        return n_particles
+    count = 2 ** round(math.log2(n_particles * factor))
+    return min(max(count, min(MIN_PARTICLES, n_particles)), max(_MAX_PARTICLES, n_particles))
