@@ -21,7 +21,15 @@ from smcjax.gaussian.laplace import Laplace
 from smcjax.inference.chains import Checkpoint, Progress, Schedule
 from smcjax.inference.kernel import BATCH, Draw, Kernel
 from smcjax.inference.posterior import PosteriorResult
-from smcjax.inference.target import Position, Prior, Target, describe_method, read_target, with_option, with_particles
+from smcjax.inference.target import (
+    Position,
+    Prior,
+    Target,
+    describe_method,
+    read_target,
+    with_option,
+    with_particles,
+)
 from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
 from smcjax.verbs.checks import read_key
 
