@@ -1,17 +1,31 @@
 """Draw a population, one member from each of a batch of laws."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.densities import log_density
 from smcjax.core.model import Law
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
 from smcjax.core.trees import derivative_of, detach, take
+
+
+class NoiseDriven(eqx.Module):
+    """A law whose draw is a smooth function of standard normals, which can then come in bulk."""
+
+    noise_size: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def from_noise(self, normals: Float[Array, " noise_size"]) -> Any: ...
+
+    def sample(self, key: PRNGKeyArray) -> Any:
+        return self.from_noise(jax.random.normal(key, (self.noise_size,)))
 
 
 def draw(
@@ -22,13 +36,13 @@ def draw(
     Also returns terms to add to the log weights. They are zero, but carry the score of a law
     whose draws cannot be differentiated.
     """
-    gaussian = jax.eval_shape(lambda: as_gaussian(law_at(take(parents, 0))))
-    if gaussian is not None:
+    driven = eqx.filter_eval_shape(lambda: _as_noise_driven(law_at(take(parents, 0))))
+    if driven is not None:
 
         def from_noise(parent: Any, normals: Array) -> Array:
-            return as_gaussian(law_at(parent)).from_noise(normals)  # type: ignore[union-attr]
+            return _as_noise_driven(law_at(parent)).from_noise(normals)
 
-        return jax.vmap(from_noise)(parents, noise.normal((n, gaussian.noise_size))), jnp.zeros(n)
+        return jax.vmap(from_noise)(parents, noise.normal((n, driven.noise_size))), jnp.zeros(n)
 
     def from_key(parent: Any, key: Array) -> tuple[Any, Array]:
         law = law_at(parent)
@@ -39,3 +53,7 @@ def draw(
         return state, derivative_of(log_density(law, state).astype(float))
 
     return jax.vmap(from_key)(parents, jax.random.split(noise.key(), n))
+
+
+def _as_noise_driven(law: Law) -> Any:
+    return law if isinstance(law, NoiseDriven) else as_gaussian(law)

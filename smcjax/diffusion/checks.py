@@ -1,0 +1,63 @@
+"""Input checks for the functions of this package that are not verbs."""
+
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from smcjax.core.method import check_count
+from smcjax.core.parameters import check_parameters
+from smcjax.core.reading import read_array, reject_rows
+from smcjax.core.status import Code, StatusWarning
+from smcjax.core.trees import is_traced
+from smcjax.diffusion.model import Diffusion
+from smcjax.diffusion.poisson import Bridges
+
+Result = TypeVar("Result")
+
+
+def read_diffusion(model: Any, kind: type = Diffusion) -> Any:
+    if not isinstance(model, kind):
+        raise TypeError(f"`model` must be a smcjax.{kind.__name__}, got {type(model).__name__}.")
+    if not is_traced(model):
+        with jax.ensure_compile_time_eval():
+            check_parameters(model)  # type: ignore[arg-type]
+    return model
+
+
+def read_bridges(
+    start: ArrayLike, end: ArrayLike, duration: ArrayLike, n_draws: int
+) -> tuple[Bridges, tuple[int, ...]]:
+    """Copies of one bridge with flat end points, and the shape of a point."""
+    check_count("n_draws", n_draws)
+    start, end = jnp.asarray(start, float), jnp.asarray(end, float)
+    if start.shape != end.shape:
+        raise ValueError(f"`start` has shape {start.shape} and `end` {end.shape}. Make them agree.")
+    if jnp.ndim(duration) or not (is_traced(duration) or 0 < float(duration) < float("inf")):  # type: ignore[arg-type]
+        raise ValueError(f"`duration` must be one positive number, got {duration}.")
+    ends = (jnp.tile(point.reshape(1, -1), (n_draws, 1)) for point in (start, end))
+    return Bridges(*ends, jnp.full(n_draws, duration, float)), start.shape  # type: ignore[call-arg]
+
+
+def read_grid(times: Any, name: str, first: Any, last: Any) -> Float[Array, " time"]:
+    """Times that do not decrease, from `first` to `last`."""
+    times = read_array(times, name)
+    if times.ndim != 1:
+        raise ValueError(f"`{name}` must be one-dimensional, got shape {times.shape}.")
+    if not is_traced((times, first, last)):
+        times = np.asarray(times, np.float64)
+        within = (times >= float(first)) & (times <= float(last))
+        reject_rows(~within, f"`{name}` is NaN or outside [{first}, {last}]", "Drop that entry.")
+        reject_rows(np.diff(times, prepend=times[:1]) < 0, f"`{name}` decreases", "Sort it.")
+    return times
+
+
+def reported(result: Result) -> Result:
+    """Outside `jit` and `vmap`, warn of a status other than OK."""
+    status = result.status  # type: ignore[attr-defined]
+    if not is_traced(status) and int(status.code) != Code.OK:
+        warnings.warn(status.message, StatusWarning, stacklevel=3)
+    return result

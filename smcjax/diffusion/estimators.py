@@ -1,0 +1,234 @@
+"""The estimators as functions of their own: bridge expectations, and transition densities."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from smcjax.core.method import check_count
+from smcjax.core.noise import Noise
+from smcjax.core.normal import LOG_2PI
+from smcjax.core.parameters import make_feasible
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import is_traced
+from smcjax.diffusion.checks import read_bridges, read_diffusion, reported
+from smcjax.diffusion.dynamics import Dynamics, read_bounds
+from smcjax.diffusion.lanes import by_forward_mode
+from smcjax.diffusion.layers import next_point
+from smcjax.diffusion.model import Diffusion
+from smcjax.diffusion.poisson import (
+    Bridges,
+    GeneralisedPoisson,
+    Point,
+    Product,
+    Tally,
+    code_when,
+    multiply,
+)
+
+
+class BridgeEstimates(eqx.Module):
+    """Independent estimates of one number; all NaN if `status` is a failure.
+
+    Attributes:
+        n_points: at how many inner points each estimate had to draw the path.
+    """
+
+    values: Float[Array, " n"]
+    n_points: Int[Array, " n"]
+    status: Status
+
+
+class _Function(eqx.Module):
+    function: Callable[[Array], Any]
+    limits: Any
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def value(self, x: Point) -> Array:
+        return jnp.asarray(self.function(x.reshape(self.shape)), float).reshape(())
+
+    def bounds(self, lower: Point, upper: Point) -> tuple[Array, Array]:
+        box = lower.reshape(self.shape), upper.reshape(self.shape)
+        return read_bounds(self.limits(*box) if callable(self.limits) else self.limits, "bounds")
+
+
+def poisson_estimator(
+    g: Callable[[Array], Any],
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    c: ArrayLike,
+    rate: ArrayLike,
+    key: PRNGKeyArray,
+    n_draws: int = 1,
+    cap: int = 10_000,
+) -> BridgeEstimates:
+    """Unbiased estimates of E exp(-∫ g(W)) for a Brownian bridge W (Beskos et al., 2006).
+
+    Each is exp((λ - c) t) ∏ (c - g(W_ψ)) / λ over a Poisson process ψ of `rate` λ. It needs no
+    bound, and can be negative where g exceeds `c`.
+    """
+    check_count("cap", cap)
+    bridges, shape = read_bridges(start, end, duration, n_draws)
+    if not is_traced(rate) and not float(rate) > 0:  # type: ignore[arg-type]
+        raise ValueError(f"`rate` must be positive, got {rate}.")
+    constants = jnp.asarray(c, float), jnp.asarray(rate, float)
+    return reported(_poisson(_Function(g, None, shape), bridges, *constants, key, cap))
+
+
+@eqx.filter_jit
+def _poisson(
+    g: _Function, bridges: Bridges, c: Array, rate: Array, key: Array, cap: int
+) -> BridgeEstimates:
+    def estimate() -> BridgeEstimates:
+        time, ones = bridges.duration, jnp.ones(len(bridges.start))
+        mean = jax.lax.stop_gradient(rate * time)
+        product = Product(c * ones, time / mean, jnp.abs(mean), -jnp.inf * ones, jnp.inf * ones)
+        tally = multiply(g, bridges, product, Noise.from_key(key), cap)
+        return _estimates(tally, mean - c * time, (mean > 0).all())
+
+    return by_forward_mode(estimate)
+
+
+def generalised_poisson_estimator(
+    g: Callable[[Array], Any],
+    bounds: Any,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    n_draws: int = 1,
+    estimator: str = "gpe2",
+    layered: bool | None = None,
+    dispersion: float = 10.0,
+    layer_width: float = 1.5,
+    cap: int = 10_000,
+) -> BridgeEstimates:
+    """Positive unbiased estimates of E exp(-∫ g(W)) for a Brownian bridge W.
+
+    See Fearnhead, Papaspiliopoulos and Roberts (2008), section 4.
+
+    Args:
+        bounds: `bounds(lower, upper)` gives (L, U), between which g lies on that box. For a
+            bounded g, the pair itself will do.
+        estimator: "gpe1" draws a Poisson number of points with mean (U - L) t. "gpe2" draws a
+            negative binomial number, with mean ∫ (U - g) along the straight line.
+        layered: whether to take the bounds from the box of a layered bridge. By default that is
+            done only if the bounds on the whole space are not finite.
+        dispersion: of the negative binomial.
+        layer_width: how far each layer reaches beyond the last, in units of √duration.
+        cap: the most points for one estimate.
+    """
+    settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap)
+    bridges, shape = read_bridges(start, end, duration, n_draws)
+    return reported(_generalised(settings, _Function(g, bounds, shape), bridges, key))
+
+
+@eqx.filter_jit
+def _generalised(
+    settings: GeneralisedPoisson, g: _Function, bridges: Bridges, key: Array
+) -> BridgeEstimates:
+    return by_forward_mode(
+        lambda: _estimates(
+            settings.estimate(g, bridges, Noise.from_key(key)), 0.0, (bridges.duration > 0).all()
+        )
+    )
+
+
+def transition_density(
+    model: Diffusion,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    n_draws: int = 1,
+    **options: Any,
+) -> BridgeEstimates:
+    """Positive unbiased estimates of the density of moving from `start` to `end` in `duration`.
+
+    `options` are those of `generalised_poisson_estimator`.
+    """
+    settings = GeneralisedPoisson(options.pop("estimator", "gpe2"), **options)
+    bridges, shape = read_bridges(start, end, duration, n_draws)
+    return reported(_density(settings, read_diffusion(model), shape, bridges, key))
+
+
+def durham_gallant_density(
+    model: Diffusion,
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    n_draws: int = 1,
+    n_points: int = 5,
+) -> BridgeEstimates:
+    """The transition density by Durham and Gallant (2002); the bias is O(1/n_points).
+
+    Each weighs a Brownian bridge at `n_points` evenly spaced inner times by its Euler density.
+    """
+    check_count("n_points", n_points, minimum=0)
+    bridges, shape = read_bridges(start, end, duration, n_draws)
+    return reported(_density(_EulerBridge(n_points), read_diffusion(model), shape, bridges, key))
+
+
+class _EulerBridge(eqx.Module):
+    n_points: int = eqx.field(static=True)
+
+    def log_ratio(self, dynamics: Dynamics, bridges: Bridges, noise: Noise) -> Tally:
+        """The Euler density of a bridge's skeleton, over its density under Brownian motion."""
+        n, pieces = len(bridges.start), self.n_points + 1
+        gap = bridges.duration[:, None] / pieces
+
+        def step(here: Array, k: Array) -> tuple[Array, Array]:
+            rest = gap * jnp.maximum(self.n_points - k, 1)
+            there = next_point(here, bridges.end, gap, rest, noise.child(k))
+            there = jnp.where(k == self.n_points, bridges.end, there)
+            drift = jax.vmap(dynamics.drift)(here)
+            return there, (drift * (there - here - drift * gap / 2)).sum(axis=1)
+
+        terms = jax.lax.scan(step, bridges.start, jnp.arange(pieces))[1]
+        zeros = jnp.zeros(n, jnp.int32)
+        return Tally(terms.sum(axis=0), zeros > 0, zeros + self.n_points, zeros)
+
+
+@eqx.filter_jit
+def _density(
+    settings: GeneralisedPoisson | _EulerBridge,
+    model: Diffusion,
+    shape: tuple[int, ...],
+    given: Bridges,
+    key: Array,
+) -> BridgeEstimates:
+    def estimate() -> BridgeEstimates:
+        feasible, valid = make_feasible(model)
+        dynamics, noise, time = Dynamics(feasible, shape), Noise.from_key(key), given.duration
+        ends = given.start.reshape(-1, *shape), given.end.reshape(-1, *shape)
+        bridges = Bridges(
+            jax.vmap(dynamics.to_unit)(ends[0]), jax.vmap(dynamics.to_unit)(ends[1]), time
+        )
+        if isinstance(settings, _EulerBridge):
+            tally = settings.log_ratio(dynamics, bridges, noise)
+        else:
+            tally = dynamics.log_ratio(settings, bridges, noise)
+        brownian = -(bridges.standard_end**2 + LOG_2PI + jnp.log(time)[:, None]).sum(axis=1) / 2
+        jacobian = jax.vmap(dynamics.log_jacobian)(bridges.end)
+        tally = tally._replace(code=jnp.where(valid, tally.code, jnp.int32(Code.INVALID_PARAMETER)))
+        return _estimates(tally, brownian + jacobian, (time > 0).all())
+
+    return by_forward_mode(estimate)
+
+
+def _estimates(tally: Tally, log_factor: ArrayLike, valid: Array) -> BridgeEstimates:
+    values = jnp.where(tally.negative, -1, 1) * jnp.exp(tally.log_size + log_factor)
+    code = tally.code.max()
+    code = jnp.where(code == Code.OK, code_when(jnp.isnan(values).any(), Code.NOT_A_NUMBER), code)
+    code = jnp.where(valid, code, Code.INVALID_DATA)
+    status = Status.when(code != Code.OK, code)
+    return BridgeEstimates(jnp.where(status.ok, values, jnp.nan), tally.n_points, status)

@@ -1,0 +1,233 @@
+"""Paths between known points: of a layered Brownian bridge, and of a diffusion."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from smcjax.core.method import check_count
+from smcjax.core.noise import Noise
+from smcjax.core.parameters import make_feasible
+from smcjax.core.reading import read_array, read_times
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import select, without_derivative
+from smcjax.diffusion.checks import read_bridges, read_diffusion, read_grid, reported
+from smcjax.diffusion.cox import CoxProcess
+from smcjax.diffusion.dynamics import Dynamics
+from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE
+from smcjax.diffusion.lanes import drain
+from smcjax.diffusion.layers import draw_layers, next_point, try_next_point
+from smcjax.diffusion.model import Diffusion
+from smcjax.diffusion.poisson import Bridges, Codes, GeneralisedPoisson, Points, code_when
+
+# A Brownian bridge strays this far, in units of √duration, with a chance of exp(-32).
+_BRIDGE_REACH = 4.0
+
+
+class LayeredBridge(eqx.Module):
+    """Brownian bridges at the times asked for, each with a box that holds its whole path."""
+
+    paths: Float[Array, "n time *d"]
+    layer: Int[Array, "n *d"]
+    lower: Float[Array, "n *d"]
+    upper: Float[Array, "n *d"]
+    status: Status
+
+
+class FilledPaths(eqx.Module):
+    """The paths at the new times; all NaN if `status` is a failure."""
+
+    paths: Float[Array, "path time *d"]
+    status: Status
+
+
+class _Trial(NamedTuple):
+    value: Any
+    accepted: Bool[Array, " n"]
+    turns: Int[Array, " n"]
+    code: Codes
+
+
+def _until_accepted(
+    attempt: Any, jobs: Any, value: Any, done: Array, noise: Noise, cap: int
+) -> tuple[Any, Array]:
+    """Repeat `attempt(jobs, noise) -> (value, accepted, code)` for each job that is not `done`."""
+
+    def step(jobs: Any, trial: _Trial, noise: Noise) -> _Trial:
+        value, accepted, code = attempt(jobs, noise)
+        capped = code_when(~accepted & (trial.turns + 1 >= cap), Code.CAP_REACHED)
+        return _Trial(value, accepted, trial.turns + 1, jnp.maximum(code, capped))
+
+    zeros = jnp.zeros(len(done), jnp.int32)
+    first = _Trial(value, done, zeros, zeros)
+    last = drain(step, lambda trial: ~trial.accepted & (trial.code == Code.OK), jobs, first, noise)
+    return last.value, last.code.max()
+
+
+def layered_bridge(
+    start: ArrayLike,
+    end: ArrayLike,
+    duration: ArrayLike,
+    times: Any,
+    *,
+    key: PRNGKeyArray,
+    n_draws: int = 1,
+    layer_width: float = 1.5,
+    cap: int = 10_000,
+) -> LayeredBridge:
+    """Draw the layers of Brownian bridges, and then their values at `times` given the layers.
+
+    In layer j a component strays beyond its end points by between j - 1 and j times
+    `layer_width` √duration (Beskos, Papaspiliopoulos and Roberts, 2008).
+    """
+    settings = GeneralisedPoisson(layer_width=layer_width, cap=cap)
+    bridges, shape = read_bridges(start, end, duration, n_draws)
+    times = jnp.asarray(read_grid(times, "times", 0, duration), float)
+    return reported(_layered(settings, shape, bridges, times, key))
+
+
+@eqx.filter_jit
+def _layered(
+    settings: GeneralisedPoisson, shape: tuple[int, ...], bridges: Bridges, times: Array, key: Array
+) -> LayeredBridge:
+    bridges, times = without_derivative((bridges, times), NO_DERIVATIVE)
+    noise, width, n = Noise.from_key(key), settings.layer_width, len(bridges.start)
+    layers = draw_layers(bridges.standard_end, width, noise)
+
+    def advance(state: tuple[Array, Array], inputs: tuple[Array, Array, Noise]) -> tuple[Any, Any]:
+        gap, rest, noise = inputs
+
+        def attempt(job: Any, noise: Noise) -> tuple[Any, Array, Array]:
+            (here, must_leave), end, layers = job
+            *moved, accepted = try_next_point(
+                here, end, gap, rest, layers, must_leave, width, noise
+            )
+            return tuple(moved), accepted, jnp.zeros(len(here), jnp.int32)
+
+        jobs, known = (state, bridges.standard_end, layers), jnp.full(n, (gap == 0) | (rest == 0))
+        state, code = _until_accepted(attempt, jobs, state, known, noise, settings.cap)
+        return state, (jnp.where(rest == 0, bridges.standard_end, state[0]), code)
+
+    shares = times / bridges.duration[0]
+    gaps, noises = jnp.diff(shares, prepend=0.0), jax.vmap(noise.child)(jnp.arange(len(times)))
+    first = jnp.zeros(bridges.start.shape), layers.number > 1
+    points, codes = jax.lax.scan(advance, first, (gaps, 1 - shares, noises))[1]
+
+    def restore(standard: Points) -> Array:
+        return (bridges.start + bridges.scale * standard).reshape(n, *shape)
+
+    paths, code = jax.vmap(restore, out_axes=1)(points), codes.max(initial=0)
+    box = restore(layers.lower), restore(layers.upper)
+    return LayeredBridge(
+        paths, layers.number.reshape(n, *shape), *box, Status.when(code != Code.OK, code)
+    )
+
+
+def fill_paths(
+    model: Diffusion,
+    paths: Any,
+    times: Any,
+    new_times: Any,
+    *,
+    key: PRNGKeyArray,
+    y: Any = None,
+    cap: int = DEFAULT_CAP,
+) -> FilledPaths:
+    """Draw a diffusion exactly at `new_times`, given its values at `times`.
+
+    Brownian bridges are proposed, and accepted with a chance proportional to exp(-∫φ), or
+    exp(-∫(φ + intensity)) for a `CoxProcess` (Fearnhead et al., 2008, section 6). That chance
+    falls exponentially with the length of a gap, so split a long one with missing rows first.
+
+    Args:
+        paths: (path, time, ...), such as `smooth(...).paths`.
+        new_times: in order, and within the span of `times`.
+        y: the rows of a `CoxProcess`; needed only if some are missing.
+        cap: the most attempts for one point.
+    """
+    check_count("cap", cap)
+    model, paths = read_diffusion(model), jnp.asarray(read_array(paths, "paths"), float)
+    times = read_array(times, "times")
+    if paths.ndim < 2 or paths.shape[1] < 2:
+        raise ValueError(
+            f"`paths` must be shaped (path, time, ...) with two times or more, got {paths.shape}."
+        )
+    read_times(times, paths.shape[1], allow_ties=True)
+    new_times = read_grid(new_times, "new_times", times[0], times[-1])
+    watched = None
+    if isinstance(model, CoxProcess):
+        rows = jnp.zeros(len(times)) if y is None else jnp.asarray(read_array(y, "y"), float)
+        watched = ~jnp.isnan(rows.reshape(len(times)))
+    grids = jnp.asarray(times - times[0], float), jnp.asarray(new_times - times[0], float)
+    return reported(_fill(model, paths, *grids, watched, key, cap))
+
+
+@eqx.filter_jit
+def _fill(
+    model: Diffusion,
+    paths: Array,
+    times: Array,
+    new_times: Array,
+    watched: Array | None,
+    key: Array,
+    cap: int,
+) -> FilledPaths:
+    model, paths = without_derivative((model, paths), NO_DERIVATIVE)
+    model, valid = make_feasible(model)
+    plain = Dynamics(model, paths.shape[2:])
+    known = jax.vmap(jax.vmap(plain.to_unit), 1)(paths)
+
+    def advance(last: tuple[Array, Array], inputs: tuple[Array, Noise]) -> tuple[Any, Any]:
+        time, noise = inputs
+        row = jnp.clip(jnp.searchsorted(times, time), 1, len(times) - 1)
+        # The path is Markov, so only the nearest known point on each side matters.
+        since, start = select(last[0] > times[row - 1], last, (times[row - 1], known[row - 1]))
+        dynamics = Dynamics(model, plain.shape, None if watched is None else watched[row])
+        point, code = _between(
+            dynamics, start, known[row], time - since, times[row] - time, noise, cap
+        )
+        return (time, point), (jax.vmap(plain.from_unit)(point), code)
+
+    noises = jax.vmap(Noise.from_key(key).child)(jnp.arange(len(new_times)))
+    points, codes = jax.lax.scan(advance, (times[0], known[0]), (new_times, noises))[1]
+    disordered = ~(jnp.diff(new_times, prepend=0.0, append=times[-1]) >= 0).all()
+    code = jnp.where(disordered, Code.INVALID_DATA, codes.max(initial=0))
+    code = jnp.where(valid, code, Code.INVALID_PARAMETER)
+    filled = jnp.where(code == Code.OK, jnp.swapaxes(points, 0, 1), jnp.nan)
+    return FilledPaths(filled, Status.when(code != Code.OK, code))
+
+
+def _between(
+    dynamics: Dynamics, start: Points, end: Points, gap: Array, rest: Array, noise: Noise, cap: int
+) -> tuple[Points, Array]:
+    """The diffusion bridge after `gap`, with `rest` to go."""
+    estimator, duration = GeneralisedPoisson("gpe1", cap=cap), gap + rest
+    reach = _BRIDGE_REACH * jnp.sqrt(duration)
+    floor = jax.vmap(dynamics.bounds)(
+        jnp.minimum(start, end) - reach, jnp.maximum(start, end) + reach
+    )[0]
+
+    def attempt(job: Any, noise: Noise) -> tuple[Points, Array, Codes]:
+        start, end, floor = job
+        point, n = next_point(start, end, gap, rest, noise), len(start)
+        lengths = jnp.repeat(jnp.stack([gap, rest]), n)
+        halves = Bridges(jnp.vstack([start, point]), jnp.vstack([point, end]), lengths)
+        layers, lower, upper = estimator.layered_bounds(dynamics, halves, noise.substream(5))
+        lower = jnp.maximum(lower, jnp.tile(floor, 2))
+        needed = jnp.log(noise.uniform((2 * n,))) - jnp.tile(floor, 2) * lengths
+        tally = estimator.given_bounds(
+            dynamics, halves, lower, upper, noise.substream(5), layers, needed
+        )
+        code = jnp.maximum(tally.code, code_when(jnp.isnan(tally.log_size), Code.NOT_A_NUMBER))
+        return (
+            point,
+            (tally.log_size > needed).reshape(2, n).all(axis=0),
+            code.reshape(2, n).max(axis=0),
+        )
+
+    known = jnp.full(len(start), ~((gap > 0) & (rest > 0)))
+    return _until_accepted(
+        attempt, (start, end, floor), jnp.where(rest == 0, end, start), known, noise, cap
+    )

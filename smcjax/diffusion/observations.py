@@ -1,0 +1,124 @@
+"""Observations that are linear in the state, with Gaussian noise or with none.
+
+One update in covariance form serves both, since it never needs the noise's own density.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core import linalg
+from smcjax.core.data import Data
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Law
+from smcjax.core.normal import LOG_2PI, Gaussian, SingularNormal, as_gaussian
+from smcjax.core.structure import Degree, degree
+from smcjax.diffusion.dynamics import Dynamics
+from smcjax.diffusion.poisson import Point
+
+Factor = Float[Array, "d r"]
+
+
+class Reading(NamedTuple):
+    """target = design @ x + noise @ e, for standard normal e. Missing rows are zero."""
+
+    target: Float[Array, " p"]
+    design: Float[Array, "p d"]
+    noise: Float[Array, "p q"]
+    observed: Bool[Array, " p"]
+    log_jacobian: Float[Array, ""]
+
+    def log_predictive(self, mean: Point, factor: Factor) -> Float[Array, ""]:
+        """The log density of the observation if x = mean + factor @ shock."""
+        root = self._root(factor)
+        white = linalg.solve_lower(root, self.target - matmul(self.design, mean))
+        constant = self.log_jacobian - self.observed.sum() * LOG_2PI / 2
+        return constant - matmul(white, white) / 2 - linalg.log_determinant(root)
+
+    def condition(
+        self, mean: Point, factor: Factor, normals: Float[Array, " r+q"]
+    ) -> tuple[Point, Array]:
+        """Turn a draw of (shock, e) into a draw of x and its shock given the observation."""
+        root, spread = self._root(factor), matmul(self.design, factor)
+        shock, error = normals[: factor.shape[1]], normals[factor.shape[1] :]
+        x = mean + matmul(factor, shock)
+        # The second pass restores the digits that a very wide prior cancels in the first.
+        for _ in range(2):
+            residual = self.target - matmul(self.design, x) - matmul(self.noise, error)
+            pull = linalg.solve_lower(root, linalg.solve_lower(root, residual), transpose=True)
+            change = matmul(spread.T, pull)
+            x, shock = x + matmul(factor, change), shock + change
+            error += matmul(self.noise.T, pull)
+        return x, shock
+
+    def _root(self, factor: Factor) -> Float[Array, "p p"]:
+        covariance = linalg.gram(matmul(self.design, factor)) + linalg.gram(self.noise)
+        return linalg.cholesky(covariance + jnp.diag(jnp.where(self.observed, 0.0, 1.0)))
+
+
+def exact_value(law: Any) -> Array | None:
+    """What a law without noise always gives; None for any other law."""
+    while type(law) is dist.Independent:
+        law = law.base_dist
+    return jnp.asarray(law.v, float) if type(law) is dist.Delta else None
+
+
+def is_exact(dynamics: Dynamics, row: Data) -> bool:
+    state = jnp.zeros(dynamics.shape)
+    return (
+        jax.eval_shape(lambda: exact_value(dynamics.model.observation(state, row.step))) is not None
+    )
+
+
+def read_state(dynamics: Dynamics, row: Data) -> Reading | None:
+    """The row as a reading of the model's own state, or None if it is not linear in that."""
+    return _read(
+        lambda x: dynamics.model.observation(x.reshape(dynamics.shape), row.step), dynamics, row
+    )
+
+
+def read_unit(dynamics: Dynamics, row: Data) -> Reading | None:
+    """The same for the state in unit coordinates."""
+    reading = _read(
+        lambda x: dynamics.model.observation(dynamics.from_unit(x), row.step), dynamics, row
+    )
+    if reading is not None or row.y.size > 1 or not is_exact(dynamics, row):
+        return reading
+    if (own := read_state(dynamics, row)) is None:
+        return None
+    # An exact reading of a scalar survives the Lamperti transform.
+    seen = own.observed[0]
+    slope = jnp.where(seen, own.design[0, 0], 1)
+    x = dynamics.to_unit((own.target / slope).reshape(dynamics.shape))
+    log_jacobian = jnp.where(seen, dynamics.log_jacobian(x) - jnp.log(jnp.abs(slope)), 0)
+    design = seen.astype(float).reshape(1, 1)
+    return Reading(jnp.where(seen, x, 0), design, own.noise, own.observed, log_jacobian)
+
+
+def _read(law_at: Callable[[Point], Law], dynamics: Dynamics, row: Data) -> Reading | None:
+    def gaussian(x: Point) -> Any:
+        law = law_at(x)
+        value = exact_value(law)
+        found: Gaussian | None = as_gaussian(law)
+        return found if value is None else SingularNormal(value.ravel(), jnp.zeros((value.size, 1)))
+
+    origin = jnp.zeros(dynamics.size)
+    if (
+        jax.eval_shape(gaussian, origin) is None
+        or degree(lambda x: gaussian(x).loc, origin) > Degree.AFFINE
+        or degree(lambda x: gaussian(x).factor, origin) > Degree.CONSTANT
+    ):
+        return None
+    at_origin, observed = gaussian(origin), row.observed.ravel()
+    design = jax.jacfwd(lambda x: gaussian(x).loc.ravel())(origin)
+    return Reading(
+        jnp.where(observed, row.y.ravel() - at_origin.loc.ravel(), 0),
+        jnp.where(observed[:, None], design, 0),
+        jnp.where(observed[:, None], at_origin.factor, 0),
+        observed,
+        jnp.zeros(()),
+    )

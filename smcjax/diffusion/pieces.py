@@ -1,0 +1,204 @@
+"""What the diffusion filters share: a gap between rows is crossed in pieces.
+
+Each piece is one step of the particle loop, so the particles may be resampled between pieces. All
+but the last end at a pseudo-observation, where nothing is seen. The pieces may be sized from the
+particles so far without biasing the likelihood.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.densities import log_density
+from smcjax.core.method import SmoothRequest
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.normal import as_gaussian
+from smcjax.core.results import SmoothResult
+from smcjax.core.sampling import draw
+from smcjax.core.status import Code
+from smcjax.diffusion.cox import CoxProcess
+from smcjax.diffusion.dynamics import Dynamics
+from smcjax.diffusion.model import Diffusion
+from smcjax.diffusion.observations import is_exact, read_state, read_unit
+from smcjax.diffusion.poisson import Points, Values, code_when
+from smcjax.particle.loop import FeynmanKac, Loop, Move, Population, Recorder, Run, Selection
+from smcjax.particle.method import ParticleMethod, Plan
+
+Scalar = Float[Array, ""]
+
+
+class Entry(NamedTuple):
+    """The first piece of a particle's way across a gap, with its estimated `Dynamics.log_ratio`."""
+
+    end: Points
+    length: Values
+    log_ratio: Values
+
+
+class Lineage(NamedTuple):
+    """Particles in the model's own coordinates, each with its ancestor at the row before."""
+
+    state: Float[Array, "n *d"]
+    origin: Int[Array, " n"]
+    entry: Entry | None = None
+
+    @staticmethod
+    def of(state: Array) -> "Lineage":
+        return Lineage(state, jnp.arange(len(state), dtype=jnp.int32))
+
+
+class Piece(NamedTuple):
+    """A part of the gap that leads to `row`."""
+
+    row: Data
+    length: Scalar
+    first: Bool[Array, ""]
+    last: Bool[Array, ""]
+
+    @property
+    def seen(self) -> Data:
+        """The row as it is seen at the end of the piece: missing, unless the piece is the last."""
+        return eqx.tree_at(lambda row: row.observed, self.row, self.row.observed & self.last)
+
+
+class Crossing(FeynmanKac):
+    """A Feynman-Kac model whose `move` takes a `Piece`."""
+
+    model: Diffusion
+    shape: tuple[int, ...] = eqx.field(static=True)
+    cap: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+        """The length of the next piece, when `left` remains of the gap."""
+
+    def dynamics(self, row: Data) -> Dynamics:
+        watched = row.observed.all() if isinstance(self.model, CoxProcess) else None
+        return Dynamics(self.model, self.shape, watched)
+
+    def log_observation(self, state: Array, row: Data) -> Scalar:
+        if isinstance(self.model, CoxProcess):
+            return self.model.log_events(state, jnp.where(row.observed, row.y, 0))
+        return row.log_density(self.model, state)
+
+    def start(self, n: int, row: Data, noise: Noise) -> Move:
+        dynamics, law = self.dynamics(row), self.model.initial(row.step)
+        prior, reading = as_gaussian(law), read_state(dynamics, row)
+        if prior is not None and reading is not None:
+            mean, factor = prior.loc.ravel(), prior.factor
+            normals = noise.normal((n, prior.noise_size + reading.noise.shape[1]))
+            states = jax.vmap(lambda normals: reading.condition(mean, factor, normals)[0])(normals)
+            states = states.reshape(n, *self.shape)
+            weights = jnp.full(n, reading.log_predictive(mean, factor))
+        else:
+            states, weights = draw(lambda _: law, None, n, noise)
+            states = states.astype(float)
+            if reading is not None and is_exact(dynamics, row):
+                seen, slope = reading.observed[0], reading.design[0, 0]
+                known = (reading.target / jnp.where(seen, slope, 1)).reshape(self.shape)
+                density = log_density(law, known) - jnp.log(jnp.abs(slope))
+                states, weights = (
+                    jnp.where(seen, known[None], states),
+                    jnp.where(seen, density, weights),
+                )
+            else:
+                weights += jax.vmap(lambda state: self.log_observation(state, row))(states)
+        return Move(Lineage.of(states), weights, jnp.int32(Code.OK))
+
+
+class PiecewiseLoop(Loop):
+    """The particle loop, taking as many steps to a row as the `Crossing` asks for."""
+
+    def advance(
+        self, model: Any, population: Population, row: Any, noise: Noise
+    ) -> tuple[Population, Selection, Any]:
+        def cross(carry: Any) -> Any:
+            turn, left, population, so_far, _ = carry
+            length = model.pace(population.particles, row, left)
+            too_many = length * (model.cap - turn) < left * (1 - 1e-3)
+            last = too_many | ~(length < left)
+            piece = Piece(
+                row, jnp.where(too_many, 0, jnp.where(last, left, length)), turn == 0, last
+            )
+            population, selection, code = Loop.advance(
+                self, model, population, piece, noise.child(turn)
+            )
+            selection = selection._replace(
+                log_scale=so_far.log_scale + selection.log_scale,
+                resampled=so_far.resampled | selection.resampled,
+            )
+            code = jnp.where(too_many, code_when(too_many, Code.CAP_REACHED), code)
+            return turn + 1, jnp.where(last, 0, left - length), population, selection, code
+
+        def unfinished(carry: Any) -> Array:
+            return (carry[0] == 0) | ((carry[1] > 0) & (carry[-1] == Code.OK))
+
+        idle = self._no_selection()
+        population = population._replace(
+            particles=population.particles._replace(origin=idle.ancestors)
+        )
+        first = jnp.int32(0), row.step.dt, population, idle, jnp.int32(Code.OK)
+        *_, population, selection, code = jax.lax.while_loop(unfinished, cross, first)
+        return (
+            population,
+            selection._replace(ancestors=population.particles.origin, look_ahead=idle.look_ahead),
+            code,
+        )
+
+
+class DiffusionMethod(ParticleMethod):
+    """A filter for a `Diffusion`. Outside the loop, its particles are plain states."""
+
+    @property
+    def loop(self) -> Loop:
+        plain = super().loop
+        return PiecewiseLoop(**{f.name: getattr(plain, f.name) for f in dataclasses.fields(plain)})
+
+    def run_plan(
+        self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
+    ) -> Run:
+        def plain(population: Population) -> Population:
+            return population._replace(particles=population.particles.state)
+
+        def record_states(population: Population, selection: Selection) -> Any:
+            return None if record is None else record(plain(population), selection)
+
+        if (resume := piece.get("resume")) is not None:
+            piece["resume"] = resume._replace(particles=Lineage.of(resume.particles))
+        run = super().run_plan(plan, noise, record_states, **piece)
+        return run._replace(population=plain(run.population))
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        return super().smooth(model, data, key, self.by_genealogy(model, request))
+
+    def by_genealogy(self, model: Model, request: SmoothRequest) -> SmoothRequest:
+        if request.smoother == "marginal":
+            needs = "a transition density in closed form for the marginal smoother"
+            raise self.refuse(model, needs, "RandomWeight with the default smoother")
+        return dataclasses.replace(request, smoother="genealogy")
+
+    def state_shape(self, model: Model, data: Data) -> tuple[int, ...]:
+        """The shape of a state, once the model is known to be one that the filters can serve."""
+        if not isinstance(model, Diffusion):
+            raise self.refuse(model, "a subclass of smcjax.Diffusion", "Bootstrap or method=None")
+        row = data[0]
+        state = example_state(model, row.step)
+        if not eqx.is_array(state):
+            raise self.refuse(model, "a scalar or a vector as the state", "one array for the state")
+        dynamics = Dynamics(model, state.shape)
+        if is_exact(dynamics, row):
+            if jax.eval_shape(lambda: read_unit(dynamics, row)) is None:
+                needs = "exact observations to be linear in the state"
+                raise self.refuse(model, needs, "an observation with a little noise")
+            gaussian = jax.eval_shape(lambda: as_gaussian(model.initial(row.step))) is not None
+            if not gaussian and state.size > 1:
+                needs = "a Gaussian initial law for a vector state with exact observations"
+                raise self.refuse(model, needs, "a Normal or MultivariateNormal in `initial`")
+        return state.shape

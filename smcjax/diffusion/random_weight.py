@@ -1,0 +1,244 @@
+"""The random weight particle filter (Fearnhead, Papaspiliopoulos and Roberts, 2008)."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smcjax.core.data import Data
+from smcjax.core.densities import log_density
+from smcjax.core.method import SmoothRequest
+from smcjax.core.model import Law, Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import SmoothResult
+from smcjax.core.sampling import draw
+from smcjax.core.summaries import normalise
+from smcjax.core.trees import detach, select, without_derivative
+from smcjax.diffusion.backward import sample_backwards
+from smcjax.diffusion.dynamics import Dynamics
+from smcjax.diffusion.envelope import log_normal
+from smcjax.diffusion.lanes import by_forward_mode
+from smcjax.diffusion.observations import is_exact, read_unit
+from smcjax.diffusion.ozaki import Bent, bend, ozaki
+from smcjax.diffusion.pieces import Crossing, DiffusionMethod, Entry, Lineage, Piece
+from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Points, Values
+from smcjax.particle.auxiliary import defend
+from smcjax.particle.loop import Move, Population, Recorder, Run
+from smcjax.particle.method import Plan
+from smcjax.particle.smoothers import History, smooth_history
+
+Scalar = Float[Array, ""]
+
+# A piece may last this long, in units of the time that the drift or φ takes to matter.
+_PIECE_BUDGET = 1.25
+_PACE_SAMPLE = 32
+# A linear observation's first stage is nearly exact, so it needs little defence.
+_LINEAR_DEFENCE = 0.03
+_NO_DERIVATIVE = "Backward sampling has no derivative. Differentiate log_likelihood or filter."
+
+
+class RandomWeights(Crossing):
+    estimator: GeneralisedPoisson
+    max_step: float | None = eqx.field(static=True)
+    proposal: Callable[..., Law] | None
+    first_stage: Callable[..., Scalar] | None
+    keeps_entry: bool = eqx.field(static=True, default=False)
+
+    def start(self, n: int, row: Data, noise: Noise) -> Move:
+        move = super().start(n, row, noise)
+        if not self.keeps_entry:
+            return move
+        entry = Entry(jnp.zeros((n, math.prod(self.shape))), jnp.zeros(n), jnp.zeros(n))
+        return move._replace(particles=move.particles._replace(entry=entry))
+
+    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+        if self.max_step is not None:
+            return left / jnp.maximum(jnp.ceil(left / self.max_step - 1e-3), 1)
+        dynamics, states, time = detach((self.dynamics(row), particles.state, left))
+        sample = jax.vmap(dynamics.to_unit)(states[:: max(1, len(states) // _PACE_SAMPLE)])
+        stiffness = jnp.sqrt((jax.vmap(dynamics.linearise)(sample)[1] ** 2).sum(axis=(1, 2)))
+
+        def too_few(count: Scalar) -> Array:
+            reach = self.estimator.layer_width * jnp.sqrt(time / count)
+            lower, upper = jax.vmap(dynamics.bounds)(sample - reach, sample + reach)
+            # Bounds that are NaN for a large box are treated as wide.
+            rate = jnp.maximum(jnp.nan_to_num(upper - lower, nan=jnp.inf), stiffness).mean()
+            return (rate * time > _PIECE_BUDGET * count) & (count <= self.cap)
+
+        return left / jax.lax.while_loop(too_few, lambda count: jnp.ceil(1.2 * count), jnp.ones(()))
+
+    def look_ahead(self, population: Population, piece: Piece) -> Values | None:
+        dynamics, row, states = self.dynamics(piece.row), piece.seen, population.particles.state
+        if self.first_stage is not None:
+            step = _shortened(piece)
+            guess = jax.vmap(lambda x: self.first_stage(self.model, x, row.y, step))(states)  # type: ignore[misc]
+            return defend(jnp.where(row.observed.all(), guess, 0), population.log_weights)
+        if dynamics.watched is not None:
+            return None
+        starts, reading = jax.vmap(dynamics.to_unit)(states), read_unit(dynamics, row)
+        if reading is None:
+            guess = jax.vmap(lambda x: self._bend(x, piece).log_predictive)(starts)
+            return defend(guess, population.log_weights)
+        prior = jax.vmap(lambda x: ozaki(dynamics, x, piece.length))(starts)
+        guess = jax.vmap(lambda law: reading.log_predictive(law.mean, law.factor))(prior)
+        return _defend_lightly(guess, population.log_weights)
+
+    def move(self, particles: Lineage, piece: Piece, noise: Noise) -> Move:
+        dynamics = self.dynamics(piece.row)
+        starts = jax.vmap(dynamics.to_unit)(particles.state)
+        if self.proposal is None:
+            ends, weights = self._propose(starts, piece, noise)
+        else:
+            ends, weights = jax.lax.cond(
+                piece.seen.observed.all() & (piece.length > 0),
+                lambda: self._propose_as_told(starts, piece, noise),
+                lambda: self._propose(starts, piece, noise),
+            )
+        lengths = jnp.full(len(starts), piece.length)
+        tally = dynamics.log_ratio(
+            self.estimator, Bridges(starts, ends, lengths), noise.substream(6)
+        )
+        moved = particles._replace(state=jax.vmap(dynamics.from_unit)(ends))
+        if self.keeps_entry:
+            entry = select(piece.first, Entry(ends, lengths, tally.log_size), particles.entry)
+            moved = moved._replace(entry=entry)
+        return Move(moved, weights + tally.log_size, tally.code.max())
+
+    def _propose(self, starts: Points, piece: Piece, noise: Noise) -> tuple[Points, Values]:
+        """End points, and their weights were the diffusion a Brownian motion."""
+        dynamics, row = self.dynamics(piece.row), piece.seen
+        reading = read_unit(dynamics, row)
+
+        def propose(x: Point, normals: Array, uniform: Scalar) -> tuple[Point, Scalar]:
+            prior = ozaki(dynamics, x, piece.length)
+            if reading is not None:
+                end, shock = reading.condition(prior.mean, prior.factor, normals)
+                weight = reading.log_predictive(prior.mean, prior.factor)
+            else:
+                shock, weight = normals, jnp.zeros(())
+                if dynamics.watched is None:
+                    shock, weight = self._bend(x, piece).draw(normals, uniform)
+                end = prior.at(shock)
+                weight += self.log_observation(dynamics.from_unit(end), row)
+            return end, weight + prior.log_brownian_ratio(shock)
+
+        n, size = starts.shape
+        size += 0 if reading is None else reading.noise.shape[1]
+        return jax.vmap(propose)(starts, noise.normal((n, size)), noise.uniform((n,)))
+
+    def _propose_as_told(self, starts: Points, piece: Piece, noise: Noise) -> tuple[Points, Values]:
+        dynamics, row, step = self.dynamics(piece.row), piece.seen, _shortened(piece)
+
+        def law_at(x: Point) -> Law:
+            return self.proposal(self.model, dynamics.from_unit(x), row.y, step)  # type: ignore[misc]
+
+        def weigh(x: Point, state: Array) -> tuple[Point, Scalar]:
+            end = dynamics.to_unit(state)
+            brownian = log_normal(end - x, jnp.sqrt(piece.length)) + dynamics.log_jacobian(end)
+            return end, brownian - log_density(law_at(x), state) + self.log_observation(state, row)
+
+        states, score = draw(law_at, starts, len(starts), noise)
+        ends, weights = jax.vmap(weigh)(starts, states)
+        return ends, weights + score
+
+    def _bend(self, x: Point, piece: Piece) -> Bent:
+        # Any fixed law of the shock is a valid proposal, so the fit needs no derivative.
+        crossing, x, piece = detach((self, x, piece))
+        dynamics = crossing.dynamics(piece.row)
+        prior = ozaki(dynamics, x, piece.length)
+        return bend(
+            lambda shock: crossing.log_observation(dynamics.from_unit(prior.at(shock)), piece.seen),
+            len(x),
+        )
+
+
+def _shortened(piece: Piece) -> Any:
+    return eqx.tree_at(lambda step: step.dt, piece.row.step, piece.length)
+
+
+def _defend_lightly(guess: Values, log_weights: Values) -> Values:
+    peak = jnp.nanmax(guess)
+    relative = jnp.nan_to_num(jnp.exp(guess - peak))
+    mean = (normalise(log_weights)[0] * relative).sum()
+    return jnp.log(jnp.where(mean > 1e-30, relative / mean, 1) + _LINEAR_DEFENCE)
+
+
+class RandomWeight(DiffusionMethod):
+    """An auxiliary particle filter for a `Diffusion`, with unbiased estimates as its weights.
+
+    It has no discretisation error, and its likelihood is unbiased. Particles are proposed from the
+    diffusion with its drift linearised (Ozaki), given the observation.
+
+    Args:
+        max_step: the longest time between pseudo-observations. By default it follows from
+            `phi_bounds` and the drift's slope where the particles are. `math.inf` adds none.
+        proposal: `proposal(model, x, y, step)`, your own law of the state that emits y, from the
+            state x at `step.dt` before. Rows with anything missing use the default.
+        first_stage: `first_stage(model, x, y, step)`, your own guess of log p(y | x) for the same.
+        estimator, layered, dispersion, layer_width: see `generalised_poisson_estimator`.
+        cap: the most points in one weight, and the most pseudo-observations in one gap.
+    """
+
+    _: dataclasses.KW_ONLY
+    ess_threshold: float = eqx.field(static=True, default=0.9)
+    max_step: float | None = eqx.field(static=True, default=None)
+    proposal: Callable[..., Law] | None = None
+    first_stage: Callable[..., Scalar] | None = None
+    estimator: str = eqx.field(static=True, default="gpe2")
+    layered: bool | None = eqx.field(static=True, default=None)
+    dispersion: float = eqx.field(static=True, default=10.0)
+    layer_width: float = eqx.field(static=True, default=1.5)
+    cap: int = eqx.field(static=True, default=10_000)
+
+    def __check_init__(self) -> None:
+        self._estimator()
+        step = self.max_step
+        if not (step is None or (isinstance(step, numbers.Real) and step > 0)):
+            raise ValueError(f"`max_step` must be a positive number or None, got {step!r}.")
+        for name in ("proposal", "first_stage"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise TypeError(f"`{name}` must be a function of (model, x, y, step), or None.")
+
+    def plan(self, model: Any, data: Data, noise: Noise) -> Plan:
+        shape = self.state_shape(model, data)
+        if self.proposal is not None and is_exact(Dynamics(model, shape), data[0]):
+            raise self.refuse(model, "observation noise to weigh a `proposal`", "proposal=None")
+        options = self._estimator(), self.max_step, self.proposal, self.first_stage
+        return Plan(RandomWeights(model, shape, self.cap, *options), data)
+
+    def run_plan(
+        self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
+    ) -> Run:
+        return by_forward_mode(lambda: DiffusionMethod.run_plan(self, plan, noise, record, **piece))
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        if request.smoother != "backward":
+            return super().smooth(model, data, key, request)
+        self.check_storage(model, data)
+        noise = Noise.from_key(key)
+        crossing: Any = self.plan(model, data, noise).model
+        crossing = dataclasses.replace(
+            without_derivative(crossing, _NO_DERIVATIVE), keeps_entry=True
+        )
+        run = self.loop.run(crossing, data, noise, History.record)
+        history, status = sample_backwards(
+            crossing, self._estimator(), data, run.records, noise.substream(3)
+        )
+        fields = smooth_history(
+            model, data, history, noise.substream(2), self.by_genealogy(model, request)
+        )
+        status = run.estimate.status.merge(status)
+        return SmoothResult(
+            status.settle(run.estimate.log_likelihood), status, levels=request.levels, **fields
+        )
+
+    def _estimator(self) -> GeneralisedPoisson:
+        return GeneralisedPoisson(
+            self.estimator, self.layered, self.dispersion, self.layer_width, self.cap, short=True
+        )
