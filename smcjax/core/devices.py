@@ -1,10 +1,13 @@
 """A map over independent runs, spread across devices and hosts.
 
 Each host takes a block of the runs and shards it over its own devices. No device waits for
-another, and hosts talk only to gather the results.
+another, and hosts talk only to gather the results. A lone CPU device, which is JAX's default, gets
+a thread for each core instead, since XLA keeps the small steps of a filter on one.
 """
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -42,6 +45,28 @@ def writes_files(devices: Devices = None) -> bool:
     return not spans_hosts(devices) or jax.process_index() == 0
 
 
+def from_every_host(value: float, devices: Devices = None) -> np.ndarray:
+    """Each host's number. No host returns before all have called."""
+    own = np.array([value])
+    return multihost_utils.process_allgather(own, tiled=True) if spans_hosts(devices) else own
+
+
+def is_staged(tree: Any) -> bool:
+    """Whether work on `tree` would be traced. Under `jit` even a new array is."""
+    return is_traced((tree, jax.device_put(0)))
+
+
+def count_workers(devices: Devices = None) -> int:
+    """How many blocks of runs are worked on at the same time."""
+    return len(read_devices(devices)) * _count_threads(read_devices(devices)[0])
+
+
+def _count_threads(device: Any) -> int:
+    if device.platform != "cpu" or jax.local_device_count(backend="cpu") > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def map_runs(
     function: Callable[[Any, Any], PyTree],
     runs: PyTree,
@@ -66,8 +91,7 @@ def map_runs(
     n_runs = len(jax.tree.leaves(runs)[0])
     if batch_size is None:
         batch_size = 1 if devices[0].platform == "cpu" else n_runs
-    # Under `jit` even a new array is traced.
-    if is_traced((runs, shared, jax.device_put(0))):
+    if is_staged((runs, shared)):
         return _on_one_device(function, runs, shared, batch_size)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not spans_hosts(devices):
@@ -89,6 +113,8 @@ def _on_this_host(
     function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
+    if (n_threads := min(_count_threads(devices[0]), n_runs)) > 1:
+        return _in_threads(function, runs, shared, devices[0], batch_size, n_threads)
     devices = devices[:n_runs]
     mesh = Mesh(np.array(devices), ("runs",))
     arrays, static = eqx.partition(shared, eqx.is_array)
@@ -97,6 +123,30 @@ def _on_this_host(
     arrays = jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec()))
     results = _sharded(function, padded, arrays, static, mesh, batch_size)
     return jax.tree.map(lambda leaf: _through_host(lambda a: a[:n_runs], leaf), results)
+
+
+def _in_threads(
+    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, n_threads: int
+) -> PyTree:
+    n_runs, wide = len(jax.tree.leaves(runs)[0]), jax.enable_x64.value
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
+    blocks, arrays = jax.device_put((blocks, arrays), device)
+    shared = eqx.combine(arrays, static)
+    # Traced here, where the caller's JAX settings hold; they do not pass to other threads.
+    lowered = eqx.filter_jit(_on_one_device).lower(function, blocks[0], shared, batch_size)  # type: ignore[attr-defined]
+    program = lowered.compile()
+
+    def work(block: PyTree) -> PyTree:
+        with jax.enable_x64(wide):
+            return jax.block_until_ready(program(function, block, shared, batch_size))
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        results = list(pool.map(work, blocks))
+    return jax.tree.map(
+        lambda *parts: _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *parts),
+        *results,
+    )
 
 
 @eqx.filter_jit
@@ -125,9 +175,9 @@ def _gather(leaf: Any) -> Any:
     return _through_host(lambda array: multihost_utils.process_allgather(array, tiled=True), leaf)
 
 
-def _through_host(change: Callable[[np.ndarray], Any], leaf: Any) -> Any:
-    """Change an array in NumPy. The result is tied to no device, so it mixes with others."""
-    if is_key(leaf):
-        words = _through_host(change, jax.random.key_data(leaf))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-    return jax.device_put(change(np.asarray(leaf)))
+def _through_host(change: Callable[..., Any], *leaves: Any) -> Any:
+    """Change arrays in NumPy. The result is tied to no device, so it mixes with others."""
+    if is_key(leaves[0]):
+        words = _through_host(change, *map(jax.random.key_data, leaves))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaves[0]))
+    return jax.device_put(change(*map(np.asarray, leaves)))

@@ -20,7 +20,7 @@ from smcjax.core.normal import as_gaussian
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.structure import Degree, degree, structure
-from smcjax.core.trees import prepend
+from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
@@ -98,7 +98,10 @@ class ExtendedKalman(Method):
         )
         return filtered, to_previous.after(to_predicted), log_density
 
-    def run(self, model: Model, data: Data) -> tuple[Estimate, Belief, Rewind]:
+    def run(
+        self, model: Model, data: Data, resume: Belief | None = None
+    ) -> tuple[Estimate, Belief, Rewind]:
+        """Run over all rows, from the start or from the belief after earlier ones."""
         self.check(model, data)
 
         @jax.checkpoint
@@ -106,19 +109,28 @@ class ExtendedKalman(Method):
             belief, rewind, log_density = self.advance(model, belief, row)
             return belief, ((belief, log_density), rewind)
 
-        first, _, log_density = self.advance(model, None, data[0])
-        _, (rest, rewinds) = jax.lax.scan(step, first, data[1:])
-        beliefs, increments = prepend((first, log_density), rest)
+        if resume is None:
+            first, _, log_density = self.advance(model, None, data[0])
+            _, (rest, rewinds) = jax.lax.scan(step, first, data[1:])
+            beliefs, increments = prepend((first, log_density), rest)
+        else:
+            _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
         status = Status.of_increments(increments)
+        status = Status.when(~status.ok, status.code, data.step.index[status.step])
         return Estimate(status.settle(increments.sum()), status), beliefs, rewinds
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        return self.filter_piece(model, data, key, request, None)[0]
+
+    def filter_piece(
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Belief | None
+    ) -> tuple[FilterResult, Belief]:
         check_request(self, request)
-        estimate, beliefs, _ = self.run(model, data)
+        estimate, beliefs, _ = self.run(model, data, carry)
         shape = example_state(model, data[0].step).shape
         covariance = jax.vmap(linalg.gram)(beliefs.factor)
         fields = gaussian_fields(beliefs.mean, covariance, shape, request.levels)
-        return FilterResult(estimate.log_likelihood, estimate.status, **fields)
+        return FilterResult(estimate.log_likelihood, estimate.status, **fields), take(beliefs, -1)
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         estimate, beliefs, rewinds = self.run(model, data)

@@ -14,11 +14,14 @@ from smcjax.core.model import Model
 from smcjax.core.noise import Noise
 from smcjax.core.results import FilterResult, SmoothResult
 from smcjax.core.sampling import draw
+from smcjax.core.status import Status
 from smcjax.core.summaries import summarise
 from smcjax.core.trees import detach
-from smcjax.grid.recursions import EDGE_MASS, Mesh
+from smcjax.grid.recursions import EDGE_MASS, Histogram, Mesh
 
 _MAX_SEARCHES = 24
+# Online, this share of the grid is kept clear on each side, for data that are still to come.
+_ONLINE_RESERVE = 0.2
 
 
 class Grid(Method):
@@ -30,7 +33,7 @@ class Grid(Method):
     Args:
         n_points: the number of nodes.
         bounds: the first and last node. By default they are found by trial passes, which at least
-            doubles the cost.
+            doubles the cost. Online they are found anew for each piece, and so follow the state.
     """
 
     n_points: int = eqx.field(static=True, default=1024)
@@ -54,6 +57,16 @@ class Grid(Method):
         status, fields = sweep.status(), _summaries(mesh, sweep.masses, request)
         return FilterResult(status.settle(sweep.increments.sum()), status, **fields)
 
+    def filter_piece(
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Histogram | None
+    ) -> tuple[FilterResult, Histogram]:
+        mesh = self.mesh(model, data, carry, _ONLINE_RESERVE)
+        sweep = mesh.forward(carry)
+        status, fields = sweep.status(), _summaries(mesh, sweep.masses, request)
+        status = Status.when(~status.ok, status.code, data.step.index[status.step])
+        result = FilterResult(status.settle(sweep.increments.sum()), status, **fields)
+        return result, Histogram(mesh.nodes, sweep.masses[-1])
+
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         mesh = self.mesh(model, data)
         sweep = mesh.forward()
@@ -64,7 +77,9 @@ class Grid(Method):
         fields["paths"] = None if paths is None else jnp.swapaxes(paths, 0, 1)
         return SmoothResult(status.settle(sweep.increments.sum()), status, **fields)
 
-    def mesh(self, model: Model, data: Data) -> Mesh:
+    def mesh(
+        self, model: Model, data: Data, resume: Histogram | None = None, reserve: float = 0.0
+    ) -> Mesh:
         state = example_state(model, data[0].step)
         if not (eqx.is_inexact_array(state) and state.size == 1):
             raise self.refuse(model, "a real scalar state", "Twisted or Bootstrap")
@@ -76,8 +91,11 @@ class Grid(Method):
 
         if self.bounds is not None:
             return build(model, data, jnp.array(self.bounds))
-        fixed = detach((model, data))
-        return build(model, data, _search_bounds(lambda b: build(*fixed, b), _first_guess(*fixed)))
+        fixed, resume = detach(((model, data), resume))
+        guess = _first_guess(*fixed) if resume is None else resume.nodes[jnp.array([0, -1])]
+        return build(
+            model, data, _search_bounds(lambda b: build(*fixed, b), guess, resume, reserve)
+        )
 
 
 def _first_guess(model: Model, data: Data) -> Float[Array, "2"]:
@@ -91,20 +109,25 @@ def _first_guess(model: Model, data: Data) -> Float[Array, "2"]:
     return jnp.stack([2 * lower - upper, 2 * upper - lower])
 
 
-def _search_bounds(mesh_on: Any, guess: Float[Array, "2"]) -> Float[Array, "2"]:
+def _search_bounds(
+    mesh_on: Any, guess: Float[Array, "2"], resume: Histogram | None, reserve: float
+) -> Float[Array, "2"]:
     """Widen a side that the state reaches; close in on the state while the grid is too coarse."""
 
     def adjust(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         bounds, _, count = search
         mesh = mesh_on(bounds)
-        sweep = mesh.forward()
+        sweep = mesh.forward(resume)
         peak, width = sweep.masses.max(axis=0), bounds[1] - bounds[0]
-        reached = jnp.stack([peak[0], peak[-1]]) > EDGE_MASS / 2
+        rim = max(1, int(reserve * len(peak)))
+        reached = jnp.stack([peak[:rim].max(), peak[-rim:].max()]) > EDGE_MASS / 2
         used = jnp.where(peak > EDGE_MASS * 1e-5, mesh.nodes, jnp.nan)
         lower, upper = jnp.nanmin(used), jnp.nanmax(used)
-        margin = mesh.spacing + (upper - lower) / 20
+        margin = mesh.spacing + (upper - lower) * (0.05 + reserve / (1 - 2 * reserve))
         tight = jnp.stack([lower - margin, upper + margin])
-        worthwhile = sweep.coarse.any() & (tight[1] - tight[0] < 0.9 * width)
+        # A grid that only ever widened would lose a stream's state between its nodes.
+        shrinkage = jnp.where(sweep.coarse.any(), 0.9, 0.4 if reserve else 0.0)
+        worthwhile = tight[1] - tight[0] < shrinkage * width
         wide = bounds + jnp.where(reached, jnp.array([-0.5, 0.5]) * width, 0)
         done = ~(reached.any() | worthwhile)
         return jnp.where(done | reached.any(), wide, tight), done, count + 1

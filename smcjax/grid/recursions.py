@@ -28,15 +28,29 @@ _DISAGREEMENT = 0.1
 EDGE_MASS = 1e-7
 
 
+class Histogram(NamedTuple):
+    """A filtering law on a grid: what one piece of a stream hands to the next."""
+
+    nodes: Float[Array, " node"]
+    masses: Masses
+
+
 class Sweep(NamedTuple):
-    """A forward pass: each step's masses, log-likelihood term, and whether it was resolved."""
+    """A forward pass: each step's masses, log-likelihood term, and whether it was resolved.
+
+    Attributes:
+        inherited_edge: the share of the first masses that came from the edges of an earlier grid.
+    """
 
     masses: Float[Array, "time node"]
     increments: Float[Array, " time"]
     coarse: Bool[Array, " time"]
+    inherited_edge: Float[Array, ""] | None = None
 
     def status(self) -> Status:
         at_edge = self.masses[:, 0] + self.masses[:, -1] > EDGE_MASS
+        if self.inherited_edge is not None:
+            at_edge = at_edge.at[0].set(at_edge[0] | (self.inherited_edge > 10 * EDGE_MASS))
         status = Status.of_increments(self.increments)
         status = status.merge(Status.first(at_edge, Code.GRID_TOO_NARROW))
         return status.merge(Status.first(self.coarse, Code.GRID_TOO_COARSE))
@@ -62,12 +76,15 @@ class Mesh(eqx.Module):
     def _sign(self) -> Masses:
         return 1.0 - 2.0 * (jnp.arange(len(self.nodes)) % 2).astype(float)
 
+    def _kernel(self, origins: Array, step: Step) -> tuple[Float[Array, "node node"], Masses]:
+        matrix = jax.vmap(lambda x: self._masses(self.model.transition(x, step)))(origins)
+        return matrix, jnp.abs(matmul(matrix, self._sign()))
+
     def _kernels(self) -> Callable[[Step], tuple[Float[Array, "node node"], Masses]]:
         """Transition masses, and each row's disagreement; built once if no step changes them."""
 
         def kernel(step: Step) -> tuple[Array, Array]:
-            matrix = jax.vmap(lambda x: self._masses(self.model.transition(x, step)))(self.states)
-            return matrix, jnp.abs(matmul(matrix, self._sign()))
+            return self._kernel(self.states, step)
 
         step = self.data[-1].step
         if degree(kernel, step) != Degree.CONSTANT:
@@ -75,7 +92,8 @@ class Mesh(eqx.Module):
         constant = kernel(step)
         return lambda _: constant
 
-    def forward(self) -> Sweep:
+    def forward(self, resume: Histogram | None = None) -> Sweep:
+        """From the initial law, or from the law after earlier rows, whose nodes may differ."""
         sign, kernel_at = self._sign(), self._kernels()
         faint = jnp.finfo(self.nodes.dtype).tiny * 1e6
 
@@ -93,16 +111,27 @@ class Mesh(eqx.Module):
             )
             return Sweep(masses, increment, coarse)
 
+        def advance(masses: Masses, matrix: Array, rough: Masses, row: Data) -> Sweep:
+            predicted, imbalance = matmul(jnp.stack([masses, masses * sign]), matrix)
+            return update(predicted, imbalance, matmul(masses, rough), row)
+
         @jax.checkpoint
         def step(masses: Masses, row: Data) -> tuple[Masses, Sweep]:
-            matrix, rough = kernel_at(row.step)
-            predicted, imbalance = matmul(jnp.stack([masses, masses * sign]), matrix)
-            found = update(predicted, imbalance, matmul(masses, rough), row)
+            found = advance(masses, *kernel_at(row.step), row)
             return found.masses, found
 
-        initial = self._masses(self.model.initial(self.data[0].step))
-        first = update(initial, jnp.zeros_like(initial), jnp.zeros(()), self.data[0])
-        return prepend(first, jax.lax.scan(step, first.masses, self.data[1:])[1])
+        row, edge = self.data[0], None
+        if resume is None:
+            initial = self._masses(self.model.initial(row.step))
+            first = update(initial, jnp.zeros_like(initial), jnp.zeros(()), row)
+        else:
+            matrix, rough = self._kernel(resume.nodes.reshape(self.states.shape), row.step)
+            first = advance(resume.masses, matrix, rough, row)
+            predicted = matmul(resume.masses, matrix)
+            from_edges = resume.masses[0] * matrix[0] + resume.masses[-1] * matrix[-1]
+            edge = matmul(first.masses, from_edges / jnp.where(predicted > 0, predicted, 1))
+        sweep = prepend(first, jax.lax.scan(step, first.masses, self.data[1:])[1])
+        return sweep._replace(inherited_edge=edge)
 
     def backward(
         self, filtered: Float[Array, "time node"], n_paths: int, noise: Noise | None

@@ -1,18 +1,21 @@
-"""`simulate`."""
+"""`simulate`, and the steps that forecasts share with it."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.data import check_transition, observation_layout
 from smcjax.core.method import check_count
-from smcjax.core.model import Model, Step
+from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import check_parameters, make_feasible
 from smcjax.core.reading import read_inputs, read_times
 from smcjax.core.results import Simulation
+from smcjax.core.status import StatusWarning
 from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.verbs.checks import read_key, read_model
 
@@ -31,30 +34,53 @@ def simulate(
             check_parameters(model)
     times, dt = read_times(times, n_steps, allow_ties=model.allows_tied_times)
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
-    return _simulate(model, steps, read_key(key, "simulate"))
+    path = _simulate(model, steps, read_key(key, "simulate"))
+    if not is_traced(path):
+        rows = [np.isnan(leaf).reshape(n_steps, -1) for leaf in jax.tree.leaves(path.states)]
+        if (undefined := np.hstack(rows).any(axis=1)).any():
+            warnings.warn(
+                f"The state drawn at step {undefined.argmax()} is NaN. Look for a negative scale, "
+                "an overflow, or a diffusion whose `phi_bounds` do not hold.",
+                StatusWarning,
+                stacklevel=2,
+            )
+    return path
+
+
+def after(observation: Array, step: Step) -> Step:
+    """The step, as it is when `observation` came before it."""
+    return eqx.tree_at(lambda s: s.previous_observation, step, observation.astype(float))
+
+
+def emit(model: Model, law: Law, step: Step, key: PRNGKeyArray) -> Simulation:
+    """Draw a state from `law`, and its observation."""
+    state_key, observation_key = jax.random.split(key)
+    state = jax.tree.map(jnp.asarray, law.sample(state_key))
+    return Simulation(state, model.observation(state, step).sample(observation_key))
+
+
+def carry_on(model: Model, first: Simulation, steps: Step, keys: PRNGKeyArray) -> Simulation:
+    """A path that starts with `first` at the first of `steps`. There is a key for each step."""
+
+    def advance(previous: Simulation, inputs: tuple[Step, Array]) -> tuple[Simulation, Simulation]:
+        step = after(previous.observations, inputs[0])
+        drawn = emit(model, model.transition(previous.states, step), step, inputs[1])
+        drawn = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, previous)
+        return drawn, drawn
+
+    return prepend(first, jax.lax.scan(advance, first, take((steps, keys), slice(1, None)))[1])
+
+
+def observation_shape(model: Model, step: Step) -> tuple[int, ...]:
+    """The shape of an observation, where there are no data to tell it."""
+    return observation_layout(model, step, _OBSERVATION_SHAPES).shape
 
 
 @eqx.filter_jit
 def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> Simulation:
     model, valid = make_feasible(model)
-
-    def after(observation: Array, step: Step) -> Step:
-        return eqx.tree_at(lambda s: s.previous_observation, step, observation.astype(float))
-
-    def emit(law: Any, step: Step, key: Array) -> Simulation:
-        state_key, observation_key = jax.random.split(key)
-        state = jax.tree.map(jnp.asarray, law.sample(state_key))
-        return Simulation(state, model.observation(state, step).sample(observation_key))
-
-    def advance(previous: Simulation, inputs: tuple[Step, Array]) -> tuple[Simulation, Simulation]:
-        step = after(previous.observations, inputs[0])
-        drawn = emit(model.transition(previous.states, step), step, inputs[1])
-        drawn = jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, previous)
-        return drawn, drawn
-
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)
-    step = after(jnp.zeros(observation_layout(model, step, _OBSERVATION_SHAPES).shape), step)
+    step = after(jnp.zeros(observation_shape(model, step)), step)
     check_transition(model, step)
-    first = emit(model.initial(step), step, keys[0])
-    _, rest = jax.lax.scan(advance, first, take((steps, keys), slice(1, None)))
-    return map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), prepend(first, rest))
+    path = carry_on(model, emit(model, model.initial(step), step, keys[0]), steps, keys)
+    return map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path)

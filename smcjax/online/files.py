@@ -1,0 +1,90 @@
+"""Saving and loading an online state."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from smcjax.core import storage
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.status import Status
+from smcjax.core.trees import is_traced
+from smcjax.online.clock import Clock
+from smcjax.online.state import OnlineState
+from smcjax.verbs.checks import read_model
+
+_KIND, _VERSION = "online state", 1
+_FIELDS = ("key", "status", "clock", "total", "last_label", "previous_observation", "carry")
+
+
+def save_state(path: storage.FilePath, state: OnlineState) -> None:
+    """Write a state to a file. If the process dies meanwhile, the earlier file stays whole."""
+    if not isinstance(state, OnlineState) or is_traced(state):
+        raise TypeError(
+            "Call save_state(path, state) outside jit, with a state from `start` or `update`; "
+            f"got {type(state).__name__}."
+        )
+    arrays = {name: getattr(state, name) for name in _FIELDS}
+    made_for = {"model": state.model, "method": state.method}
+    storage.save(path, _KIND, arrays, version=_VERSION, made_for=made_for)
+
+
+def load_state(path: storage.FilePath, model: Model, method: Method | None = None) -> OnlineState:
+    """Read a state, which then goes on exactly as if it had never stopped.
+
+    Args:
+        model: the same model, with the same parameters. A file holds no code.
+        method: needed only if it holds a function or a class of your own.
+    """
+    model = read_model(model)
+    stored = storage.load(path, _KIND, version=_VERSION, made_for={"model": model})
+    if method is None:
+        try:
+            method = _rebuild(stored.made_for["method"])
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} was made with a {stored.made_for['method']['class']} that holds code, "
+                "which a file cannot. Pass the same `method` to load_state."
+            ) from error
+    stored.check(method=method)
+    arrays = jax.tree.map(jnp.asarray, stored.arrays)
+
+    def under(prefix: str) -> dict[str, Any]:
+        return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+
+    return OnlineState(
+        model,
+        method,
+        arrays.get("key"),
+        Status(**under("status/")),
+        Clock(**under("clock/")),
+        arrays["total"],
+        arrays["last_label"],
+        arrays.get("previous_observation"),
+        under("carry/") or None,
+    )
+
+
+def _rebuild(description: Any) -> Any:
+    """One of this library's own methods, from its stored options."""
+    if isinstance(description, list):
+        return tuple(map(_rebuild, description))
+    if not isinstance(description, dict):
+        return description
+    own = {cls.__name__: cls for cls in _descendants(eqx.Module) if _is_ours(cls)}
+    options = {name: _rebuild(value) for name, value in description["fields"].items()}
+    return own[description["class"]](**options)
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("smcjax.")
+
+
+def _descendants(cls: type) -> Iterator[type]:
+    children: list[type] = cls.__subclasses__()
+    for child in children:
+        yield child
+        yield from _descendants(child)

@@ -1,0 +1,255 @@
+"""`forecast`."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.data import example_state
+from smcjax.core.method import FilterRequest, Method, check_count, check_memory, size_in_bytes
+from smcjax.core.model import Model, Step
+from smcjax.core.normal import as_gaussian
+from smcjax.core.parameters import make_feasible
+from smcjax.core.reading import Series, read_index, read_inputs, read_times
+from smcjax.core.results import FilterResult, Simulation, StateSummary
+from smcjax.core.status import Code, Status
+from smcjax.core.summaries import summarise
+from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
+from smcjax.online.clock import Clock, Span, microseconds
+from smcjax.online.laws import draw_filtered, refuse_panel, whole_law
+from smcjax.online.state import OnlineState, start
+from smcjax.online.updating import advance, has_begun
+from smcjax.verbs.checks import guarded, prepare, read_call, read_key, read_levels, report
+from smcjax.verbs.simulation import after, carry_on, emit
+
+_NO_GRADIENT = (
+    "A forecast has a gradient only with a Gaussian filter, such as Kalman, and laws whose draws "
+    "can be differentiated. Use jax.lax.stop_gradient on the model."
+)
+
+
+class Forecast(StateSummary):
+    """The laws of future states and observations, along an axis of `horizon` steps.
+
+    `mean`, `variance` and `quantiles` are those of the states, and `log_likelihood` is that of the
+    data before the forecast.
+
+    Attributes:
+        states: (draw, horizon, ...), equally weighted paths.
+        observations: (draw, horizon, ...), along those paths.
+        observation_quantiles: (horizon, level, ...).
+    """
+
+    _: dataclasses.KW_ONLY
+    states: PyTree
+    observations: Array
+    observation_mean: Float[Array, "horizon ..."]
+    observation_variance: Float[Array, "horizon ..."]
+    observation_quantiles: Array | None
+
+    def to_pandas(self) -> Any:
+        """The summaries of states and observations as one data frame."""
+        observed = dataclasses.replace(
+            self,
+            mean=self.observation_mean,
+            variance=self.observation_variance,
+            quantiles=self.observation_quantiles,
+        )
+        frame = StateSummary.to_pandas(observed).add_prefix("observation_")
+        return StateSummary.to_pandas(self).join(frame)
+
+
+class Future(eqx.Module):
+    """What a forecast is asked for. Its steps count from zero."""
+
+    steps: Step
+    span: Span
+    n_draws: int = eqx.field(static=True)
+    levels: tuple[float, ...] = eqx.field(static=True)
+
+
+def forecast(
+    model: Model | OnlineState,
+    y: Any = None,
+    method: Method | None = None,
+    *,
+    horizon: int,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    times: Any = None,
+    future_inputs: Any = None,
+    future_times: Any = None,
+    n_draws: int = 4096,
+    quantiles: Any = (0.05, 0.5, 0.95),
+) -> Forecast:
+    """Draw the states and observations of the steps after the data.
+
+    Call it as `forecast(model, y, ...)`, with the arguments of `filter`, or on an online state as
+    `forecast(state, ...)`.
+
+    Args:
+        horizon: how many steps ahead.
+        future_inputs: covariates with one row for each of those steps, if the data had any.
+        future_times: their times, if the data had `times`.
+        n_draws: how many paths to draw. All summaries are of these.
+        quantiles: levels between 0 and 1.
+    """
+    check_count("horizon", horizon)
+    check_count("n_draws", n_draws)
+    read_key(key, "forecast")
+    source = model
+    if isinstance(source, OnlineState):
+        if any(given is not None for given in (y, method, inputs, times)):
+            raise TypeError("A state has its data and method already. Call `update` with new rows.")
+        model, clock = source.model, source.clock
+    else:
+        if y is None:
+            raise TypeError("forecast needs data, forecast(model, y, ...), or an online state.")
+        refuse_panel(y, "forecast")
+        model, series = read_call(model, y, method, inputs, times)
+        if (inputs is None) != (future_inputs is None):
+            raise ValueError(f"Give `inputs` and {horizon} rows of `future_inputs`, or neither.")
+        clock = Clock.after(len(series.y), Span.of(times))
+    future = _read_future(model, horizon, future_inputs, future_times, n_draws, quantiles)
+    clock.check(future.span, model.allows_tied_times, "future_times")
+    if isinstance(source, OnlineState):
+        if source.carry is None:
+            row = take(future.steps.inputs, 0)
+            source = start(model, source.method, key=source.key, inputs=row)
+        result, series = _from_state(source, future, key, has_begun(source))
+    else:
+        result = _from_data(model, series, method, clock, future, key)
+    report(result.status, model, series)
+    return result.with_index(_future_index(read_index(y), future_times, horizon))
+
+
+def _read_future(
+    model: Model, horizon: int, inputs: Any, times: Any, n_draws: int, quantiles: Any
+) -> Future:
+    try:
+        timing = read_times(times, horizon, allow_ties=model.allows_tied_times)
+        steps = Step(jnp.arange(horizon), *timing, read_inputs(inputs, horizon), jnp.zeros(horizon))
+    except ValueError as error:
+        message = str(error).replace("`inputs", "`future_inputs").replace("`times", "`future_times")
+        raise ValueError(message) from None
+    return Future(steps, Span.of(times), int(n_draws), read_levels(quantiles))
+
+
+def _future_index(index: Any, times: Any, horizon: int) -> Any:
+    """The dates given, or else the data's index continued, where it is regular."""
+    if index is None and not hasattr(times, "inferred_type"):
+        return None
+    import pandas as pd
+
+    if (
+        times is not None
+        and not is_traced(times)
+        and microseconds(np.asarray(times)[0]) is not None
+    ):
+        return pd.Index(times)
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1], periods=horizon + 1)[1:]
+    if isinstance(index, pd.DatetimeIndex) and (spacing := index.freq or index.inferred_freq):
+        return pd.date_range(index[-1], periods=horizon + 1, freq=spacing)[1:]
+    if index is not None and index.inferred_type == "integer" and len(set(np.diff(index))) == 1:
+        return pd.Index(index[-1] + (index[1] - index[0]) * np.arange(1, horizon + 1))
+    return None
+
+
+@eqx.filter_jit
+def _from_data(
+    model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
+) -> Forecast:
+    data, method = prepare(model, series, method, key, "filter")
+    past = guarded(lambda model: method.filter(model, data, key, whole_law(method)), model, data)
+    last = jnp.where(data.observed[-1], data.y[-1], jnp.nan)
+    return _extend(model, past, last, clock, future, key, moved=False)
+
+
+@eqx.filter_jit
+def _from_state(
+    state: OnlineState, future: Future, key: Any, begun: bool | None
+) -> tuple[Forecast, Series]:
+    """Only the method can read what it carries. So it takes the first step, over a missing row."""
+    steps, last = take(future.steps, slice(1)), state.previous_observation
+    if last is None:
+        raise ValueError("The model cannot be traced. Does it need `future_inputs`?")
+    series = Series(jnp.full((1, *last.shape), jnp.nan), steps.inputs, steps.time, steps.dt)
+    _, first = advance(state, series, future.span, whole_law(state.method), begun)
+    first = dataclasses.replace(first, log_likelihood=state.log_likelihood)
+    return _extend(state.model, first, last, state.clock, future, key, moved=True), series
+
+
+def _extend(
+    model: Model,
+    past: FilterResult,
+    last: Array,
+    clock: Clock,
+    future: Future,
+    key: PRNGKeyArray,
+    moved: bool,
+) -> Forecast:
+    """Draw paths from the last law in `past`, which is that of the first new step if `moved`."""
+    steps, n = clock.advance(future.steps, future.span)[0], future.n_draws
+    model, step = make_feasible(model)[0], after(last, take(steps, 0))
+    n_bytes = n * len(steps.index) * size_in_bytes((example_state(model, step), last))
+    check_memory(n_bytes, f"{n:,} paths", "Lower `n_draws` or `horizon`.")
+    if past.particles is not None or not _has_differentiable_draws(model, step):
+        model, past = without_derivative((model, past), _NO_GRADIENT)
+    origin_key, path_key = jax.random.split(jax.random.fold_in(key, 1))
+
+    def path(x: Any, key: Array) -> Simulation:
+        keys = jax.random.split(key, len(steps.index))
+        if moved:
+            first = Simulation(x, model.observation(x, step).sample(keys[0]))
+        else:
+            first = emit(model, model.transition(x, step), step, keys[0])
+        return carry_on(model, first, steps, keys)
+
+    drawn = jax.vmap(path)(draw_filtered(past, -1, n, origin_key), jax.random.split(path_key, n))
+    status = past.status
+    for problem, code in _faults(model, drawn, last, steps, clock.accepts(future.span)):
+        own = Status.when(problem.any(), code, steps.index[jnp.argmax(problem)])
+        status = status.merge(own)
+
+    def summary(points: PyTree) -> dict[str, Any]:
+        request = FilterRequest(future.levels)
+        fields = jax.vmap(lambda at: summarise(jnp.full(n, 1 / n), at, request), 1)(points)
+        return {"quantiles": None} | fields
+
+    fields: dict[str, Any] = summary(drawn.states)
+    fields |= {"states": drawn.states, "observations": drawn.observations}
+    fields |= {f"observation_{name}": value for name, value in summary(drawn.observations).items()}
+    fields = map_floats(lambda leaf: jnp.where(status.failed, jnp.nan, leaf), fields)
+    return Forecast(past.log_likelihood, status, levels=future.levels, **fields)
+
+
+def _faults(
+    model: Model, drawn: Simulation, last: Array, steps: Step, same_clock: Array
+) -> list[tuple[Array, Code]]:
+    """Which of the future steps have each fault."""
+
+    def undefined(state: Any, previous: Array, step: Step) -> Array:
+        # A count that is drawn at a rate of NaN looks like any other, so look at the law.
+        leaves = jax.tree.leaves((state, model.observation(state, after(previous, step))))
+        return jnp.array([jnp.isnan(leaf).any() for leaf in filter(eqx.is_array, leaves)]).any()
+
+    def along(path: Simulation) -> Array:
+        previous = prepend(last, path.observations[:-1].astype(float))
+        return jax.vmap(undefined)(path.states, previous, steps)
+
+    in_order = (steps.dt > 0) | ((steps.dt == 0) & (model.allows_tied_times | (steps.index == 0)))
+    return [
+        (~(in_order & same_clock), Code.INVALID_DATA),
+        (jax.vmap(along)(drawn).any(axis=0), Code.NOT_A_NUMBER),
+    ]
+
+
+def _has_differentiable_draws(model: Model, step: Step) -> bool:
+    state = example_state(model, step)
+    laws = model.transition(state, step), model.observation(state, step)
+    return all(getattr(law, "has_rsample", False) or as_gaussian(law) is not None for law in laws)

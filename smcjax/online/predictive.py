@@ -1,0 +1,73 @@
+"""`pit`: a check of the one-step predictions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.data import Data
+from smcjax.core.method import Method, check_count
+from smcjax.core.model import Model
+from smcjax.core.parameters import make_feasible
+from smcjax.core.reading import Series
+from smcjax.core.status import Status
+from smcjax.core.trees import prepend, without_derivative
+from smcjax.online.laws import draw_filtered, refuse_panel, whole_law
+from smcjax.verbs.checks import guarded, prepare, read_call, read_key, report
+from smcjax.verbs.simulation import emit
+
+
+def pit(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    times: Any = None,
+    n_draws: int = 255,
+) -> Float[Array, "time ..."]:
+    """The probability integral transform of each observation under its one-step prediction.
+
+    Each value is the randomised rank of the observation among `n_draws` predicted ones. If the
+    model and the filter are right, a component's values are independent and uniform on (0, 1), for
+    counts too. They are NaN where the observation is missing, and everywhere if the filter fails.
+
+    The other arguments are those of `filter`.
+    """
+    refuse_panel(y, "pit")
+    model, series = read_call(model, y, method, inputs, times)
+    check_count("n_draws", n_draws)
+    values, status = _ranks(model, series, method, read_key(key, "pit"), int(n_draws))
+    report(status, model, series)
+    return values
+
+
+@eqx.filter_jit
+def _ranks(
+    model: Model, series: Series, method: Method | None, key: PRNGKeyArray, n: int
+) -> tuple[Array, Status]:
+    model = without_derivative(model, "`pit` counts draws, so it has no gradient.")
+    data, method = prepare(model, series, method, key, "filter")
+    past = guarded(lambda model: method.filter(model, data, key, whole_law(method)), model, data)
+    model = make_feasible(model)[0]
+
+    def rank(row: Data, first: bool = False) -> Array:
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 1), row.step.index), 3)
+
+        def predict(x: Any, key: Array) -> Array:
+            law = model.initial(row.step) if first else model.transition(x, row.step)
+            return emit(model, law, row.step, key).observations
+
+        states = None if first else draw_filtered(past, row.step.index - 1, n, keys[0])
+        drawn = jax.vmap(predict)(states, jax.random.split(keys[1], n))
+        below, tied = (drawn < row.y[None]).sum(axis=0), (drawn == row.y[None]).sum(axis=0)
+        value = (below + jax.random.uniform(keys[2], row.y.shape) * (tied + 1)) / (n + 1)
+        return jnp.where(row.observed & ~jnp.isnan(drawn).any(axis=0), value, jnp.nan)
+
+    values = rank(data[0], first=True)[None]
+    if len(data) > 1:
+        values = prepend(values[0], jax.lax.map(rank, data[1:]))
+    return jnp.where(past.status.failed, jnp.nan, values), past.status

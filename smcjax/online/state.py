@@ -1,0 +1,127 @@
+"""The state of an online filter, and `start`."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from smcjax.core.data import Data, check_transition
+from smcjax.core.method import FilterRequest, Method
+from smcjax.core.model import Model, Step
+from smcjax.core.parameters import check_parameters
+from smcjax.core.reading import Series, read_array, read_series
+from smcjax.core.status import Status
+from smcjax.core.storage import named_leaves
+from smcjax.core.trees import is_traced
+from smcjax.online.clock import Clock, Instant
+from smcjax.verbs.checks import prepare, read_call, read_key
+from smcjax.verbs.defaults import runs_online
+from smcjax.verbs.simulation import observation_shape
+
+
+class OnlineState(eqx.Module):
+    """All that a filter needs in order to go on. It is a pytree whose size does not grow.
+
+    Attributes:
+        log_likelihood: of all the rows so far.
+        n_steps: how many rows those are.
+        status: the first failure so far, or else the first caution.
+        model: the model.
+        method: the method. A default is settled as soon as the model can be traced.
+    """
+
+    model: Model
+    method: Method | None
+    key: PRNGKeyArray | None
+    status: Status
+    clock: Clock
+    # The total and its rounding error.
+    total: Float[Array, "2"]
+    # The last date of a pandas index, or NaN.
+    last_label: Instant
+    # These two are None until their shapes are known. The method's arrays are held by name, so
+    # that a stored state can be read without tracing the model.
+    previous_observation: Float[Array, "..."] | None = None
+    carry: dict[str, Array] | None = None
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.status.settle(self.total.sum(axis=-1))
+
+    @property
+    def n_steps(self) -> Int[Array, ""]:
+        return self.clock.n_steps
+
+
+def start(
+    model: Model,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+) -> OnlineState:
+    """A filter that has seen no data yet. Feed it with `update`.
+
+    Args:
+        model: the model.
+        method: one that can run online; by default the best that is safe for the model.
+        key: for methods that draw random numbers. It serves the whole stream.
+        inputs: any one row of covariates; only its shapes are used. A model that reads
+            `step.inputs` needs it if the very first `update` is to run inside `lax.scan`.
+    """
+    model, _ = read_call(model, [0.0], method, None, None)
+    if not is_traced(model):
+        with jax.ensure_compile_time_eval():
+            check_parameters(model)
+    if method is not None and not runs_online(method):
+        Method.filter_piece(method, model, None, key, FilterRequest(), None)  # type: ignore[arg-type]
+    if key is not None or (method is not None and method.random):
+        read_key(key, type(method).__name__)
+    state = OnlineState(
+        model, method, key, Status.success(), Clock.zero(), jnp.zeros(2), jnp.full(3, jnp.nan)
+    )
+    blank = read_series([0.0], with_time_axis(inputs), None)
+    return dataclasses.replace(state, **_lay_out(model, method, key, blank))
+
+
+def with_time_axis(inputs: Any) -> PyTree:
+    """One row of covariates as a series of length one."""
+
+    def is_row(node: Any) -> bool:
+        return isinstance(node, list | tuple) and all(isinstance(n, numbers.Number) for n in node)
+
+    return jax.tree.map(lambda row: read_array(row, "inputs")[None], inputs, is_leaf=is_row)
+
+
+def traced_observation_shape(model: Model, inputs: PyTree) -> tuple[int, ...] | None:
+    """None if the model cannot be traced with this row of covariates."""
+    zero = jnp.zeros(())
+    step = Step(jnp.zeros((), int), zero, zero, jax.tree.map(jnp.asarray, inputs), zero)
+    try:
+        shape = observation_shape(model, step)
+        check_transition(model, dataclasses.replace(step, previous_observation=jnp.zeros(shape)))
+    except (AttributeError, LookupError, TypeError, ValueError):
+        # A fault of the model itself comes up again with the first data.
+        return None
+    return shape
+
+
+def carry_layout(model: Model, method: Method, key: Any, data: Data) -> PyTree:
+    """The structure, shapes and dtypes of what the method carries between pieces."""
+    return jax.eval_shape(lambda: method.filter_piece(model, data, key, FilterRequest(), None)[1])
+
+
+@eqx.filter_jit
+def _lay_out(model: Model, method: Method | None, key: Any, blank: Series) -> dict[str, Any]:
+    """Give a fresh state the shapes that it will keep, as `lax.scan` demands."""
+    shape = traced_observation_shape(model, jax.tree.map(lambda leaf: leaf[0], blank.inputs))
+    if shape is None:
+        return {}
+    series = dataclasses.replace(blank, y=jnp.zeros((1, *shape)))
+    data, method = prepare(model, series, method, key, "update")
+    carry = jax.tree.map(jnp.zeros_like, named_leaves(carry_layout(model, method, key, data)))
+    return {"method": method, "previous_observation": jnp.zeros(shape), "carry": carry}

@@ -1,0 +1,217 @@
+"""`update`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smcjax.core.data import Data
+from smcjax.core.method import FilterRequest, Method
+from smcjax.core.model import Model
+from smcjax.core.reading import Series, read_array, read_index, read_inputs, read_series
+from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status
+from smcjax.core.storage import named_leaves
+from smcjax.core.trees import detach_unless, is_traced, select, take
+from smcjax.online.clock import Span, as_instant, elapsed, microseconds
+from smcjax.online.laws import refuse_panel
+from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
+from smcjax.verbs.checks import guarded, prepare, read_levels, report
+
+_NOT_BY_STEP = ("log_likelihood", "status", "levels", "details", "labels")
+
+
+def update(
+    state: OnlineState,
+    y: Any,
+    *,
+    inputs: Any = None,
+    times: Any = None,
+    quantiles: Any = None,
+    expectation: Callable[[Any], Any] | None = None,
+    particles: bool = False,
+) -> tuple[OnlineState, FilterResult]:
+    """Filter the next row, or the next rows.
+
+    Args:
+        state: from `start`, `load_state` or an earlier `update`. It is not changed.
+        y: several rows, as for `filter`, or one observation without a time axis. In that case
+            `inputs`, `times` and the result have no time axis either.
+
+    The other arguments are those of `filter`.
+
+    Returns:
+        The new state, and the result for these rows. Its log-likelihood is theirs given all earlier
+        rows. Once the stream has failed, every later result has that status.
+    """
+    if not isinstance(state, OnlineState):
+        raise TypeError(
+            f"`state` must come from smcjax.start, got {type(state).__name__}. Note that `update` "
+            "returns a pair: state, result = update(state, y)."
+        )
+    if not (expectation is None or callable(expectation)):
+        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
+    refuse_panel(y, "update")
+    if one_row := _is_one_row(state, y, inputs):
+        y, inputs = read_array(y, "y")[None], with_time_axis(inputs)
+        if times is not None and np.ndim(times) == 0:
+            count = microseconds(times)
+            times = [times] if count is None else np.array([int(count)], "datetime64[us]")
+    series = read_series(y, inputs, times, allow_ties=state.model.allows_tied_times)
+    span, index = Span.of(times), read_index(y)
+    state.clock.check(span, state.model.allows_tied_times)
+    state = _follow_labels(state, index)
+    request = FilterRequest(read_levels(quantiles), expectation, bool(particles))
+    state, result = advance(state, series, span, request, has_begun(state), one_row)
+    report(result.status, state.model, series)
+    return state, result.with_index(index)
+
+
+def has_begun(state: OnlineState) -> bool | None:
+    """None if that cannot be known while tracing."""
+    if state.carry is None:
+        return False
+    if not is_traced(state.n_steps) and np.ndim(state.n_steps):
+        raise ValueError("`state` holds a batch of streams. Call this under jax.vmap.")
+    return None if is_traced(state.n_steps) else int(state.n_steps) > 0
+
+
+def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
+    """What could be read as either one row or several is read as several."""
+    y = read_array(y, "y")
+    if y.ndim == 0 or y.size <= 1:
+        return y.ndim == 0
+    if state.previous_observation is not None:
+        return y.shape == state.previous_observation.shape
+    try:
+        shape = traced_observation_shape(state.model, take(read_inputs(inputs, len(y)), 0))
+    except ValueError:
+        shape = None
+    if shape is None or np.prod(shape) != y[0].size:
+        shape = traced_observation_shape(state.model, take(with_time_axis(inputs), 0))
+    return y.shape == shape
+
+
+def _follow_labels(state: OnlineState, index: Any) -> OnlineState:
+    if index is None or microseconds(index[0]) is None:
+        return state
+    first, last = (as_instant(microseconds(index[row])) for row in (0, -1))
+    if not is_traced(state.last_label) and elapsed(np.asarray(state.last_label), first) <= 0:
+        raise ValueError(
+            f"The date index of `y` starts at {index[0]}, which is not after the last date that "
+            "the filter has seen. Give new rows only."
+        )
+    return dataclasses.replace(state, last_label=last)
+
+
+@eqx.filter_jit
+def advance(
+    state: OnlineState,
+    series: Series,
+    span: Span,
+    request: FilterRequest,
+    begun: bool | None,
+    one_row: bool = False,
+) -> tuple[OnlineState, FilterResult]:
+    """The compiled part of `update`. It never raises for a value."""
+    data, method = prepare(state.model, series, state.method, state.key, "update")
+    steps, clock = state.clock.advance(data.step, span)
+    if begun is not False:
+        steps = dataclasses.replace(steps, previous_observation=_previous(state, data))
+    data = dataclasses.replace(data, step=steps)
+
+    result = guarded(
+        lambda model: _filter_piece(state, model, method, data, request, begun), state.model, data
+    )
+    own, details = result.status, dict(result.details)
+    carry = details.pop("carry")
+    # The input check counts rows from the start of the piece.
+    own = Status(own.code, own.step + jnp.where(own.code == Code.INVALID_DATA, state.n_steps, 0))
+    own = own.merge(Status.when(~state.clock.accepts(span), Code.INVALID_DATA, state.n_steps))
+    own = select(state.status.failed, state.status, Status.when(~own.ok, own.code, own.step))
+    result = dataclasses.replace(
+        result, status=own, log_likelihood=own.settle(result.log_likelihood), details=details
+    )
+    state = dataclasses.replace(
+        state,
+        method=method,
+        status=state.status.merge(own),
+        clock=clock,
+        total=_add(state.total, jnp.where(own.failed, 0, result.log_likelihood)),
+        previous_observation=jnp.where(data.observed[-1], data.y[-1], jnp.nan),
+        carry=carry,
+    )
+    return state, _without_time_axis(result) if one_row else result
+
+
+def _previous(state: OnlineState, data: Data) -> Array:
+    before: Any = state.previous_observation
+    if before.shape != data.y.shape[1:]:
+        raise ValueError(
+            f"A row of `y` has shape {data.y.shape[1:]}, but the earlier rows had {before.shape}."
+        )
+    return data.step.previous_observation.at[0].set(before)
+
+
+def _filter_piece(
+    state: OnlineState,
+    model: Model,
+    method: Method,
+    data: Data,
+    request: FilterRequest,
+    begun: bool | None,
+) -> FilterResult:
+    """The method's result, with what it carries on among the details."""
+
+    def run(carry: Any, wanted: Any = True) -> FilterResult:
+        own_model, carry = detach_unless(wanted, (model, carry))
+        result, carry = method.filter_piece(own_model, data, state.key, request, carry)
+        # A weakly typed array would compile the next piece a second time.
+        named = {name: leaf.astype(leaf.dtype) for name, leaf in named_leaves(carry).items()}
+        return dataclasses.replace(result, details=result.details | {"carry": named})
+
+    if begun is False:
+        return run(None)
+    carry = _unpack(state.carry or {}, carry_layout(model, method, state.key, data))
+    if begun:
+        return run(carry)
+
+    def if_any(wanted: Array, carry: Any) -> FilterResult:
+        # Under `vmap` a plain `cond` would run both branches at every step.
+        return jax.lax.cond(eqxi.unvmap_any(wanted), lambda: run(carry, wanted), lambda: blank)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: run(None)))
+    fresh = state.n_steps == 0
+    return select(fresh, if_any(fresh, None), if_any(~fresh, carry))
+
+
+def _unpack(named: dict[str, Array], layout: Any) -> Any:
+    held, needed = (
+        {name: leaf.shape for name, leaf in leaves.items()}
+        for leaves in (named, named_leaves(layout))
+    )
+    if held != needed:
+        raise ValueError(
+            f"The state holds {held}, but its method now needs {needed}. Keep the model's state and"
+            " the shapes of `inputs` the same throughout, and show `start` a row of `inputs`."
+        )
+    return jax.tree.unflatten(jax.tree.structure(layout), [named[name] for name in needed])
+
+
+def _add(total: Float[Array, "2"], term: Float[Array, ""]) -> Float[Array, "2"]:
+    """Add to a sum that is held with its rounding error (Knuth's two-sum)."""
+    head, term = total[0], term + total[1]
+    rounded = head + term
+    taken = rounded - head
+    return jnp.stack([rounded, (head - (rounded - taken)) + (term - taken)])
+
+
+def _without_time_axis(result: FilterResult) -> FilterResult:
+    names = [field.name for field in dataclasses.fields(result) if field.name not in _NOT_BY_STEP]
+    return dataclasses.replace(result, **{name: take(getattr(result, name), 0) for name in names})

@@ -1,0 +1,61 @@
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import smcjax as sj
+from tests.cases import KEY
+from tests.online.cases import THIRDS, Bounded, Reader, Y, feed, rows
+
+SAMPLES = Path(__file__).parent / "samples"
+METHODS = {"kalman": sj.Kalman(), "bootstrap": sj.Bootstrap(64), "grid": sj.Grid(256)}
+
+
+def after_first_third(method):
+    return feed(sj.start(Reader(), method, key=KEY), THIRDS[:1])[0]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_loaded_state_goes_on_as_if_never_stopped(name, tmp_path):
+    state = after_first_third(METHODS[name])
+    sj.save_state(tmp_path / "state", state)
+    loaded = sj.load_state(tmp_path / "state", Reader())
+    assert eqx.tree_equal(feed(loaded, THIRDS[1:])[1], feed(state, THIRDS[1:])[1])
+    assert loaded.log_likelihood == state.log_likelihood
+
+    released = sj.load_state(SAMPLES / f"{name}-1.npz", Reader())
+    truth = sj.log_likelihood(Reader(), Y, sj.Kalman(), **rows(slice(None)))
+    tolerance = 1.5 if released.method.random else 1e-7
+    assert_allclose(feed(released, THIRDS[1:])[0].log_likelihood, truth, atol=tolerance)
+
+
+def test_a_fresh_state_and_a_raw_key_can_be_stored(tmp_path):
+    state = sj.start(Reader(), key=jax.random.PRNGKey(4))
+    sj.save_state(tmp_path / "state", state)
+    loaded = sj.load_state(tmp_path / "state", Reader())
+    assert (loaded.method, loaded.carry, loaded.n_steps) == (None, None, 0)
+    assert np.array_equal(loaded.key, state.key)
+
+
+def test_the_wrong_file_model_or_method_is_refused(tmp_path):
+    sample = SAMPLES / "bootstrap-1.npz"
+    with pytest.raises(ValueError, match=r"another model.*Reader in the file and Bounded here"):
+        sj.load_state(sample, Bounded())
+    with pytest.raises(ValueError, match=r"model\.sigma"):
+        sj.load_state(sample, Reader(0.6))
+    with pytest.raises(ValueError, match="n_particles"):
+        sj.load_state(sample, Reader(), sj.Bootstrap(8))
+    (tmp_path / "short").write_bytes(sample.read_bytes()[:-30])
+    with pytest.raises(ValueError, match="cut short"):
+        sj.load_state(tmp_path / "short", Reader())
+
+
+def test_a_method_that_holds_code_must_be_passed(tmp_path):
+    method = sj.Guided(8, lambda model, x, y, step: model.transition(x, step))
+    sj.save_state(tmp_path / "state", sj.start(Reader(), method, key=KEY))
+    with pytest.raises(ValueError, match="Pass the same `method`"):
+        sj.load_state(tmp_path / "state", Reader())
+    assert sj.load_state(tmp_path / "state", Reader(), method).method is method
