@@ -25,6 +25,7 @@ from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.summaries import normalise
 from smcjax.core.trees import append, derivative_of, prepend, take
+from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.resampling import resample
 
 LogWeights = Float[Array, " n"]
@@ -147,11 +148,11 @@ class Loop(eqx.Module):
 
         if resume is None:
             first, code = self.begin(model, *take((rows, noises), 0))
-            last, outputs = jax.lax.scan(step, first, take((rows, noises), slice(1, None)))
+            last, outputs = checkpointed_scan(step, first, take((rows, noises), slice(1, None)))
             idle = self._no_selection()
             outputs = prepend((idle.log_scale, code, record(first, idle)), outputs)
         else:
-            last, outputs = jax.lax.scan(step, resume, (rows, noises))
+            last, outputs = checkpointed_scan(step, resume, (rows, noises))
         log_scales, codes, records = outputs
 
         log_mean = normalise(last.log_weights)[1] - math.log(self.n_particles)
