@@ -125,8 +125,8 @@ def _search_bounds(
         lower, upper = jnp.nanmin(used), jnp.nanmax(used)
         margin = mesh.spacing + (upper - lower) * (0.05 + reserve / (1 - 2 * reserve))
         tight = jnp.stack([lower - margin, upper + margin])
-        # A grid that only ever widened would lose a stream's state between its nodes.
-        shrinkage = jnp.where(sweep.coarse.any(), 0.9, 0.4 if reserve else 0.0)
+        # A resolved grid that is mostly empty still gives poor quantiles.
+        shrinkage = jnp.where(sweep.coarse.any(), 0.9, 0.25)
         worthwhile = tight[1] - tight[0] < shrinkage * width
         wide = bounds + jnp.where(reached, jnp.array([-0.5, 0.5]) * width, 0)
         done = ~(reached.any() | worthwhile)

@@ -1,0 +1,142 @@
+"""`profile`."""
+
+import dataclasses
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.parameters import make_feasible, parameters, with_values
+from smcjax.core.reading import read_array
+from smcjax.experiments.replicates import Replicates, replicate
+from smcjax.experiments.study import Stack, pick, stack
+from smcjax.inference import fit
+from smcjax.verbs.checks import read_model
+
+
+class Profile(eqx.Module):
+    """The log-likelihood over a grid, with an axis for each of `names`.
+
+    Attributes:
+        grids: the values along each axis.
+        runs: the single runs and their statuses, with the runs last.
+        models: the model at each point; every array has the grid's axes in front.
+        converged: whether each point's fit converged; None if nothing was maximised.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    grids: tuple[Float[Array, " _"], ...]
+    runs: Replicates
+    models: Model
+    converged: Bool[Array, "..."] | None
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
+        """The log of the mean likelihood of each point's runs."""
+        return self.runs.log_mean_likelihood
+
+    def to_pandas(self) -> Any:
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(map(np.asarray, self.grids), names=self.names)
+        columns = {"log_likelihood": self.log_likelihood, "converged": self.converged}
+        return pd.DataFrame(
+            {name: np.ravel(column) for name, column in columns.items() if column is not None},
+            index if index.nlevels > 1 else index.get_level_values(0),
+        )
+
+
+def profile(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    over: Mapping[str, Any],
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    maximise: bool = False,
+    fixed: Collection[str] = (),
+    **options: Any,
+) -> Profile:
+    """The log-likelihood over a grid of parameter values. All points share their random numbers.
+
+    Args:
+        over: values by parameter name, such as {"phi": [0.9, 0.95]}; several names give every
+            combination. "coefficients[1]" names an entry of an array.
+        maximise: fit the other parameters at each point, which gives the profile likelihood that
+            confidence intervals need. Otherwise they stay as in `model`, and the result is a slice.
+        fixed: parameters that `maximise` is to leave alone.
+        **options: for `replicate`, such as `n_runs`, `devices` and `checkpoint`.
+    """
+    model = read_model(model)
+    if not (isinstance(over, Mapping) and over):
+        raise TypeError(f'`over` must be a dict such as {{"phi": [0.9, 0.95]}}, got {over!r}.')
+    entries = [_find_entry(model, name) for name in over]
+    grids = tuple(_read_grid(name, values) for name, values in over.items())
+    shape = tuple(map(len, grids))
+
+    def at(*point: Array) -> Model:
+        changed = model
+        for (name, index), value in zip(entries, point, strict=True):
+            array = parameters(changed)[name].value
+            changed = with_values(changed, {name: array.at[index].set(value)})
+        return changed
+
+    points = [axis.ravel() for axis in jnp.meshgrid(*grids, indexing="ij")]
+    models, converged = eqx.filter_vmap(at)(*points), None
+    call = {"key": key, "inputs": inputs, "times": times}
+    if maximise:
+        if any(index for _, index in entries):
+            raise ValueError("`maximise` holds whole fields fixed. Make that entry its own field.")
+        held = (*over, *([fixed] if isinstance(fixed, str) else fixed))
+        starts = [pick(models, place) for place in range(len(points[0]))]
+        fits = [_maximise(start, y, method, held, call) for start in starts]
+        models = stack([found for found, _ in fits], "Model", "")
+        converged = jnp.array([success for _, success in fits]).reshape(shape)
+    runs = replicate(Stack(models), y, method, **call, **options)
+    runs, models = jax.tree.map(
+        lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]) if eqx.is_array(leaf) else leaf,
+        (runs, models),
+    )
+    runs = dataclasses.replace(runs, axes=(*over, *runs.axes[1:]))
+    return Profile(tuple(over), grids, runs, models, converged)
+
+
+def _maximise(
+    model: Model, y: Any, method: Method | None, held: tuple[str, ...], call: dict[str, Any]
+) -> tuple[Model, Any]:
+    if not make_feasible(model)[1]:
+        return model, False
+    if parameters(model).keys() <= set(held):
+        return model, True
+    found = fit(model, y, method, fixed=held, **call)
+    return found.model, found.converged
+
+
+def _find_entry(model: Model, label: str) -> tuple[str, tuple[int, ...]]:
+    known = parameters(model)
+    parts = re.fullmatch(r"([\w.]+)(?:\[(\d+(?:, *\d+)*)\])?", str(label))
+    if parts is None or parts[1] not in known or not eqx.is_array(known[parts[1]].value):
+        raise ValueError(f"`over` names {label!r}, but the parameters are {list(known)}.")
+    name, index = parts[1], tuple(map(int, parts[2].split(","))) if parts[2] else ()
+    shape = known[name].value.shape
+    inside = len(index) == len(shape) and all(i < n for i, n in zip(index, shape, strict=True))
+    if not (inside or (not index and known[name].value.size == 1)):
+        example = name + (str([0] * len(shape)) if shape else "")
+        raise ValueError(f"`{name}` has shape {shape}. Name one entry, such as {example!r}.")
+    return name, index
+
+
+def _read_grid(name: str, values: Any) -> Float[Array, " _"]:
+    grid = jnp.asarray(read_array(values, f"over[{name!r}]"), float)
+    if grid.ndim != 1 or grid.size == 0:
+        raise ValueError(f"`over[{name!r}]` must be a list of values, got shape {grid.shape}.")
+    return grid

@@ -1,0 +1,128 @@
+"""`replicate`."""
+
+import math
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.devices import Devices, is_staged, map_runs
+from smcjax.core.method import Method, check_choice, check_count
+from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.storage import FilePath
+from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
+from smcjax.experiments.study import Study, read_study, run_one
+from smcjax.verbs.checks import check_values
+
+
+class Replicates(eqx.Module):
+    """Results along the axes (model, data, run), of which the first two need a stack.
+
+    `mean`, `variance` and `log_mean_likelihood` are over the runs. They leave no run out, so after
+    a failure they are not finite; select runs with `status.failed`.
+
+    Attributes:
+        filtered: each run's `FilterResult`, behind the same axes, if `verb` was "filter".
+        axes: the names of the axes.
+    """
+
+    log_likelihood: Float[Array, "... run"]
+    status: Status
+    filtered: FilterResult | None
+    axes: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self.log_likelihood.mean(axis=-1)
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        # Shifting first makes equal runs give exactly zero.
+        return (self.log_likelihood - self.log_likelihood[..., :1]).var(axis=-1, ddof=1)
+
+    @property
+    def log_mean_likelihood(self) -> Float[Array, "..."]:
+        """The log of the mean likelihood, which is how to pool the runs of an unbiased method."""
+        n_runs = self.log_likelihood.shape[-1]
+        return jax.nn.logsumexp(self.log_likelihood, axis=-1) - math.log(n_runs)
+
+    def to_pandas(self) -> Any:
+        """A row for each run."""
+        import pandas as pd
+
+        index = pd.MultiIndex.from_product(map(range, self.log_likelihood.shape), names=self.axes)
+        columns = {"log_likelihood": self.log_likelihood, "status": self.status.name}
+        return pd.DataFrame(
+            {name: np.ravel(column) for name, column in columns.items()},
+            index if index.nlevels > 1 else index.get_level_values(0),
+        )
+
+
+def replicate(
+    model: Any,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    n_runs: int = 1,
+    paired: bool = False,
+    verb: str = "log_likelihood",
+    devices: Devices = None,
+    memory: float = DEFAULT_MEMORY,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+) -> Replicates:
+    """Run a method many times, on every core, device and host.
+
+    Run i has the key `jax.random.fold_in(key, i)`, however the work is cut. Data set j of a stack
+    folds j into that; the models of a stack share their keys.
+
+    Args:
+        model: a model, or a list or `Stack` of models of one form.
+        y: as for `log_likelihood`, or a `Stack` of data sets. So too `inputs` and `times`.
+        n_runs: the runs for each model and data set.
+        paired: run model j on data set j only, and not every model on every data set.
+        verb: "filter" keeps each run's filtered moments as well.
+        devices: a list of JAX devices; by default all.
+        memory: the bytes that a chunk of runs may take on a device, if one run fits.
+        chunk_size: the runs between updates of the bar and the checkpoint; by default about a
+            second's worth on a CPU, and as many as fit elsewhere.
+        progress: whether to show a bar; by default only in a terminal, after two seconds.
+        checkpoint: a file for the finished runs. The same call goes on from where it ends.
+    """
+    check_count("n_runs", n_runs)
+    check_choice("verb", verb, ("log_likelihood", "filter"))
+    study = read_study(model, (y, inputs, times), method, key, n_runs, paired, verb)
+    if not is_staged(study):
+        return collect(Runner(study, devices, memory, chunk_size), progress, checkpoint)
+    if checkpoint is not None:
+        raise TypeError("A `checkpoint` cannot be written under jit, vmap or grad.")
+    return _shaped(study, map_runs(run_one, jnp.arange(study.size), study, devices=devices))
+
+
+def collect(
+    runner: Runner, progress: bool | None, checkpoint: FilePath | None = None, label: str = "runs"
+) -> Replicates:
+    """Run a study. Bad input that all runs share raises; any other failure is a warning."""
+    study = runner.study
+    result = jax.device_put(_shaped(study, runner.run(progress, checkpoint, label)))
+    codes = np.asarray(result.status.code)
+    if np.isin(codes, (Code.INVALID_PARAMETER, Code.INVALID_DATA)).all():
+        check_values(*study.case(0)[:2])
+    if codes.any():
+        warnings.warn(result.status.message, StatusWarning, stacklevel=3)
+    return result
+
+
+def _shaped(study: Study, results: Any) -> Replicates:
+    results = jax.tree.map(lambda leaf: leaf.reshape(*study.shape, *leaf.shape[1:]), results)
+    filtered = results if study.verb == "filter" else None
+    return Replicates(results.log_likelihood, results.status, filtered, (*study.axes, "run"))

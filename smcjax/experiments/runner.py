@@ -1,0 +1,179 @@
+"""Work through a study in chunks, with a memory budget, a progress bar and checkpoints.
+
+Every chunk has the same shape, with idle places where it has fewer runs. So one compiled program
+serves chunks of any size, and the size can follow the clock.
+"""
+
+import numbers
+import time
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from smcjax.core import storage
+from smcjax.core.devices import (
+    Devices,
+    count_workers,
+    from_every_host,
+    map_runs,
+    read_devices,
+    writes_files,
+)
+from smcjax.core.method import check_count, check_memory, size_in_bytes
+from smcjax.experiments.study import Study, run_one
+
+DEFAULT_MEMORY = 1e9
+_KIND, _VERSION = "study", 1
+_SECONDS_A_CHUNK = 1.0
+_MOST_IN_TURN = 1024
+_SHORTEST_TIMING = 0.25
+_compiled_run = eqx.filter_jit(run_one)
+
+
+class Runner:
+    """A worker is a core or a device. It takes up to `capacity` runs of each chunk."""
+
+    study: Study
+    devices: tuple[Any, ...]
+    chunk_size: int | None
+    n_workers: int
+    layout: Any
+    in_turn: bool
+    capacity: int
+
+    def __init__(
+        self,
+        study: Study,
+        devices: Devices = None,
+        memory: float = DEFAULT_MEMORY,
+        chunk_size: int | None = None,
+    ) -> None:
+        if not (isinstance(memory, numbers.Real) and memory > 0):
+            raise ValueError(f"`memory` is a number of bytes, such as 2e9; got {memory!r}.")
+        if chunk_size is not None:
+            check_count("chunk_size", chunk_size)
+        self.study, self.devices, self.chunk_size = study, read_devices(devices), chunk_size
+        self.n_workers = count_workers(self.devices)
+        self.layout = _layout(study)
+        n_bytes = size_in_bytes(self.layout)
+        check_memory(2 * n_bytes * study.size, f"{study.size:,} results", "Make fewer runs a call.")
+        self.in_turn = takes_turns(self.devices[0])
+        if self.in_turn:
+            most, n_bytes = _MOST_IN_TURN, n_bytes * self.n_workers
+        else:
+            most = -(-min(study.size, chunk_size or study.size) // self.n_workers)
+            n_bytes += _working_bytes(study)
+        self.capacity = int(max(1, min(most, memory // n_bytes)))
+        # Of each chunk: the runs that a worker took, and the seconds.
+        self.timings: list[tuple[int, float]] = []
+
+    def chunk(self, runs: np.ndarray) -> Any:
+        """The results of these runs, on the host."""
+        turn, worker = np.divmod(np.arange(len(runs)), self.n_workers)
+        places = worker * self.capacity + turn
+        padded = np.full(self.n_workers * self.capacity, -1, np.int32)
+        padded[places] = runs
+        began, batch_size = time.perf_counter(), 1 if self.in_turn else self.capacity
+        results = map_runs(run_one, padded, self.study, devices=self.devices, batch_size=batch_size)
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[places], results)
+        # Hosts must agree on the time, since it sets the size of the next chunk.
+        seconds = from_every_host(time.perf_counter() - began, self.devices).max()
+        self.timings.append((-(-len(runs) // self.n_workers), float(seconds)))
+        return results
+
+    def compile(self) -> None:
+        self.chunk(np.arange(0))
+        self.timings.clear()
+
+    def seconds_per_run(self) -> float:
+        """Of one worker's time. Call `compile` before the runs, to leave compilation out."""
+        count, seconds = np.sum(self.timings, axis=0)
+        if seconds < _SHORTEST_TIMING and self.in_turn:
+            # So brief a timing is mostly the cost of the calls.
+            longer = min(self.capacity, int(count * _SHORTEST_TIMING / seconds))
+            self.chunk(np.arange(longer * self.n_workers) % self.study.size)
+            count, seconds = self.timings[-1]
+        return float(seconds / count)
+
+    def run(
+        self, progress: bool | None, checkpoint: storage.FilePath | None, label: str = "runs"
+    ) -> Any:
+        """All results, along one axis."""
+        total, leader = self.study.size, writes_files(self.devices)
+        results = jax.tree.map(lambda one: np.zeros((total, *one.shape), one.dtype), self.layout)
+        file = None if checkpoint is None else _Checkpoint(Path(checkpoint), self)
+        done = 0 if file is None else file.resume(results)
+        hidden = True if not leader else None if progress is None else not progress
+        delay = 0 if progress else 2
+        with tqdm(desc=label, total=total, initial=done, disable=hidden, delay=delay) as bar:
+            while done < total:
+                runs = np.arange(done, min(total, done + self._next_size()))
+                _fill(results, done, self.chunk(runs))
+                done += len(runs)
+                if file is not None and leader:
+                    file.save(results, done, surely=done == total or self.chunk_size is not None)
+                bar.update(len(runs))
+        if file is not None:
+            # No host goes on before the file is complete.
+            from_every_host(done, self.devices)
+        return results
+
+    def _next_size(self) -> int:
+        most = self.capacity * self.n_workers
+        if self.chunk_size is not None or not self.in_turn:
+            return min(self.chunk_size or most, most)
+        count, seconds = self.timings[-1] if self.timings else (0, 1.0)
+        return min(max(1, int(count * _SECONDS_A_CHUNK / seconds)) * self.n_workers, most)
+
+
+def takes_turns(device: Any) -> bool:
+    """Whether runs follow one another on this device, rather than being vectorised."""
+    return device.platform == "cpu"
+
+
+def _layout(study: Study) -> Any:
+    return eqx.filter_eval_shape(_compiled_run, np.zeros((), np.int32), study)
+
+
+def _working_bytes(study: Study) -> int:
+    program = _compiled_run.lower(np.zeros((), np.int32), study).compile()  # type: ignore[attr-defined]
+    # Vectorised, both branches of a `cond` are alive at once, and each run has its own data.
+    own_data = size_in_bytes(study.series) // (study.n_series or 1)
+    return 2 * program.compiled.memory_analysis().temp_size_in_bytes + own_data
+
+
+def _fill(results: Any, start: int, part: Any) -> None:
+    for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+        whole[start : start + len(piece)] = piece
+
+
+class _Checkpoint:
+    def __init__(self, path: Path, runner: Runner) -> None:
+        if writes_files(runner.devices) and not path.parent.is_dir():
+            raise ValueError(f"The folder of `checkpoint`, {path.parent}, does not exist.")
+        self.path, self.devices, self.made_for = path, runner.devices, runner.study.identity()
+        self.due = 0.0
+
+    def resume(self, results: Any) -> int:
+        """Fill in the stored results, and return their number."""
+        done = 0
+        if self.path.exists():
+            stored = storage.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
+            _fill(results, 0, stored.restore(results))
+            done = stored.metadata["done"]
+        if len(set(from_every_host(done, self.devices))) > 1:
+            raise ValueError(f"The hosts see different files at {self.path}. Use a shared folder.")
+        return done
+
+    def save(self, results: Any, done: int, surely: bool) -> None:
+        """Writing takes at most a tenth of the time, unless it is to happen `surely`."""
+        if (began := time.perf_counter()) < self.due and not surely:
+            return
+        finished = jax.tree.map(lambda leaf: leaf[:done], results)
+        options: dict[str, Any] = {"metadata": {"done": done}, "made_for": self.made_for}
+        storage.save(self.path, _KIND, finished, version=_VERSION, **options)
+        self.due = began + 10 * (time.perf_counter() - began)

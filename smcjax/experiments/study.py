@@ -1,0 +1,188 @@
+"""A study: which model, data set and key each of its runs has."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from smcjax.core.method import FilterRequest, Method
+from smcjax.core.model import Model
+from smcjax.core.reading import Series
+from smcjax.core.storage import named_leaves
+from smcjax.core.trees import is_traced
+from smcjax.verbs.checks import prepare, read_call, read_key, read_model
+from smcjax.verbs.filtering import compute
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Several models or data sets, to pass to `replicate` in place of one.
+
+    Args:
+        items: a list, or an array or a model whose arrays all have a leading axis of items.
+    """
+
+    items: Any
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.items, Sequence | Model) or eqx.is_array(self.items)):
+            raise TypeError(
+                f"A Stack takes a list, an array or a model, got {type(self.items).__name__}. For "
+                "the columns of a data frame, write Stack([frame[name] for name in frame])."
+            )
+        if not isinstance(self.items, Model) and len(self.items) == 0:
+            raise ValueError("A Stack needs at least one item.")
+
+
+class Study(eqx.Module):
+    """Runs are numbered along `shape`, the replicates last. A size of None means no stack."""
+
+    model: Model
+    series: Series
+    method: Method | None
+    key: Any
+    n_runs: Int[Array, ""]
+    n_models: int | None = eqx.field(static=True)
+    n_series: int | None = eqx.field(static=True)
+    paired: bool = eqx.field(static=True)
+    verb: str = eqx.field(static=True)
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """The names and sizes of the axes before that of the replicates."""
+        sizes = {"model": self.n_models, "data": None if self.paired else self.n_series}
+        return {name: size for name, size in sizes.items() if size is not None}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.axes.values(), int(self.n_runs))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def case(self, number: Any) -> tuple[Model, Series, Any]:
+        """Models share keys, so that their differences are precise. Data sets do not."""
+        item, run = divmod(number, self.n_runs)
+        which_model, which_series = (
+            (item, item) if self.paired else divmod(item, self.n_series or 1)
+        )
+        key = None if self.key is None else jax.random.fold_in(self.key, run)
+        if key is not None and self.n_series:
+            key = jax.random.fold_in(key, which_series)
+        model = pick(self.model, which_model) if self.n_models else self.model
+        return model, pick(self.series, which_series) if self.n_series else self.series, key
+
+    @eqx.filter_jit
+    def settled_method(self) -> Method:
+        model, series, key = self.case(0)
+        return prepare(model, series, self.method, key, self.verb)[1]
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must match."""
+        return {
+            "model": self.model,
+            "data": named_leaves(self.series),
+            "method": self.settled_method(),
+            "key": self.key,
+            "n_runs": self.shape[-1],
+            "verb": self.verb,
+            "paired": self.paired,
+        }
+
+
+def run_one(number: Int[Array, ""], study: Study) -> Any:
+    """The result of one run. A negative number marks an idle place, and costs nothing."""
+    model, series, key = study.case(jnp.maximum(number, 0))
+    request = (FilterRequest(),) if study.verb == "filter" else ()
+
+    def work() -> Any:
+        return compute(study.verb, model, series, study.method, key, *request)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
+    return jax.lax.cond(number >= 0, work, lambda: blank)
+
+
+def pick(stacked: PyTree, index: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.asarray(a)[index] if eqx.is_array(a) else a, stacked)
+
+
+def read_study(
+    model: Any,
+    data: tuple[Any, Any, Any],
+    method: Any,
+    key: Any,
+    n_runs: int,
+    paired: bool = False,
+    verb: str = "log_likelihood",
+) -> Study:
+    """`data` is (y, inputs, times), of which any may be a `Stack`."""
+    model, n_models = _read_models(Stack(model) if isinstance(model, list | tuple) else model)
+    series, n_series = _read_data(model, method, data)
+    if paired and (n_models is None or n_models != n_series):
+        raise ValueError(
+            "`paired` needs stacks of models and of data sets of one length; got "
+            f"{n_models or 'no stack'} and {n_series or 'no stack'}."
+        )
+    if key is not None:
+        read_key(key, "replicate")
+    count: Any = np.asarray(n_runs, np.int32)
+    study = Study(model, series, method, key, count, n_models, n_series, bool(paired), verb)
+    if study.size >= 2**31:
+        raise ValueError(f"A study can have 2³¹ runs, not {study.size:,}. Cut it into several.")
+    return study
+
+
+def _read_models(model: Any) -> tuple[Model, int | None]:
+    if not isinstance(model, Stack):
+        return read_model(model), None
+    if not isinstance(model.items, Model):
+        cure = "Models in a stack may differ only in the values of their arrays."
+        return stack([read_model(item) for item in model.items], "Model", cure), len(model.items)
+    stacked = read_model(model.items)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(stacked, eqx.is_array))}
+    if len(lengths) != 1 or lengths == {()}:
+        raise ValueError(
+            "Every array of a stacked model needs the same leading axis, as jax.vmap would give. "
+            "A list of models is simpler."
+        )
+    return stacked, lengths.pop()[0]
+
+
+def _read_data(model: Model, method: Any, data: tuple[Any, Any, Any]) -> tuple[Series, int | None]:
+    def read(y: Any, inputs: Any, times: Any) -> Series:
+        return read_call(model, y, method, inputs, times)[1]
+
+    lengths = {len(part.items) for part in data if isinstance(part, Stack)}
+    if not lengths:
+        return read(*data), None
+    if len(lengths) > 1:
+        raise ValueError(f"Stacks of `y`, `inputs` and `times` differ in length: {lengths}.")
+    items = []
+    for place in range(lengths.pop()):
+        try:
+            items.append(read(*(p.items[place] if isinstance(p, Stack) else p for p in data)))
+        except ValueError as error:
+            raise ValueError(f"Data set {place}: {error}") from None
+    return stack(items, "Data set", "Pad the shorter ones with NaN at the end."), len(items)
+
+
+def stack(items: list[Any], noun: str, cure: str) -> Any:
+    """Pytrees of one form as one, whose arrays have a leading axis."""
+
+    def form(item: Any) -> Any:
+        leaves, structure = jax.tree.flatten(item)
+        return structure, [leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+    first = form(items[0])
+    for place, item in enumerate(items):
+        if form(item) != first:
+            raise ValueError(f"{noun} {place} differs in form from the first. {cure}")
+    join = jnp.stack if is_traced(items) else np.stack
+    return jax.tree.map(lambda *all: join(all) if eqx.is_array(all[0]) else all[0], *items)
