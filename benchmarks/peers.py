@@ -1,0 +1,133 @@
+"""Stochastic volatility beside `particles`, `smcx` and `cuthbert`. See docs/benchmarks.md."""
+
+import argparse
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import cuthbert
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import smcx
+from arch.data import sp500
+from cuthbert.smc import particle_filter
+from cuthbertlib.resampling import adaptive, systematic
+from measure import HEADER, Measurement, measure
+
+import smcjax as sj
+
+jax.config.update("jax_enable_x64", True)
+
+
+class TypedVolatility(sj.models.StochasticVolatility):
+    """The observation as a user would type it, which costs a logarithm a particle."""
+
+    def observation(self, x, step):
+        return dist.Normal(0.0, self.beta * jnp.exp(x / 2))
+
+
+def data_sets():
+    """Name: returns, parameters, and a grid that resolves them."""
+    prices = sp500.load()["Adj Close"].to_numpy()
+    grid = sj.Grid(192, bounds=(-5.5, 5.5))
+    found = {"sp500": (100 * np.diff(np.log(prices)), (0.98, 0.18, 0.9), grid)}
+    path = Path(os.environ.get("SMCJAX_DATA", "")) / "pound_dollar.csv"
+    if path.exists():
+        returns = pd.read_csv(path)["return_pct_demeaned"].to_numpy()
+        grid = sj.Grid(128, bounds=(-4.5, 4.5))
+        found["pound_dollar"] = (returns, (0.9731, 0.1726, 0.6338), grid)
+    return found
+
+
+def sampling_functions(phi, sigma, beta):
+    """The model for the JAX peers, with the same log-scale density that ours has."""
+
+    def initial(key, shape=()):
+        return sigma / jnp.sqrt(1 - phi**2) * jax.random.normal(key, shape)
+
+    def transition(key, x):
+        return phi * x + sigma * jax.random.normal(key, x.shape)
+
+    def log_observation(y, x):
+        return -jnp.sum(jnp.log(2 * jnp.pi * beta**2) + x + (y / beta) ** 2 * jnp.exp(-x)) / 2
+
+    return initial, transition, log_observation
+
+
+def with_smcx(parameters, y, key, n):
+    initial, transition, log_observation = sampling_functions(*parameters)
+    posterior = smcx.bootstrap_filter(
+        key, lambda k, n: initial(k, (n, 1)), transition, log_observation, y, n, store_history=False
+    )
+    return posterior.marginal_loglik
+
+
+def with_cuthbert(parameters, y, key, n):
+    # Its first state emits nothing; under a stationary start the likelihood is the same.
+    initial, transition, log_observation = sampling_functions(*parameters)
+    method = particle_filter.build_filter(
+        initial,
+        lambda key, x, y: transition(key, x),
+        lambda previous, x, y: log_observation(y, x),
+        n,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+    first_key, key = jax.random.split(key)
+    states = cuthbert.filter(method, y, method.init_prepare(key=first_key), key=key)
+    return states.log_normalizing_constant[-1]
+
+
+def with_particles(python, parameters, y, n, runs, qmc):
+    job = {"parameters": parameters, "y": y.tolist(), "n": n, "runs": runs, "qmc": qmc}
+    script = Path(__file__).with_name("peers_particles.py")
+    output = subprocess.check_output([python, script], input=json.dumps(job), text=True)
+    return Measurement(*json.loads(output))
+
+
+def compare(y, parameters, grid, n, options):
+    def compiled(function, runs, *extra):
+        jax.clear_caches()
+        run, returns = jax.jit(lambda p, y, key: function(p, y, key, *extra)), jnp.asarray(y)
+        keys = list(jax.random.split(jax.random.key(0), runs))
+        return measure(lambda key: run(parameters, returns, key), keys)
+
+    def ours(method, model=sj.models.StochasticVolatility, runs=5 * options.runs):
+        return compiled(lambda p, y, key: sj.log_likelihood(model(*p), y, method, key=key), runs)
+
+    peers = {
+        "smcx bootstrap": compiled(with_smcx, options.runs, n),
+        "cuthbert bootstrap": compiled(with_cuthbert, options.runs, n),
+    }
+    if options.particles_python:
+        for name, qmc in (("particles bootstrap", False), ("particles SQMC", True)):
+            peers[name] = with_particles(options.particles_python, parameters, y, n, options.runs, qmc)
+    own = {
+        "`Bootstrap`": ours(sj.Bootstrap(n), runs=options.runs),
+        "`Twisted`": ours(sj.Twisted(n)),
+        "`Twisted`, model as typed": ours(sj.Twisted(n), TypedVolatility),
+        f"`Grid({grid.n_points})`, bounds given": ours(grid, runs=5)._replace(variance=0.0),
+    }
+    print(HEADER, *(found.row(name) for name, found in (peers | own).items()), sep="\n")
+    fastest = min(found.seconds for found in peers.values())
+    print(f"\nFastest peer's time over Bootstrap's: {fastest / own['`Bootstrap`'].seconds:.1f}")
+    for name in ("`Twisted`", "`Twisted`, model as typed"):
+        ratio = min(found.cost for found in peers.values()) / own[name].cost
+        print(f"Best peer's variance × time over that of {name}: {ratio:,.0f}")
+
+
+if __name__ == "__main__":
+    available = data_sets()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--particles-python", help="a Python that has `particles` installed")
+    parser.add_argument("--data", nargs="+", default=list(available), choices=list(available))
+    parser.add_argument("--n", nargs="+", type=int, default=[1024], help="numbers of particles")
+    parser.add_argument("--runs", type=int, default=100, help="Twisted gets five times as many")
+    options = parser.parse_args()
+    for name in options.data:
+        for n in options.n:
+            print(f"\n## {name}, {n} particles\n", flush=True)
+            compare(*available[name], n, options)
