@@ -104,7 +104,9 @@ def compare(y, parameters, grid, n, options):
     }
     if options.particles_python:
         for name, qmc in (("particles bootstrap", False), ("particles SQMC", True)):
-            peers[name] = with_particles(options.particles_python, parameters, y, n, options.runs, qmc)
+            peers[name] = with_particles(
+                options.particles_python, parameters, y, n, options.runs, qmc
+            )
     own = {
         "`Bootstrap`": ours(sj.Bootstrap(n), runs=options.runs),
         "`Twisted`": ours(sj.Twisted(n)),

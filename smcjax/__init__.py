@@ -24,10 +24,12 @@ from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
 from smcjax.twisting import *  # noqa: F403
 from smcjax.twisting import Twist, Twisted
+from smcjax.verbs.adaptation import Adaptation, adapt
 from smcjax.verbs.filtering import filter, fit_twist, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate
 
 __all__ = [
+    "Adaptation",
     "Auxiliary",
     "Bootstrap",
     "ExtendedKalman",
@@ -48,6 +50,7 @@ __all__ = [
     "Twist",
     "Twisted",
     "UnscentedKalman",
+    "adapt",
     "filter",
     "fit",
     "fit_twist",

@@ -104,7 +104,9 @@ def assert_mean(draws, expected, *, precision, slack=0.0):
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     assert np.all(error < precision), f"too noisy to tell: standard error {error.max():.3g}"
     gap = np.abs(draws.mean(axis=0) - expected)
-    assert np.all(gap <= Z * error + slack + 1e-9), f"off by {gap}, standard error {error}"
+    # Many entries share the one chance of a false alarm.
+    z = stats.norm.isf(stats.norm.sf(Z) / gap.size)
+    assert np.all(gap <= z * error + slack + 1e-9), f"off by {gap}, standard error {error}"
 
 
 def assert_unbiased(log_estimates, exact, *, precision=0.01, slack=0.0):

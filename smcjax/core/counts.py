@@ -32,7 +32,8 @@ def poisson_log_prob(count: Values, log_rate: Values) -> Values:
     count, log_rate = jnp.asarray(count, float), jnp.asarray(log_rate, float)
     zero = count == 0
     positive = jnp.where(zero, 1, count)
-    excess = log_rate - jnp.log(positive)
+    # The cap keeps an overflowing rate from giving inf - inf.
+    excess = jnp.minimum(log_rate - jnp.log(positive), 1e3)
     growth = jnp.expm1(excess)
     deviance = positive * (growth - jnp.where(zero, 0, excess))
     return jnp.where(zero, -1 - growth, _log_poisson_at_own_rate(positive) - deviance)
@@ -45,7 +46,8 @@ def binomial_log_prob(successes: Values, failures: Values, logit: Values) -> Val
     log_successes = jnp.log(total) + jax.nn.log_sigmoid(logit)
     joint = poisson_log_prob(successes, log_successes)
     joint += poisson_log_prob(failures, log_successes - logit)
-    return jnp.where(empty, 0, joint - _log_poisson_at_own_rate(total))
+    # Rounding must not lift a near-certain count above probability one.
+    return jnp.where(empty, 0, jnp.minimum(joint - _log_poisson_at_own_rate(total), 0))
 
 
 class LogPoisson(eqx.Module):
@@ -117,4 +119,5 @@ class LogNegativeBinomial(eqx.Module):
     def log_prob(self, value: Values) -> Values:
         count, size = jnp.asarray(value, float), self.concentration
         logit = self.log_mean - jnp.log(size)
-        return binomial_log_prob(count, size, logit) - jnp.log1p(count / size)
+        log_prob = binomial_log_prob(count, size, logit) - jnp.log1p(count / size)
+        return jnp.where(count == 0, size * jax.nn.log_sigmoid(-logit), log_prob)

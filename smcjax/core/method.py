@@ -73,6 +73,9 @@ class Method(eqx.Module):
 
     def refuse(self, model: Model, needs: str, instead: str) -> ValueError:
         """The error for a model that this method cannot serve."""
+        own = model.default_method("filter")
+        if own is not None and type(own) is not type(self):
+            instead = type(own).__name__
         return ValueError(
             f"{type(self).__name__} cannot serve {type(model).__name__}: it needs {needs}. "
             f"Use {instead}."

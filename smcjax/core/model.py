@@ -42,9 +42,15 @@ class Model(eqx.Module):
     Attributes:
         unimodal: set it to True in a subclass with a nonlinear transition to promise that the
             posterior of the states has one mode. The default method may then twist.
+        linearly_bounded: set it to True to promise that log p(y | x) ≤ k + dᵀx for some k and d.
+            `GaussianImportance` can then vouch for the moments of its weights.
+        constant_state: whether, in a `Panel`, all the rows of a group share one state.
+        allows_tied_times: whether two rows may have the same time.
     """
 
     unimodal: ClassVar[bool] = False
+    linearly_bounded: ClassVar[bool] = False
+    constant_state: ClassVar[bool] = False
     allows_tied_times: ClassVar[bool] = False
 
     def initial(self, step: Step) -> Law:

@@ -149,7 +149,7 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
     """The times and their gaps. Dates become days since the first."""
     if times is None:
         times = np.arange(length)
-    times = read_array(_dates_as_days(times), "times")
+    times = read_array(dates_as_days(times), "times")
     _check_length(times, length, "times")
     if times.ndim != 1:
         raise ValueError(f"`times` must be one-dimensional, got shape {times.shape}.")
@@ -166,16 +166,15 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
     return _on_device(times, float), _on_device(gaps, float)
 
 
-def _dates_as_days(times: Any) -> Any:
+def dates_as_days(times: Any) -> Any:
+    """Dates of any kind as days since the first; anything else as it is."""
     if is_traced(times) or np.ndim(times) != 1 or len(times) == 0:
         return times
-    dates = np.asarray(
-        times.to_timestamp()
-        if hasattr(times, "freqstr") and times.inferred_type == "period"
-        else times
-    )
+    dates = np.asarray(times)
+    if hasattr(dates[0], "to_timestamp"):
+        dates = np.array([period.to_timestamp() for period in dates])
     if dates.dtype.kind in "Mm" or hasattr(dates[0], "toordinal"):
-        return (dates - dates[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
+        return (dates - dates[:1]).astype("timedelta64[us]") / np.timedelta64(1, "D")
     return times
 
 

@@ -20,6 +20,8 @@ from smcjax.gaussian.quadratic import Vector
 
 # Further below its peak than this, a log density's shape is rounding and clamping.
 _DEPTH = 12.0
+# A valley shallower than this does not part two modes.
+_RIPPLE = 0.5
 
 
 class Shape(NamedTuple):
@@ -49,10 +51,12 @@ def probe(
         near = values > values[len(outwards)] - _DEPTH
         left, right = slopes[:-1], slopes[1:]
         rising = usable[:-1] & usable[1:] & (right - left > 1e-3 * (jnp.abs(left) + 0.1))
-        valley = rising & (left < 0) & (right > 0)
+        low = values < values[len(outwards)] - _RIPPLE
+        valley = rising & (left < 0) & (right > 0) & (low[:-1] | low[1:])
         return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), valley.any())
 
     found = jax.vmap(jax.vmap(along, (0, None, None, None)))(
         lines, landscape.data, centre, covariance
     )
-    return Shape(found.not_concave.any(axis=1), found.several_peaks.any(axis=1))
+    peaks = found.several_peaks.any(axis=1) & (not landscape.model.unimodal)
+    return Shape(found.not_concave.any(axis=1), peaks)

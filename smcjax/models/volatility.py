@@ -111,6 +111,8 @@ class MultivariateVolatility(LatentAR):
     mu: Float[Array, " d"] = parameter()
     correlation: Float[Array, "d d"] = parameter(constraints.corr_matrix)
 
+    unimodal: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         shapes = [jnp.shape(field) for field in (self.phi, self.sigma, self.mu, self.correlation)]
         if shapes[:3] != [shapes[3][:-1]] * 3:

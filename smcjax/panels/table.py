@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from smcjax.core.reading import Series, _dates_as_days, read_array, read_series, reject_rows
+from smcjax.core.reading import Series, dates_as_days, read_array, read_series, reject_rows
 from smcjax.core.results import RowLabels
 from smcjax.core.trees import is_traced
 
@@ -129,7 +129,7 @@ def _read_clock(times: Any, n_rows: int) -> np.ndarray:
     """Times in float64, in any order. Dates become days since the earliest."""
     if is_traced(times):
         raise TypeError("`times` orders the rows, so it cannot be traced. Pass a NumPy array.")
-    days = _dates_as_days(times)
+    days = dates_as_days(times)
     clock = np.asarray(read_array(days, "times"), dtype=np.float64)
     if clock.shape != (n_rows,):
         raise ValueError(

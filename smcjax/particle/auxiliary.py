@@ -22,7 +22,6 @@ from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
 
 _ADAPTIONS = ("auto", "mean", "first_order", "second_order", "full")
-_DEFENSIVE_SHARE = 0.2
 
 
 class FirstStage(FeynmanKac):
@@ -45,7 +44,7 @@ class FirstStage(FeynmanKac):
         return defend(guess, population.log_weights)
 
 
-def defend(guess: LogWeights, log_weights: LogWeights) -> LogWeights:
+def defend(guess: LogWeights, log_weights: LogWeights, share: float = 0.2) -> LogWeights:
     """Mix a guessed look-ahead with a constant.
 
     A guess of zero for a particle that can reach the observation would bias the likelihood, and
@@ -54,7 +53,7 @@ def defend(guess: LogWeights, log_weights: LogWeights) -> LogWeights:
     guess = jnp.where(jnp.isfinite(guess), guess, -jnp.inf)
     log_mean = normalise(log_weights + guess)[1] - normalise(log_weights)[1]
     relative = jnp.where(jnp.isfinite(log_mean), guess - log_mean, 0)
-    return jnp.logaddexp(relative + math.log1p(-_DEFENSIVE_SHARE), math.log(_DEFENSIVE_SHARE))
+    return jnp.logaddexp(relative + math.log1p(-share), math.log(share))
 
 
 class Auxiliary(ParticleMethod):

@@ -56,7 +56,7 @@ def smooth_history(
         return jax.vmap(take)(particles, _trace_back(model, data, history, last, noise, n_moves))
 
     if request.smoother == "marginal":
-        points, weights = particles, _marginal_weights(model, data, history, last_weights)
+        points, weights = particles, marginal_weights(model, data, history, last_weights)
     else:
         points = paths_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
         weights = jnp.broadcast_to(last_weights, (len(data), n))
@@ -104,7 +104,7 @@ def _trace_back(
     return append(earlier, last)
 
 
-def _marginal_weights(
+def marginal_weights(
     model: Model, data: Data, history: History, last: Float[Array, " n"]
 ) -> Float[Array, "time n"]:
     n = len(last)

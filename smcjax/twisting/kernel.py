@@ -32,7 +32,7 @@ from smcjax.gaussian.quadratic import Scalar, Vector
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
 from smcjax.particle.method import Plan
-from smcjax.particle.smoothers import History, _marginal_weights
+from smcjax.particle.smoothers import History, marginal_weights
 from smcjax.twisting.fitted import PilotTwisted, Steering, check_share
 from smcjax.twisting.window import Window
 
@@ -183,7 +183,7 @@ class KernelTwisted(PilotTwisted):
         )
         clouds = pilot.records.population
         last_weights = normalise(clouds.log_weights[-1])[0]
-        weights = _marginal_weights(model, data, pilot.records, last_weights)
+        weights = marginal_weights(model, data, pilot.records, last_weights)
         points = clouds.particles.reshape(len(data), self.n_pilot, -1)
         earlier = prepend(parents, take(clouds, slice(None, -1)))
         bandwidths = jax.vmap(self._bandwidth)(points, weights)

@@ -24,6 +24,7 @@ from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep
 from smcjax.particle.auxiliary import defend
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
+from smcjax.twisting.skew import Skew
 
 
 class TwistedRow(NamedTuple):
@@ -33,6 +34,7 @@ class TwistedRow(NamedTuple):
     centre: Float[Array, "*time d"]
     psi: Quadratic
     shared_tilt: Tilt | None = None
+    skew: Skew | None = None
 
     def tilt(self, factor: Float[Array, "d r"], *, first: bool = False) -> Tilt:
         if first or self.shared_tilt is None:
@@ -81,12 +83,18 @@ class TwistedProposal(StateProposal):
             gaussian: Any = as_gaussian(prior(parent))
             tilt = row.tilt(gaussian.factor, first=parents is None)
             slope = row.psi.gradient(gaussian.loc.ravel() - row.centre)
+            log_correction: Any = 0.0
+            if row.skew is not None:
+                predicted = gaussian.from_noise(tilt.shock(slope)).reshape(())
+                sign = jnp.sign(gaussian.factor[0, 0])
+                bent, log_correction = row.skew.bend(predicted, sign, normals[0])
+                normals = bent[None]
             shock, log_ratio = tilt.draw(slope, normals)
             if share:
                 shock = jnp.where(uniform < share, normals, shock)
                 twisted = math.log1p(-share) - tilt.log_ratio(slope, shock)
                 log_ratio = -jnp.logaddexp(twisted, math.log(share))
-            return gaussian.from_noise(shock), log_ratio
+            return gaussian.from_noise(shock), log_ratio + log_correction
 
         size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
         normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
@@ -98,7 +106,11 @@ class TwistedProposal(StateProposal):
             gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
             offset = gaussian.loc.ravel() - row.centre
             tilt = row.tilt(gaussian.factor)
-            return row.psi.value(offset) + tilt.log_normaliser(row.psi.gradient(offset))
+            slope = row.psi.gradient(offset)
+            log_mean = row.psi.value(offset) + tilt.log_normaliser(slope)
+            if row.skew is not None:
+                log_mean += row.skew.look_ahead(gaussian.from_noise(tilt.shock(slope)).reshape(()))
+            return log_mean
 
         guess = jax.vmap(log_mean_of_psi)(population.particles)
         if self.untwisted_share:

@@ -1,5 +1,8 @@
 """Gaussian twists, and their fit from the Laplace and NAIS approximations."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,12 +11,13 @@ from jaxtyping import Array, Bool, Float
 from smcjax.core.data import Data
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import all_finite, detach, detach_unless
+from smcjax.core.trees import all_finite, detach_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
 from smcjax.gaussian.mode import Landscape, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.twisting.skew import Skew, fit_skew
 
 _MAX_NAIS_PASSES = 40
 
@@ -29,6 +33,7 @@ class Twist(eqx.Module):
         sites: the part of log ψₜ that stands for log p(yₜ | xₜ = x).
         active: False if the fit was dropped and the quadratics are zero.
         status: how the fit ended.
+        skew: for a scalar state, the terms of log ψₜ beyond the quadratic.
     """
 
     centre: Float[Array, "time d"]
@@ -36,10 +41,17 @@ class Twist(eqx.Module):
     sites: Quadratic
     active: Bool[Array, ""]
     status: Status
+    skew: Skew | None = None
 
 
 def fit_twist(
-    model: Model, data: Data, *, refine: bool, max_iterations: int, cautious: bool
+    model: Model,
+    data: Data,
+    *,
+    refine: bool,
+    max_iterations: int,
+    cautious: bool,
+    skew: bool = False,
 ) -> Twist:
     """Fit a twist for a model with Gaussian transitions. See `Twisted` for the options."""
     landscape = Landscape(model, data)
@@ -64,12 +76,24 @@ def fit_twist(
     active = all_finite((mode.states, posterior.psi, posterior.feedback))
     status = Status.when(~(converged & active), Code.NOT_CONVERGED)
     if not form.observation.linear_gaussian:
-        shape = probe(landscape, mode.states, marginals(detach(posterior)).covariance)
+        moments = marginals(posterior)
+        shape = probe(landscape, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
         if cautious and not model.unimodal:
             active &= ~shape.not_concave.any()
     if cautious:
         active, status = active & status.ok, Status.success()
     fitted = (mode.states, posterior.psi, expansion.sites)
-    centre, psi, sites = jax.tree.map(lambda part: jnp.where(active, part, 0), fitted)
-    return Twist(centre, psi, sites, active, status)
+    centre, psi, sites = _zero_unless(active, fitted)
+    twist = Twist(centre, psi, sites, active, status)
+
+    noises = [stage.factor.shape[-2:] for stage in expansion.links]
+    if skew and refine and noises == [(1, 1)] * 2:
+        usable = active & refined
+        series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
+        twist = dataclasses.replace(twist, skew=_zero_unless(usable, series))
+    return twist
+
+
+def _zero_unless(condition: Bool[Array, ""], tree: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.where(condition, part, 0), tree)

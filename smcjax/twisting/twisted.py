@@ -30,6 +30,8 @@ class Twisted(ParticleMethod):
     Args:
         twist: one from `smcjax.fit_twist`, to use in place of a new fit.
         refine: improve the Laplace twist by NAIS.
+        skew: for a scalar state, also correct the moves for what a refined twist's quadratic
+            leaves out.
         antithetic: move the particles in pairs with opposite noise.
         cautious: run untwisted, as a bootstrap filter, if the fit does not converge or an
             observation density is found not to be log-concave in the state.
@@ -40,6 +42,7 @@ class Twisted(ParticleMethod):
     ess_threshold: float = eqx.field(static=True, default=0.9)
     twist: Twist | None = None
     refine: bool = eqx.field(static=True, default=True)
+    skew: bool = eqx.field(static=True, default=True)
     antithetic: bool = eqx.field(static=True, default=True)
     cautious: bool = eqx.field(static=True, default=False)
     max_iterations: int = eqx.field(static=True, default=200)
@@ -61,6 +64,7 @@ class Twisted(ParticleMethod):
                 refine=self.refine,
                 max_iterations=self.max_iterations,
                 cautious=self.cautious,
+                skew=self.skew,
             )
         expected = (len(data), example_state(model, data[0].step).size)
         if self.twist.centre.shape != expected:
@@ -74,7 +78,9 @@ class Twisted(ParticleMethod):
         return self._plan(model, data, self.twist_for(model, data))
 
     def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
-        rows = twisted_rows(model, data, twist.centre, twist.psi)
+        rows = twisted_rows(model, data, twist.centre, twist.psi)._replace(
+            skew=twist.skew if self.skew else None
+        )
         return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:

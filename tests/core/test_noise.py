@@ -31,7 +31,13 @@ def test_tails_reach_six_standard_deviations():
 
 def test_streams_are_uncorrelated():
     noise, n = Noise.from_key(KEY), 100_000
-    sources = [noise, noise.child(0), noise.child(1), noise.substream(1), noise.substream(1).child(0)]
+    sources = [
+        noise,
+        noise.child(0),
+        noise.child(1),
+        noise.substream(1),
+        noise.substream(1).child(0),
+    ]
     draws = [source.normal((n,)) for source in sources] + [noise.uniform((n,))]
     for values in (np.array(draws), np.abs(draws)):
         assert np.abs(np.corrcoef(values) - np.eye(len(draws))).max() < 4.5 / np.sqrt(n)

@@ -104,7 +104,7 @@ class Curved(sj.Model):
         return dist.Normal(x**2, 0.3)
 
     def observation(self, x, step):
-        return dist.Poisson(3 * x)
+        return dist.Poisson(3 * x + 4)
 
 
 @pytest.mark.parametrize(
@@ -114,9 +114,11 @@ class Curved(sj.Model):
 def test_nonlinear_step_against_hand_computed_moments(method, mean, variance):
     # x² has slope 2 at the mean; its exact mean is 1.25 and its exact variance 1.125.
     result = sj.filter(Curved(), [np.nan, 5], method)
-    total = 9 * variance + 3 * mean
-    np.testing.assert_allclose(result.log_likelihood, stats.norm.logpdf(5, 3 * mean, total**0.5))
-    np.testing.assert_allclose(result.mean[1], mean + 3 * variance / total * (5 - 3 * mean))
+    total = 9 * variance + 3 * mean + 4
+    np.testing.assert_allclose(
+        result.log_likelihood, stats.norm.logpdf(5, 3 * mean + 4, total**0.5)
+    )
+    np.testing.assert_allclose(result.mean[1], mean + 3 * variance / total * (1 - 3 * mean))
 
 
 def test_models_that_cannot_be_served_are_refused():

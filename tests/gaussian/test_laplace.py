@@ -41,7 +41,9 @@ def test_value_moments_and_gradient_match_a_dense_laplace_approximation():
         return result.log_likelihood, result
 
     gradient, result = jax.jit(jax.grad(ours, has_aux=True))(0.7)
-    for found, value in zip((result.log_likelihood, result.mean, result.variance), dense(0.7), strict=True):
+    for found, value in zip(
+        (result.log_likelihood, result.mean, result.variance), dense(0.7), strict=True
+    ):
         np.testing.assert_allclose(found, value, atol=1e-8)
     np.testing.assert_allclose(gradient, (dense(0.70001)[0] - dense(0.69999)[0]) / 2e-5, rtol=1e-6)
 

@@ -82,5 +82,5 @@ def test_multivariate_volatility():
 def test_linear_gaussian_checks_its_matrices():
     with pytest.raises(ValueError, match=r"`transition_cov` must have shape \(2, 2\)"):
         cases.linear(transition_cov=np.eye(3))
-    with pytest.raises(ValueError, match=r"`transition_cov`.*semidefinite"):
+    with pytest.raises(ValueError, match=r"(?s)`transition_cov`.*semidefinite"):
         sj.log_likelihood(cases.linear(transition_cov=[[1, 2], [2, 1]]), cases.PAIRS)

@@ -17,7 +17,9 @@ ALMOST_ONE = np.nextafter(np.float32(1), np.float32(0))
 def ancestors(scheme, weights, uniforms):
     weights = np.asarray(weights, np.float32)
     uniforms = np.broadcast_to(np.asarray(uniforms, np.float32), weights.shape)
-    found = np.asarray(COMPILED[scheme](weights, uniforms[0] if scheme == "systematic" else uniforms))
+    found = np.asarray(
+        COMPILED[scheme](weights, uniforms[0] if scheme == "systematic" else uniforms)
+    )
     assert found.shape == weights.shape
     assert 0 <= found.min() <= found.max() < len(weights)
     assert np.all(weights[found] > 0)

@@ -17,7 +17,7 @@ from tests.exact import assert_mean, over_keys
     ],
 )
 def test_smoothed_counts_match_quadrature(smoother, method):
-    result = over_keys(lambda k: sj.smooth(Counts(), COUNTS, method, key=k, smoother=smoother), 60)
+    result = over_keys(lambda k: sj.smooth(Counts(), COUNTS, method, key=k, smoother=smoother), 100)
     truth = exact_counts()
     # Self-normalised averages have a bias of order 1/N.
     tolerances = {"precision": 0.01, "slack": 1 / 400}

@@ -64,7 +64,9 @@ def test_filter_gives_the_filtering_law_and_not_the_twisted_one():
 
 def test_the_gradient_passes_through_the_fit():
     method = sj.Twisted(16, ess_threshold=0)
-    both = jax.jit(jax.value_and_grad(lambda s: sj.log_likelihood(Counts(sigma=s), COUNTS, method, key=KEY)))
+    both = jax.jit(
+        jax.value_and_grad(lambda s: sj.log_likelihood(Counts(sigma=s), COUNTS, method, key=KEY))
+    )
     np.testing.assert_allclose(both(0.5)[1], (both(0.501)[0] - both(0.499)[0]) / 0.002, atol=1e-3)
 
 
@@ -85,7 +87,9 @@ class Mirrored(Counts):
 
 def test_the_default_is_safe_where_the_posterior_has_several_modes():
     y, model = np.array([1.1, 0.8, 1.3, 0.9]), Mirrored(drift=0.0)
-    truth = exact.latent_ar(0.7, 0.5, lambda y, x: stats.norm.pdf(y, x**2, 0.3), y, start=(0.4, 0.8))
+    truth = exact.latent_ar(
+        0.7, 0.5, lambda y, x: stats.norm.pdf(y, x**2, 0.3), y, start=(0.4, 0.8)
+    )
     found = estimates(model, y, None, 400)
     assert_unbiased(found, truth.log_likelihood)
     assert found.var() < 2 * estimates(model, y, sj.Bootstrap(), 400).var()
