@@ -20,10 +20,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.random import define_prng_impl
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
 # The second counter word keeps the uses of one seed apart.
 _CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
 _SPLIT, _FOLD, _BITS = range(2**31, 2**31 + 3)
@@ -124,14 +123,14 @@ class Noise(eqx.Module):
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Standard normal draws of float32 precision, with tails out to 6.6."""
         size = math.prod(shape)
-        half = (size + 1) // 2
+        quarter = (size + 3) // 4
         # The loop keeps the generator a 32-bit kernel of its own. Fused into float64 code, it
         # runs three times slower.
-        halves = lax.map(
-            lambda start: _box_muller(*self._words(start + _counters((half,)), _NORMAL)),
-            jnp.array([0, half], jnp.uint32),
+        pairs = lax.map(
+            lambda start: _box_muller(*self._words(start + _counters((quarter,)), _NORMAL)),
+            jnp.array([0, quarter], jnp.uint32),
         )
-        return halves.ravel()[:size].reshape(shape).astype(float)
+        return jnp.stack([pairs.real, pairs.imag]).ravel()[:size].reshape(shape).astype(float)
 
     def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
         """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
@@ -148,11 +147,14 @@ def _counters(shape: tuple[int, ...]) -> Words:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def _box_muller(first: Words, second: Words) -> Float[Array, "..."]:
+def _box_muller(first: Words, second: Words) -> Complex[Array, "..."]:
+    """Two normals as one complex number: a kernel has one output, and two would encrypt twice."""
     level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
     angle = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
-    # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series is exact to rounding.
-    series = jnp.zeros_like(angle)
-    for coefficient in _SINE_SERIES:
-        series = series * (angle * angle) + coefficient
-    return jnp.sqrt(-2 * jnp.log(level)) * angle * series
+    # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series are exact to rounding.
+    sine = cosine = jnp.zeros_like(angle)
+    for k in range(6, -1, -1):
+        sine = sine * (angle * angle) + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * (angle * angle) + (-1) ** k / math.factorial(2 * k)
+    radius = jnp.sqrt(-2 * jnp.log(level))
+    return lax.complex(radius * angle * sine, jnp.where(first & 1, radius, -radius) * cosine)

@@ -24,6 +24,12 @@ def test_draws_have_their_laws():
     assert_mean(powers, [1, 3, 2 * stats.norm.sf(3.5)], precision=0.02)
 
 
+def test_the_two_normals_of_a_counter_are_independent():
+    first, second = np.asarray(Noise.from_key(KEY).normal((2, 200_000)))
+    products = [first * second, first**2 * second, first * second**2, first**2 * second**2 - 1]
+    assert_mean(np.column_stack(products), 0, precision=0.01)
+
+
 def test_tails_reach_six_standard_deviations():
     extreme = _box_muller(jnp.zeros(2, jnp.uint32), jnp.array([2**31 - 1, 2**31], jnp.uint32))
     np.testing.assert_allclose(extreme, np.sqrt(64 * np.log(2)) * np.array([1, -1]), rtol=1e-6)
