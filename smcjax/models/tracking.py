@@ -1,1 +1,87 @@
-__all__: list[str] = []
+"""Bearings-only tracking, as in DeJong, Dharmarajan, Liesenfeld and Richard (2009)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.normal import SingularNormal
+from smcjax.core.parameters import parameter
+from smcjax.importance.eis.polar import PolarEIS
+
+__all__ = ["BearingsOnly"]
+
+
+class WrappedCauchy(eqx.Module):
+    """A law of angles, with mean resultant length 1 - spread. Draws lie in [0, 2π)."""
+
+    loc: Float[Array, ""]
+    spread: Float[Array, ""]
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, ""]:
+        return (self.loc - jnp.log1p(-self.spread) * jax.random.cauchy(key)) % (2 * math.pi)
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, ""]:
+        # The usual 1 + r² - 2r cos cancels to nothing for r near 1.
+        gap = self.spread**2 + 4 * (1 - self.spread) * jnp.sin((value - self.loc) / 2) ** 2
+        return jnp.log(self.spread * (2 - self.spread) / (2 * math.pi * gap))
+
+
+def _four(given: ArrayLike) -> Float[Array, "4"]:
+    values = jnp.asarray(given, float)
+    if values.shape != (4,):
+        raise ValueError(f"BearingsOnly needs one value for each of (x, z, ẋ, ż), got {given}.")
+    return values
+
+
+class BearingsOnly(Model):
+    """A ship with state (x, z, ẋ, ż), whose bearing from the origin is seen with noise.
+
+    In each unit of time the velocity takes a N(0, σ² I) step, and the position moves by the mean of
+    the old and new velocity. One unit between rows, the default, makes the transition singular
+    (56). `times` with longer gaps, whole or not, give the non-singular one (82). No gap may be
+    under 1. The defaults are the paper's.
+
+    Args:
+        sigma: σ.
+        spread: 1 - r, for wrapped Cauchy noise of concentration r.
+        start_mean, start_scale: the independent Gaussian components of the state, `first_gap` units
+            of time before the first row.
+    """
+
+    sigma: Float[Array, ""] = parameter(constraints.positive, default=0.001)
+    spread: Float[Array, ""] = parameter(constraints.open_interval(0, 1), default=0.005**2)
+    _: dataclasses.KW_ONLY
+    start_mean: Any = eqx.field(default=(-0.05, 0.2, 0.001, -0.055), converter=_four)
+    start_scale: Any = eqx.field(default=(0.05, 0.03, 0.0005, 0.001), converter=_four)
+    first_gap: float = 1.0
+
+    def initial(self, step: Step) -> Law:
+        carried = jax.vmap(_coast, (1, None), 1)(jnp.diag(self.start_scale), self.first_gap)
+        factor = jnp.hstack([carried, self._shocks(self.first_gap)])
+        return SingularNormal(_coast(self.start_mean, self.first_gap), factor)
+
+    def transition(self, x: Array, step: Step) -> Law:
+        return SingularNormal(_coast(x, step.dt), self._shocks(step.dt))
+
+    def observation(self, x: Array, step: Step) -> Law:
+        return WrappedCauchy(jnp.arctan2(x[1], x[0]), self.spread)
+
+    def default_method(self, verb: str) -> Any:
+        return PolarEIS() if verb == "filter" else None
+
+    def _shocks(self, gap: Any) -> Float[Array, "4 4"]:
+        """A factor of σ² V_D (83), whose second pair of columns vanishes at D = 1."""
+        root = jnp.sqrt(gap)
+        one_axis = jnp.array([[gap * root / 2, jnp.sqrt(gap * (gap**2 - 1) / 12)], [root, 0]])
+        return self.sigma * jnp.kron(one_axis, jnp.eye(2))
+
+
+def _coast(x: Float[Array, "4"], gap: Any) -> Float[Array, "4"]:
+    return jnp.concatenate([x[:2] + gap * x[2:], x[2:]])

@@ -1,0 +1,188 @@
+"""The importance sampling filter with antithetic draws (Tanizaki, 1999).
+
+Draw n points from an importance density q at each step, and carry weights on them:
+
+    ω(xᵢ | Yₜ₋₁) = (1/n) Σⱼ p(xᵢ | x'ⱼ) ω(x'ⱼ | Yₜ₋₁) / q(xᵢ)        (11)
+    ω(xᵢ | Yₜ)   = p(yₜ | xᵢ) ω(xᵢ | Yₜ₋₁) / p̂(yₜ | Yₜ₋₁)            (12)
+
+The product of the normalisers averages the importance weight over all nᵀ paths through the points,
+so it is unbiased however the draws of one step depend on each other and on earlier steps.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.linalg import matmul
+from smcjax.core.method import FilterRequest, check_choice
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.noise import Noise
+from smcjax.core.status import Code
+from smcjax.core.summaries import summarise
+from smcjax.core.trees import is_traced
+from smcjax.gaussian.square_root import Belief
+from smcjax.importance.antithetic.draws import Draws, Scheme
+from smcjax.importance.antithetic.guides import fitted_guide, kalman_guides
+from smcjax.importance.mixture import Mixture, is_singular, replace_dead
+from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
+
+Importance = str | tuple[Any, Any] | Callable[[Model, Step, Array], Law]
+
+
+class _Memory(NamedTuple):
+    points: PyTree
+    log_weights: Float[Array, " n"]
+    kalman: Belief | None
+
+
+class ImportanceFilter(SequentialMethod):
+    """Integrate the filtering recursion by importance sampling, at O(n²) a step and O(n) memory.
+
+    The likelihood is unbiased, and smooth in the parameters for a fixed key. The transition must
+    have a density. `details` holds `predicted_mean` and `predicted_variance`, and for a vector
+    state `predicted_covariance`. With `particles=True` it also holds `log_predicted_density` and
+    `log_filtered_density` at the draws.
+
+    Args:
+        n_particles: the draws a step.
+        importance: "kalman" is the paper's even mixture of the extended Kalman filter's predictive
+            and filtering laws. "adaptive" is that mixture with the filter's own predictive moments
+            and a fitted update. `(lower, upper)` is uniform on that interval or box. A function
+            `(model, step, y)` gives any other law; y is NaN where it is missing.
+        inflation: the c by which the two mixtures' covariances are multiplied.
+        antithetic: "across" mirrors each draw into the mixture's other component (20), "within"
+            into its own (19), and None not at all (16). For any other density the first two both
+            mirror the quantile (18).
+        lattice: spread the draws evenly, on a randomly shifted lattice. The paper does not.
+    """
+
+    _: dataclasses.KW_ONLY
+    importance: Importance = "adaptive"
+    inflation: ArrayLike = 4.0
+    antithetic: str | None = eqx.field(static=True, default="across")
+    lattice: bool = eqx.field(static=True, default=True)
+
+    unbiased: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_choice("antithetic", self.antithetic, ("across", "within", None))
+        check_choice("lattice", self.lattice, (True, False))
+        if not is_traced(self.inflation) and not 1 <= np.asarray(self.inflation) < np.inf:
+            raise ValueError(f"`inflation` must be finite and at least 1, got {self.inflation}.")
+        given = self.importance
+        if isinstance(given, tuple | list) and len(given) == 2:
+            if not is_traced(given):
+                width = np.subtract(given[1], given[0])
+                if not np.all((width > 0) & np.isfinite(width)):
+                    raise ValueError(f"`importance` needs finite bounds, lower first; got {given}.")
+        elif isinstance(given, str):
+            check_choice("importance", given, ("adaptive", "kalman"))
+        elif not callable(given) or hasattr(given, "log_prob"):
+            raise TypeError(
+                "`importance` must be 'adaptive', 'kalman', (lower, upper), or a function "
+                f"(model, step, y) that returns a distribution; got {given!r}."
+            )
+
+    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
+        row, n = data[0], self.n_particles
+        state = example_state(model, row.step)
+        laws = (lambda _: model.initial(row.step), lambda x: model.transition(x, row.step))
+        if any(is_singular(law_at, state) for law_at in laws):
+            raise self.refuse(model, "state noise of full rank", "EIS, Twisted or Bootstrap")
+        if not (callable(self.importance) or eqx.is_inexact_array(state)):
+            needs = "a state that is one array of real numbers"
+            raise self.refuse(model, needs, "a function for `importance`, or Bootstrap")
+        kalman = None
+        if self.importance == "kalman":
+            kalman = Belief(jnp.zeros(state.size), jnp.eye(state.size))
+            try:
+                jax.eval_shape(lambda: kalman_guides(model, state.shape, kalman, row))
+            except (AttributeError, NotImplementedError) as error:
+                needs = "laws that give their mean and covariance for importance='kalman'"
+                raise self.refuse(model, needs, "importance='adaptive'") from error
+        points = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape), leaf.dtype), state)
+        blank = _Memory(points, jnp.zeros(n), kalman)
+        return blank, lambda *arguments: self._advance(model, request, *arguments)
+
+    def _advance(
+        self, model: Model, request: FilterRequest, memory: _Memory, row: Data, noise: Noise
+    ) -> tuple[_Memory, Stage]:
+        def of_predictive(question: Callable[[Mixture], Any]) -> Any:
+            return jax.lax.cond(
+                row.step.index == 0,
+                lambda: question(Mixture.first(model, row.step)),
+                lambda: question(Mixture.after(model, row.step, memory.points, memory.log_weights)),
+            )
+
+        (points, log_importance), kalman, converged = self._draw(
+            model, memory, row, noise, of_predictive
+        )
+        points = jax.tree.map(lambda new, old: new.astype(old.dtype), points, memory.points)
+        log_predicted = of_predictive(lambda mixture: mixture.log_density(points))
+        possible = replace_dead(points, log_predicted)
+        log_fit = jax.vmap(lambda x: row.log_density(model, x))(possible)
+        log_joint = jnp.where(log_predicted == -jnp.inf, -jnp.inf, log_predicted + log_fit)
+        predicted, filtered = (
+            Weighed.of(top - log_importance) for top in (log_predicted, log_joint)
+        )
+
+        ahead = summarise(predicted.weights, points, FilterRequest())
+        details = {f"predicted_{name}": value for name, value in ahead.items()}
+        fields: dict[str, Any] = filtered.fields(points, request) | {"details": details}
+        if eqx.is_array(points) and points.ndim == 2:
+            details["predicted_covariance"] = _covariance(predicted, points, ahead["mean"])
+            fields["covariance"] = _covariance(filtered, points, fields["mean"])
+        if request.particles:
+            details["log_predicted_density"] = log_predicted - jax.nn.logsumexp(
+                jnp.where(row.step.index == 0, -math.log(self.n_particles), memory.log_weights)
+            )
+            total = jnp.where(filtered.log_mean == -jnp.inf, 0, filtered.log_mean)
+            details["log_filtered_density"] = log_joint - total
+        log_weights = filtered.carried(row)
+        memory = _Memory(replace_dead(possible, log_weights), log_weights, kalman)
+        # A guide may fail harmlessly, as between two modes. With collapsed weights it has not.
+        lost = (filtered.ess < 0.02 * self.n_particles) & jnp.logical_not(converged)
+        code = jnp.where(lost, Code.NOT_CONVERGED, Code.OK)
+        return memory, Stage(filtered.increment(row), code, fields)
+
+    def _draw(
+        self, model: Model, memory: _Memory, row: Data, noise: Noise, of_predictive: Any
+    ) -> tuple[Draws, Belief | None, ArrayLike]:
+        """The draws, the Kalman filter's belief if there is one, and whether to trust the guide."""
+        scheme = Scheme(self.n_particles, self.antithetic, self.lattice)
+        if callable(self.importance):
+            law = self.importance(model, row.step, jnp.where(row.observed, row.y, jnp.nan))
+            draws = scheme.from_law(law, noise)
+            found, wanted = (jax.tree.map(lambda x: x.shape[1:], p[0]) for p in (draws, memory))
+            if found != wanted:
+                raise ValueError(f"`importance` draws shape {found}, but a state has {wanted}.")
+            return draws, None, True
+        shape = memory.points.shape[1:]
+        if not isinstance(self.importance, str):
+            bounds = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in self.importance)
+            return scheme.from_law(dist.Uniform(*bounds), noise), None, True
+        if memory.kalman is not None:
+            guides = kalman_guides(model, shape, memory.kalman, row)
+            converged = jnp.array(False)
+        else:
+            predicted = of_predictive(lambda mixture: mixture.moments(noise.substream(2)))
+            fitted, converged = fitted_guide(model, shape, predicted, row, noise.substream(3))
+            guides = predicted, fitted
+        one, other = (Belief(mean, jnp.sqrt(self.inflation) * factor) for mean, factor in guides)
+        points, log_importance = scheme.from_two_normals(one, other, noise)
+        kalman = None if memory.kalman is None else guides[1]
+        return (points.reshape(-1, *shape), log_importance), kalman, converged
+
+
+def _covariance(weighed: Weighed, points: Float[Array, "n d"], mean: Array) -> Float[Array, "d d"]:
+    gaps = points - mean[None]
+    return matmul(gaps.T, weighed.weights[:, None] * gaps)

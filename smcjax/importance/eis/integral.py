@@ -1,0 +1,110 @@
+"""Efficient importance sampling for one integral (DeJong et al., 2009, Algorithm 1)."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from smcjax.core.method import check_count
+from smcjax.core.noise import Noise
+from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.summaries import normalise
+from smcjax.core.trees import all_finite, is_traced
+from smcjax.importance.eis.kernels import Kernel
+
+
+class Integral(eqx.Module):
+    """An integral by importance sampling.
+
+    Attributes:
+        log_integral: the log of an unbiased estimate.
+        kernel: the fitted sampler.
+        draws, log_weights: the weighted draws; the weights sum to 1.
+        r_squared: of the last regression.
+        weight_dispersion: the coefficient of variation of the integrand over the sampler.
+        converged: whether the sampler reached its fixed point.
+        repaired: whether a step was cut short because it gave an improper sampler, such as a
+            Gaussian with an indefinite precision.
+    """
+
+    log_integral: Float[Array, ""]
+    status: Status
+    kernel: Kernel
+    draws: PyTree
+    log_weights: Float[Array, " n"]
+    weight_dispersion: Float[Array, ""]
+    r_squared: Float[Array, ""]
+    converged: Bool[Array, ""]
+    repaired: Bool[Array, ""]
+    n_iterations: Int[Array, ""]
+
+
+def efficient_importance_sampling(
+    log_integrand: Callable[[Any], Any],
+    kernel: Kernel,
+    n_draws: int = 1024,
+    *,
+    key: PRNGKeyArray,
+    n_regression: int | None = None,
+    max_iterations: int = 100,
+) -> Integral:
+    """Fit a sampler to exp(log_integrand), then integrate with fresh draws from it.
+
+    Args:
+        log_integrand: a function of one point; -inf where the integrand is zero.
+        kernel: the family of samplers, and the member to start from: a `GaussianKernel`,
+            `GaussianMixtureKernel`, `ParametricKernel` or `PiecewiseKernel`.
+        n_draws: the draws behind the estimate.
+        n_regression: the draws behind each regression; by default 100, or six a coefficient.
+        max_iterations: the most regressions.
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"`kernel` must be one such as GaussianKernel(0.0, 1.0), got {kernel!r}.")
+    if not is_traced(finite := all_finite(kernel)) and not finite:
+        raise ValueError("`kernel` is improper. Give finite values and a positive covariance.")
+    check_count("n_draws", n_draws)
+    check_count("max_iterations", max_iterations)
+    if n_regression is not None:
+        check_count("n_regression", n_regression)
+    result = _integrate(log_integrand, kernel, n_draws, key, n_regression, max_iterations)
+    if not is_traced(result.status) and int(result.status.code) != Code.OK:
+        warnings.warn(result.status.message, StatusWarning, stacklevel=2)
+    return result
+
+
+@eqx.filter_jit
+def _integrate(
+    log_integrand: Callable[[Any], Any],
+    kernel: Kernel,
+    n_draws: int,
+    key: PRNGKeyArray,
+    n_regression: int | None,
+    max_iterations: int,
+) -> Integral:
+    def integrand(points: Any) -> Array:
+        values = jax.vmap(log_integrand)(points)
+        if values.ndim != 1:
+            raise ValueError(f"`log_integrand` must give a scalar, got shape {values.shape[1:]}.")
+        return values.astype(float)
+
+    noise = Noise.from_key(key)
+    fit = kernel.fit(integrand, noise.substream(1), n_regression, max_iterations)
+    draws, shares = fit.kernel.draw(noise, n_draws)
+    log_ratios = integrand(draws) - jax.vmap(fit.kernel.log_density)(draws)
+    weights, log_integral = normalise(log_ratios + jnp.log(shares))
+    failure = Status.of_increments(log_integral[None])
+    status = Status.when(~failure.ok, failure.code)
+    status = status.merge(Status.when(~fit.converged, Code.NOT_CONVERGED))
+    return Integral(
+        status.settle(log_integral),
+        status,
+        fit.kernel,
+        draws,
+        jnp.log(weights),
+        jnp.sqrt((shares * (weights / shares - 1) ** 2).sum()),
+        **fit.details(),
+    )

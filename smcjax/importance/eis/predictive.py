@@ -1,0 +1,249 @@
+"""The predictive densities of the EIS filter (DeJong et al., 2009, sections 4.3.2 and 4.3.3).
+
+Each is written in a frame x = mean + factor @ u, as N(u; 0, I) times a correction. For a linear
+Gaussian transition the frame is the constant-weight predictive (50) itself. Its factor may have
+any rank, so a singular transition then needs no Jacobian and no inverse.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smcjax.core import linalg
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Model, Step
+from smcjax.core.noise import Noise
+from smcjax.core.trees import all_finite, select
+from smcjax.gaussian.kalman import ExtendedKalman, moments
+from smcjax.gaussian.square_root import Belief
+from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
+from smcjax.importance.eis.regression import Scalar, Values
+from smcjax.importance.mixture import (
+    Mixture,
+    in_blocks,
+    log_density_anywhere,
+    log_sum,
+    replace_dead,
+    standard_log_density,
+)
+
+Points = Float[Array, "n d"]
+_REACH = 7.0
+_INNER_REGRESSIONS = 3
+_INNER_DRAWS = 32
+_NEWTON_STEPS = 6
+
+
+class Memory(NamedTuple):
+    """The last sampler, and some nodes in its normals with two sets of log weights: those that
+    stand for the sampler, and those that stand for the filtering density."""
+
+    sampler: Belief
+    nodes: Points
+    log_shares: Values
+    log_weights: Values
+
+
+class Frame(NamedTuple):
+    """x = mean + factor @ u, where u = basis @ (the last sampler's normals, the shocks)."""
+
+    mean: Float[Array, " d"]
+    factor: Float[Array, "d d"]
+    log_volume: Scalar
+    basis: Float[Array, "d m"]
+
+    def points(self, u: Points) -> Points:
+        return self.mean[None] + matmul(u, self.factor.T)
+
+    @property
+    def gain(self) -> Float[Array, "d d"]:
+        return self.basis[:, : len(self.mean)]
+
+    def correction(self, log_densities: Values, u: Points) -> Values:
+        """From a log density of x."""
+        return log_densities + self.log_volume - jax.vmap(standard_log_density)(u)
+
+
+def interpolation_nodes(normals: Points) -> tuple[Points, Values]:
+    """Nodes for N(0, I) that reach into its tails, and their log shares."""
+    n, d = normals.shape
+    if d == 1:
+        nodes = jnp.linspace(-_REACH, _REACH, n)[:, None]
+        return nodes, jax.nn.log_softmax(-(nodes[:, 0] ** 2) / 2)
+    return math.sqrt(1 + 1 / d) * normals, jax.nn.log_softmax(-(normals**2).sum(axis=1) / (2 * d))
+
+
+class Predictive(eqx.Module):
+    """How one model's predictive density is found.
+
+    Attributes:
+        kind: "mixture", "constant" or "inner".
+        order: the state's components, those that the sampler is fitted in first.
+    """
+
+    model: Model
+    shape: tuple[int, ...] = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
+    singular: bool = eqx.field(static=True)
+
+    @property
+    def by_mixture(self) -> bool:
+        return self.kind == "mixture" or (self.kind == "constant" and not self.linear)
+
+    def at(
+        self, memory: Memory, step: Step, noise: Noise
+    ) -> tuple[Frame, Callable[[Points], Values]]:
+        """The frame, and the log of the correction."""
+        d, first = len(self.order), Mixture.first(self.model, step)
+
+        def later_frame() -> Frame:
+            if self.by_mixture:
+                mean, factor = self._mixture(memory, step).moments(noise)
+                return self._frame(mean, jnp.hstack([jnp.zeros((d, d)), factor]))
+            state = ExtendedKalman().linearise(lambda x: self._moments(x, step), memory.sampler)
+            return self._frame(state.mean, jnp.hstack([state.slope, state.noise]))
+
+        def first_frame() -> Frame:
+            if first.gaussian:
+                mean, factor = moments(self.model.initial(step))
+            else:
+                mean, factor = first.moments(noise)
+            return self._frame(mean, factor)._replace(basis=jnp.zeros(layout.basis.shape))
+
+        layout = jax.eval_shape(later_frame)
+        frame = jax.lax.cond(step.index == 0, first_frame, later_frame)
+
+        def first_correction(u: Points) -> Values:
+            if first.gaussian:
+                return jnp.zeros(len(u))
+            return frame.correction(first.log_density(self.states(frame.points(u))), u)
+
+        def later_correction(u: Points) -> Values:
+            if self.by_mixture:
+                mixture = self._mixture(memory, step)
+                return frame.correction(mixture.log_density(self.states(frame.points(u))), u)
+            if self.kind == "constant":
+                return jnp.zeros(len(u))
+            weight = _interpolated_weight(memory, frame, u)
+            return weight if self.linear else weight + self._inner(memory, step, frame, noise, u)
+
+        return frame, lambda u: jax.lax.cond(step.index == 0, first_correction, later_correction, u)
+
+    def states(self, points: Points) -> Array:
+        return points.reshape(len(points), *self.shape)
+
+    def _moments(self, x: Array, step: Step) -> Any:
+        return moments(self.model.transition(x.reshape(self.shape), step))
+
+    def _frame(self, mean: Array, wide: Array) -> Frame:
+        lower, basis = linalg.triangularise(wide[np.array(self.order)])
+        log_volume = linalg.log_determinant(linalg.fill_null_pivots(lower)[0])
+        return Frame(mean, lower[np.argsort(self.order)], log_volume, basis)
+
+    def _mixture(self, memory: Memory, step: Step) -> Mixture:
+        points = memory.sampler.mean[None] + matmul(memory.nodes, memory.sampler.factor.T)
+        parents = replace_dead(self.states(points), memory.log_weights)
+        return Mixture.after(self.model, step, parents, memory.log_weights)
+
+    def _inner(self, memory: Memory, step: Step, frame: Frame, noise: Noise, u: Points) -> Values:
+        """The correction for (50) or (53), by one EIS integral for each point."""
+        d, m = frame.basis.shape
+        size = m - d if self.singular else d
+        n_regression = 3 * (size + 1) * (size + 2)
+        regression = gaussian_regression(noise.substream(1).antithetic_normal((n_regression, size)))
+        normals = noise.substream(2).antithetic_normal((_INNER_DRAWS, size))
+        build = self._along_fibre if self.singular else self._over_last_state
+
+        def integrate(u: Array) -> Scalar:
+            integrand, start = build(memory.sampler, step, frame, u)
+
+            def refit(kernel: GaussianKernel, _: None) -> tuple[GaussianKernel, None]:
+                direction = regression(integrand)(kernel).direction
+                direction = jnp.where(all_finite(direction), direction, 0)
+                # Under this bound the precision stays definite.
+                squares = (direction[size:] ** 2).sum()
+                trial = kernel.moved(direction / (1 + 16 * squares**2) ** 0.25)
+                return select(all_finite(trial), trial, kernel), None
+
+            kernel, _ = jax.lax.scan(refit, start, length=_INNER_REGRESSIONS)
+            return log_sum(kernel.log_weights(integrand, normals)) - math.log(_INNER_DRAWS)
+
+        cost = d * d * (_INNER_DRAWS + n_regression)
+        return in_blocks(integrate, u, cost) - jax.vmap(standard_log_density)(u)
+
+    def _over_last_state(
+        self, sampler: Belief, step: Step, frame: Frame, u: Array
+    ) -> tuple[Integrand, GaussianKernel]:
+        x = self.states(frame.points(u[None]))[0]
+
+        def integrand(z: Array) -> Scalar:
+            parent = (sampler.mean + matmul(sampler.factor, z)).reshape(self.shape)
+            log_move = log_density_anywhere(self.model.transition(parent, step), x)
+            return standard_log_density(z) + log_move + frame.log_volume
+
+        covariance = (1 + 1e-6) * jnp.eye(len(u)) - linalg.gram(frame.gain.T)
+        return jax.vmap(integrand), GaussianKernel(matmul(frame.gain.T, u), covariance)
+
+    def _along_fibre(
+        self, sampler: Belief, step: Step, frame: Frame, u: Array
+    ) -> tuple[Integrand, GaussianKernel]:
+        """Of the d + r normals behind a state, integrate over r directions w and solve for the
+        other d, as in (52). Newton's method gives ψ, and autodiff the Jacobian (54)."""
+        d, m = frame.basis.shape
+        generic = Noise(jnp.zeros(2, jnp.uint32)).normal((m - d, m))
+        free = linalg.triangularise(jnp.vstack([frame.basis, generic]))[1][d:]
+        order = np.array(self.order)
+
+        def miss(solved: Array, w: Array) -> Array:
+            normals = matmul(solved, frame.basis) + matmul(w, free)
+            mean, factor = self._moments(sampler.mean + matmul(sampler.factor, normals[:d]), step)
+            gap = mean + matmul(factor, normals[d:]) - frame.mean
+            return linalg.solve_lower(frame.factor[order], gap[order]) - u
+
+        def integrand(w: Array) -> Scalar:
+            def newton(solved: Array, _: None) -> tuple[Array, tuple[Scalar, Scalar]]:
+                error = miss(solved, w)
+                lower, basis = linalg.triangularise(jax.jacfwd(miss)(solved, w))
+                change = matmul(basis.T, linalg.solve_lower(lower, error))
+                return solved - change, (linalg.log_determinant(lower), matmul(error, error))
+
+            solved, (log_jacobians, errors) = jax.lax.scan(newton, u, length=_NEWTON_STEPS)
+            value = standard_log_density(w) + standard_log_density(solved) - log_jacobians[-1]
+            return jnp.where(errors[-1] < 1e-4, value, -jnp.inf)
+
+        return jax.vmap(integrand), GaussianKernel(jnp.zeros(m - d))
+
+
+def _interpolated_weight(memory: Memory, frame: Frame, u: Points) -> Values:
+    """log E[ω(xₜ₋₁) | xₜ], the factor that (50) leaves out.
+
+    It is the mean of the nodes' weights, each counted by the density of a move from there to u.
+    Equal weights give exactly 0. A move too narrow to bridge the nodes, a singular one above all,
+    is blurred in a way that leaves the sampler's own predictive as it is.
+    """
+    n, d = memory.nodes.shape
+    width = min(0.6 * (2 * _REACH / n) ** 2, 0.5) if d == 1 else n ** (-2 / (3 * d))
+    explained = linalg.gram(frame.gain)
+    log_spread = 2 * linalg.log_determinant(linalg.cholesky(jnp.eye(d) - 0.9999 * explained))
+    ample = jnp.exp(jnp.minimum(2 * (log_spread - d * math.log(width)), 5))
+    kept = 1 - width * jnp.exp(-ample)
+    inverse = linalg.solve_lower(linalg.cholesky(jnp.eye(d) - kept * explained), jnp.eye(d))
+    centres = jnp.sqrt(kept) * matmul(matmul(inverse, frame.gain), memory.nodes.T)
+    offsets = memory.log_shares - (centres**2).sum(axis=0) / 2
+    ratios = jnp.exp(memory.log_weights - memory.log_shares)
+
+    def at(white: Array) -> Scalar:
+        terms = offsets + matmul(white, centres)
+        closeness = jnp.exp(terms - jax.lax.stop_gradient(terms.max()))
+        mean = (closeness * ratios).sum() / closeness.sum()
+        return jnp.log(mean + jnp.finfo(mean.dtype).tiny ** 0.5)
+
+    return in_blocks(at, matmul(u, inverse.T), n)

@@ -1,0 +1,147 @@
+"""The predictive density Σⱼ wⱼ p(x | xⱼ) of weighted points, in log space and in blocks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core import linalg
+from smcjax.core.densities import log_density
+from smcjax.core.linalg import matmul
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.noise import Noise
+from smcjax.core.normal import LOG_2PI, as_gaussian
+from smcjax.core.sampling import draw
+from smcjax.core.summaries import normalise
+from smcjax.core.trees import take
+from smcjax.gaussian.square_root import Belief
+
+# Pairs of points in one block: few enough to stay in the cache.
+_BLOCK = 2**16
+
+
+def in_blocks(function: Callable[[Any], Any], points: PyTree, cost: int) -> Any:
+    """Map over points that each take `cost` terms, in bounded memory under `grad` too."""
+    n = len(jax.tree.leaves(points)[0])
+    n_blocks = min(n, -(-n * cost // _BLOCK))
+    if n_blocks == 1:
+        return jax.vmap(function)(points)
+    size = -(-n // n_blocks)
+    rows = jnp.minimum(jnp.arange(-(-n // size) * size), n - 1).reshape(-1, size)
+    block = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+    return jax.lax.map(block, take(points, rows)).ravel()[:n]
+
+
+def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
+    """log Σ exp, with a finite derivative when every term is -inf."""
+    peak = jax.lax.stop_gradient(terms.max())
+    dead = peak == -jnp.inf
+    return peak + jnp.log(jnp.where(dead, 1, jnp.exp(terms - jnp.where(dead, 0, peak)).sum()))
+
+
+def log_density_anywhere(law: Any, value: Any) -> Float[Array, ""]:
+    """The log density, and -inf outside the support, where `log_prob` may give anything."""
+    try:
+        inside, feasible = jnp.all(law.support(value)), law.support.feasible_like(value)
+    except (AttributeError, NotImplementedError):
+        return log_density(law, value)
+    safe = jnp.where(inside, value, jax.lax.stop_gradient(feasible).astype(value.dtype))
+    return jnp.where(inside, log_density(law, safe), -jnp.inf)
+
+
+def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:
+    return -(matmul(white, white) + len(white) * LOG_2PI) / 2
+
+
+def is_singular(law_at: Callable[[Any], Law], state: Any) -> bool:
+    """Whether the law is Gaussian with fewer shocks than components."""
+    gaussian = jax.eval_shape(lambda x: as_gaussian(law_at(x)), state)
+    return gaussian is not None and gaussian.noise_size < gaussian.loc.size
+
+
+def replace_dead(points: PyTree, log_weights: Float[Array, " n"]) -> PyTree:
+    """Put the heaviest point for those without weight, at which the model may give NaN."""
+    dead, best = log_weights == -jnp.inf, take(points, jnp.argmax(log_weights))
+    return jax.tree.map(
+        lambda leaf, one: jnp.where(dead.reshape(-1, *[1] * one.ndim), one[None], leaf),
+        points,
+        best,
+    )
+
+
+class Mixture(NamedTuple):
+    """The laws `law_at(parent)`, mixed with the given weights."""
+
+    law_at: Callable[[Any], Law]
+    parents: PyTree
+    log_weights: Float[Array, " n"]
+
+    @staticmethod
+    def first(model: Model, step: Step) -> "Mixture":
+        return Mixture(lambda _: model.initial(step), jnp.zeros(1), jnp.zeros(1))
+
+    @staticmethod
+    def after(model: Model, step: Step, parents: PyTree, log_weights: Array) -> "Mixture":
+        return Mixture(lambda x: model.transition(x, step), parents, log_weights)
+
+    @property
+    def gaussian(self) -> bool:
+        return jax.eval_shape(lambda: self._gaussian_at(take(self.parents, 0))) is not None
+
+    def _gaussian_at(self, parent: Any) -> Any:
+        return as_gaussian(self.law_at(parent))
+
+    def log_density(self, points: PyTree) -> Float[Array, " m"]:
+        """At each point. NaN for a singular Gaussian, which has no density."""
+        terms = self._gaussian_terms() if self.gaussian else self._terms
+        return in_blocks(lambda x: log_sum(terms(x)), points, len(self.log_weights))
+
+    def _terms(self, x: Any) -> Float[Array, " n"]:
+        at_parents = jax.vmap(lambda parent: log_density_anywhere(self.law_at(parent), x))
+        return self.log_weights + at_parents(self.parents)
+
+    def _gaussian_terms(self) -> Callable[[Array], Float[Array, " n"]]:
+        def factorise(parent: Any) -> tuple[Array, Array, Array]:
+            gaussian = self._gaussian_at(parent)
+            lower = linalg.triangularise(gaussian.factor)[0]
+            rounding = (8 * jnp.finfo(lower.dtype).eps) ** 2 * (lower**2).sum(axis=1)
+            flat = (linalg.diagonal(lower) ** 2 <= rounding).any()
+            inverse = linalg.solve_lower(lower, jnp.eye(len(lower)))
+            log_volume = jnp.where(flat, jnp.nan, linalg.log_determinant(lower))
+            return gaussian.loc.ravel(), inverse, log_volume
+
+        # The parents' axis goes last, where the compiler vectorises.
+        locs, inverses, log_volumes = jax.vmap(factorise, out_axes=-1)(self.parents)
+        offsets = self.log_weights - log_volumes - len(locs) * LOG_2PI / 2
+
+        def terms(x: Array) -> Array:
+            gaps = x.reshape(-1, 1) - locs
+            if len(gaps) > linalg.SMALL:
+                return offsets - ((inverses * gaps[None]).sum(axis=1) ** 2).sum(axis=0) / 2
+            whites = (sum(inverses[i, j] * gaps[j] for j in range(i + 1)) for i in range(len(gaps)))
+            return offsets - sum(white**2 for white in whites) / 2
+
+        return terms
+
+    def moments(self, noise: Noise) -> Belief:
+        """The mean and a covariance factor: exact for Gaussian laws, else roughly, from draws."""
+        if self.gaussian:
+            weights = normalise(self.log_weights)[0]
+            locs = jax.vmap(lambda x: self._gaussian_at(x).loc.ravel())(self.parents)
+            noises = jax.vmap(lambda x: linalg.gram(self._gaussian_at(x).factor))(self.parents)
+            within = (weights[:, None, None] * noises).sum(axis=0)
+        else:
+            n = len(self.log_weights)
+            rows = jnp.arange(n * -(-128 // n)) % n
+            weights = normalise(self.log_weights[rows])[0]
+            parents = take(self.parents, jnp.tile(rows, 2))
+            draws = draw(self.law_at, parents, 2 * len(rows), noise)[0]
+            one, other = draws.reshape(2, len(rows), -1)
+            # Unweighted, so that one dominant parent cannot leave the covariance singular.
+            locs, within = (one + other) / 2, linalg.gram((one - other).T) / (4 * len(rows))
+        mean = matmul(weights, locs)
+        gaps = locs - mean[None]
+        between = matmul(gaps.T, weights[:, None] * gaps)
+        return Belief(mean, linalg.semidefinite_cholesky(between + within))

@@ -1,0 +1,108 @@
+"""Filters that draw each step's points afresh from a density.
+
+The points have no ancestors and are never resampled, so the particle loop has nothing to do for
+them: a step maps what is remembered of the last filtering density to the next.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from smcjax.core.data import Data, example_state
+from smcjax.core.method import FilterRequest, Method, check_count, check_memory, size_in_bytes
+from smcjax.core.model import Model
+from smcjax.core.noise import Noise
+from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status
+from smcjax.core.summaries import effective_sample_size, normalise, summarise
+
+
+class Stage(NamedTuple):
+    """One step's term of the log-likelihood, status code, and fields of the result."""
+
+    increment: Float[Array, ""]
+    code: Int[Array, ""]
+    fields: dict[str, Any]
+
+
+Advance = Callable[[Any, Data, Noise], tuple[Any, Stage]]
+
+
+class Weighed(NamedTuple):
+    """Importance weights: normalised, the log of their former mean, and their effective number."""
+
+    weights: Float[Array, " n"]
+    log_mean: Float[Array, ""]
+    ess: Float[Array, ""]
+
+    @staticmethod
+    def of(log_weights: Float[Array, " n"]) -> "Weighed":
+        weights, log_total = normalise(log_weights)
+        ess = jnp.where(log_total == -jnp.inf, 0, effective_sample_size(weights))
+        return Weighed(weights, log_total - jnp.log(float(len(weights))), ess)
+
+    def fields(self, points: PyTree, request: FilterRequest) -> dict[str, Any]:
+        return summarise(self.weights, points, request) | {"ess": self.ess}
+
+    def increment(self, row: Data) -> Float[Array, ""]:
+        """A missing row adds exactly 0. Its mean weight, an estimate of 1, stays in the weights."""
+        return jnp.where(row.observed.any() | ~jnp.isfinite(self.log_mean), self.log_mean, 0)
+
+    def carried(self, row: Data) -> Float[Array, " n"]:
+        """The log weights for the next step. Their sum is what `increment` left out."""
+        rest = jnp.where(jnp.isfinite(self.log_mean), self.log_mean - self.increment(row), 0)
+        return safe_log(self.weights) + rest
+
+
+def safe_log(values: Array) -> Array:
+    """The logarithm, with a derivative of zero where it is -inf."""
+    dead = values < jnp.finfo(values.dtype).tiny ** 0.5
+    return jnp.where(dead, -jnp.inf, jnp.log(jnp.where(dead, 1, values)))
+
+
+class SequentialMethod(Method):
+    """A method given by one step, which serves the first row too."""
+
+    n_particles: int = eqx.field(static=True, default=1024)
+
+    def __check_init__(self) -> None:
+        check_count("n_particles", self.n_particles, minimum=2)
+
+    @abc.abstractmethod
+    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
+        """A placeholder for the memory before the first row, and the step."""
+
+    def continuous_form(self) -> Method:
+        return self
+
+    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        return self.filter_piece(model, data, key, request, None)[0]
+
+    def filter_piece(
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
+    ) -> tuple[FilterResult, Any]:
+        if request.particles:
+            state = example_state(model, data[0].step)
+            check_memory(
+                len(data) * self.n_particles * (size_in_bytes(state) + 24),
+                f"Storing {self.n_particles:,} draws for {len(data):,} steps",
+                "Use fewer draws, or ask for quantiles or an expectation instead.",
+            )
+        blank, advance = self.recursion(model, data, request)
+        noises = jax.vmap(Noise.from_key(key).child)(data.step.index)
+        carry, stages = jax.lax.scan(
+            jax.checkpoint(lambda memory, inputs: advance(memory, *inputs), prevent_cse=False),
+            blank if carry is None else carry,
+            (data, noises),
+        )
+        status = Status.of_increments(stages.increment)
+        for code in (Code.NOT_A_NUMBER, Code.SEVERAL_MODES, Code.NOT_CONVERGED):
+            status = status.merge(Status.first(stages.code == code, code))
+        status = Status.when(~status.ok, status.code, status.step + data.step.index[0])
+        log_likelihood = status.settle(stages.increment.sum())
+        return FilterResult(log_likelihood, status, levels=request.levels, **stages.fields), carry
