@@ -37,8 +37,9 @@ def in_blocks(function: Callable[[Any], Any], points: PyTree, cost: int) -> Any:
 def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
     """log Σ exp, with a finite derivative when every term is -inf."""
     peak = jax.lax.stop_gradient(terms.max())
-    dead = peak == -jnp.inf
-    return peak + jnp.log(jnp.where(dead, 1, jnp.exp(terms - jnp.where(dead, 0, peak)).sum()))
+    # A vectorised maximum may skip NaN; the sum does not.
+    total = jnp.exp(terms - jnp.where(peak == -jnp.inf, 0, peak)).sum()
+    return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
 def log_density_anywhere(law: Any, value: Any) -> Float[Array, ""]:

@@ -43,6 +43,7 @@ class Weighed(NamedTuple):
     @staticmethod
     def of(log_weights: Float[Array, " n"]) -> "Weighed":
         weights, log_total = normalise(log_weights)
+        log_total = jnp.where(jnp.isnan(log_weights).any(), jnp.nan, log_total)
         ess = jnp.where(log_total == -jnp.inf, 0, effective_sample_size(weights))
         return Weighed(weights, log_total - jnp.log(float(len(weights))), ess)
 

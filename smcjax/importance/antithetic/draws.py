@@ -24,7 +24,7 @@ Draws = tuple[PyTree, Float[Array, " n"]]
 
 
 class Scheme(NamedTuple):
-    """How n draws depend on one another. Each alone follows the importance density.
+    """How n draws depend on one another. A random one follows the importance density.
 
     With pairs, draw i + ⌈n/2⌉ mirrors draw i.
     """
@@ -62,10 +62,10 @@ class Scheme(NamedTuple):
     def from_two_normals(self, one: Belief, other: Belief, noise: Noise) -> Draws:
         """Flat draws from the even mixture of two Gaussians, by (16), (19) or (20)."""
         if self.lattice and self.antithetic == "across":
-            # One coin for all pairs: each component then gets a whole lattice.
-            coins = jnp.broadcast_to(noise.substream(1).uniform() < 0.5, (self.n_free,))
+            # No coins: each component gets a whole lattice, and its due share of the density.
+            share, coins = self.n_free / self.n, jnp.ones(self.n_free, bool)
         else:
-            coins = noise.substream(1).uniform((self.n_free,)) < 0.5
+            share, coins = 0.5, noise.substream(1).uniform((self.n_free,)) < 0.5
         coins = self._paired(coins, ~coins if self.antithetic == "across" else coins)
         normals = self.normals(noise, len(one.mean))
         first, second = (part.mean[None] + matmul(normals, part.factor.T) for part in (one, other))
@@ -75,7 +75,9 @@ class Scheme(NamedTuple):
             white = linalg.solve_lower(part.factor, (points - part.mean[None]).T)
             return jax.vmap(standard_log_density, 1)(white) - linalg.log_determinant(part.factor)
 
-        return points, jnp.logaddexp(log_part(one), log_part(other)) - math.log(2)
+        return points, jnp.logaddexp(
+            math.log(share) + log_part(one), math.log1p(-share) + log_part(other)
+        )
 
     def from_law(self, law: Any, noise: Noise) -> Draws:
         """Through its normals or its quantile function; without either, independently."""
