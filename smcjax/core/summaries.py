@@ -11,11 +11,19 @@ from smcjax.core.method import FilterRequest
 Weights = Float[Array, " n"]
 
 
+def rescale(log_weights: Weights, log_scale: Float[Array, ""]) -> Weights:
+    """Take a factor out of the weights. If all are zero, go on with equal ones and not with NaN."""
+    # XLA's max may skip NaN, so a scale of -inf alone does not show that every weight is zero.
+    dead = log_scale == -jnp.inf
+    return jnp.where(
+        dead & (log_weights == -jnp.inf), 0, log_weights - jnp.where(dead, 0, log_scale)
+    )
+
+
 def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
     """Weights that sum to one, and the log of their former sum. All zero: equal weights, -inf."""
     peak = jax.lax.stop_gradient(log_weights.max())
-    dead = peak == -jnp.inf
-    weights = jnp.exp(jnp.where(dead, 0, log_weights - jnp.where(dead, 0, peak)))
+    weights = jnp.exp(rescale(log_weights, peak))
     total = weights.sum()
     return weights / total, peak + jnp.log(total)
 

@@ -57,7 +57,8 @@ def derivative_of(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     Unlike `value - stop_gradient(value)` it is safe at infinity, and the compiler drops the
     computation of `value` when no derivative is taken.
     """
-    return jnp.zeros_like(value)
+    # Under `vmap` this is batched like `value`, as its tangent is; a plain zero would not be.
+    return jnp.where(False, value, 0)
 
 
 derivative_of.defjvp(lambda primals, tangents: (derivative_of(*primals), tangents[0]))

@@ -113,9 +113,11 @@ def refine(
     # More passes leave the fixed point where it is, and converge to its derivative.
     live_landscape, live_centre, live = detach_unless(converged, (landscape, centre, expansion))
 
-    def carry_derivative(sites: Quadratic, _: None) -> tuple[Quadratic, None]:
-        target = _regress(live_landscape, live_centre, live._replace(sites=sites)).target
-        return _blend(sites, target, length), None
+    def carry_derivative(moving: Quadratic, _: None) -> tuple[Quadratic, None]:
+        # Every pass is taken at the same point, so a gradient linearises it only once.
+        at = sites.plus(jax.tree.map(derivative_of, moving))
+        target = _regress(live_landscape, live_centre, live._replace(sites=at)).target
+        return _blend(at, target, length), None
 
     moving, _ = jax.lax.scan(carry_derivative, sites, length=_DERIVATIVE_PASSES)
     return sites.plus(jax.tree.map(derivative_of, detach_unless(converged, moving))), converged
