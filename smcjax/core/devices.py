@@ -113,9 +113,10 @@ def _on_this_host(
     function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
-    if (n_threads := min(_count_threads(devices[0]), n_runs)) > 1:
-        return _in_threads(function, runs, shared, devices[0], batch_size, n_threads)
     devices = devices[:n_runs]
+    if len(devices) == 1:
+        n_threads = min(_count_threads(devices[0]), n_runs)
+        return _in_threads(function, runs, shared, devices[0], batch_size, n_threads)
     mesh = Mesh(np.array(devices), ("runs",))
     arrays, static = eqx.partition(shared, eqx.is_array)
     padded = take(runs, _blocks(n_runs, len(devices)).ravel())

@@ -57,7 +57,8 @@ class Runner:
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
         self.study, self.devices, self.chunk_size = study, read_devices(devices), chunk_size
-        self.n_workers = count_workers(self.devices)
+        # Hosts may differ in cores, but their chunks must have one shape.
+        self.n_workers = int(from_every_host(count_workers(self.devices), self.devices).max())
         self.layout = _layout(study)
         n_bytes = size_in_bytes(self.layout)
         check_memory(2 * n_bytes * study.size, f"{study.size:,} results", "Make fewer runs a call.")

@@ -1,0 +1,47 @@
+"""A study in a process of its own, for the tests that need other devices, hosts or a kill.
+
+Usage: python -m tests.experiments.job FOLDER DEVICES [HOST]
+"""
+
+import socket
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import smcjax as sj
+from smcjax.core.devices import map_runs
+
+N_RUNS = 1003
+
+
+def study(**options):
+    model, y, key = sj.models.PoissonAR(0.7, 0.5), [1, 0, 4, np.nan, 6], jax.random.key(0)
+    runs = sj.replicate(model, y, sj.Bootstrap(64), key=key, n_runs=N_RUNS, **options)
+    return runs.log_likelihood
+
+
+def _echo(key, shared):
+    return key
+
+
+def main(folder, n_devices, host=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", int(n_devices))
+    if host is not None:
+        # The collectives listen on the address of the host's name, which JAX cannot be told.
+        if socket.gethostbyname(socket.gethostname()) != "127.0.0.1":
+            sys.exit("The host's name must resolve to loopback.")
+        address = "127.0.0.1:7311"
+        jax.distributed.initialize(
+            address, 2, int(host), coordinator_bind_address=address, initialization_timeout=300
+        )
+    values = study(checkpoint=Path(folder) / "study", chunk_size=None if host else 5)
+    keys = jax.random.split(jax.random.key(1), 5)
+    assert (map_runs(_echo, keys) == keys).all()
+    np.savez(Path(folder) / f"result{host or 0}", values=values, n_devices=jax.device_count())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
