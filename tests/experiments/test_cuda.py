@@ -70,5 +70,5 @@ def test_the_table_has_every_public_method():
 
 
 def test_a_callback_would_be_noticed():
-    with pytest.raises((NotImplementedError, ValueError), match="callback|platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|platform"):
         assert_lowers(lambda x: jax.pure_callback(np.sin, x, x), 1.0)
