@@ -22,8 +22,7 @@ _SMALL = 2**20
 def checkpointed_scan(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
     if _length(rows) * size_in_bytes(carry) <= _SMALL:
         return jax.lax.scan(step, carry, rows)
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    return _scan(eqx.filter_closure_convert(step, carry, row), carry, rows)
+    return _scan(eqx.filter_closure_convert(step, carry, take(rows, 0)), carry, rows)
 
 
 def _length(rows: Any) -> int:

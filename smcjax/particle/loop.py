@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from smcjax.core.noise import Noise
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
-from smcjax.core.summaries import normalise
+from smcjax.core.summaries import normalise, rescale
 from smcjax.core.trees import append, derivative_of, prepend, take
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.resampling import resample
@@ -164,7 +164,7 @@ class Loop(eqx.Module):
         status = Status.when(~status.ok, status.code, status.step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
         return Run(
-            estimate, last._replace(log_weights=_rescale(last.log_weights, log_mean)), records
+            estimate, last._replace(log_weights=rescale(last.log_weights, log_mean)), records
         )
 
     def _no_selection(self) -> Selection:
@@ -186,13 +186,13 @@ class Loop(eqx.Module):
         # The scale cancels out of the estimate, so it needs no derivative.
         steered = jax.lax.stop_gradient(log_weights) + look_ahead
         peak = steered.max()
-        weights = jnp.exp(_rescale(steered, peak))
+        weights = jnp.exp(rescale(steered, peak))
         total = weights.sum()
         log_scale = peak + jnp.log(total / n)
         ess = total**2 / (weights**2).sum()
 
         def keep() -> tuple[Population, Array]:
-            return Population(particles, _rescale(log_weights, log_scale)), idle.ancestors
+            return Population(particles, rescale(log_weights, log_scale)), idle.ancestors
 
         def renew() -> tuple[Population, Array]:
             if self.ordered:
@@ -213,15 +213,11 @@ class Loop(eqx.Module):
 
 
 def _order(particles: PyTree) -> Int[Array, " n"]:
-    """By the sum of a state's entries: any order is valid, and this one is best for a scalar."""
+    """By the sum of a state's real entries: any order is valid; this one suits a scalar."""
     leaves = jax.tree.leaves(jax.lax.stop_gradient(particles))
+    leaves = [leaf for leaf in leaves if eqx.is_inexact_array(leaf)] or leaves
     total = sum(leaf.reshape(len(leaf), -1).astype(jnp.float32).sum(axis=1) for leaf in leaves)
     return jnp.argsort(total, stable=False).astype(jnp.int32)
-
-
-def _rescale(log_weights: LogWeights, log_scale: Float[Array, ""]) -> LogWeights:
-    # After every weight has died, go on with equal ones so that the outputs hold no NaN.
-    return jnp.where(log_scale == -jnp.inf, 0, log_weights - log_scale)
 
 
 def _weigh(log_weights: LogWeights, move: Move) -> Population:
