@@ -44,8 +44,15 @@ def fold_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> tu
     """The last carry and the stacked outputs of `carry, output = step(carry, *arguments)`."""
     first, rest = zip(*arguments, strict=True)
     carry, output = step(carry, *first)
-    carry, outputs = jax.lax.scan(lambda c, a: step(c, *a), carry, rest)
+    carry, outputs = _lean_scan(lambda c, a: step(c, *a), carry, rest)
     return carry, Staged(output, outputs)
+
+
+def _lean_scan(
+    step: Callable[[Any, Any], Any], carry: Any, rows: Any, reverse: bool = False
+) -> Any:
+    """A scan whose gradient repeats each small step, which is cheaper than storing its parts."""
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, rows, reverse=reverse)
 
 
 def scan_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> Staged:
@@ -102,7 +109,7 @@ def condition(links: Staged[Link], sites: Quadratic) -> Posterior:
 
     first_site, later_sites = Staged.split(sites)
     nothing = jax.tree.map(jnp.zeros_like, first_site)
-    message, rest = jax.lax.scan(step, nothing, (links.rest, later_sites), reverse=True)
+    message, rest = _lean_scan(step, nothing, (links.rest, later_sites), reverse=True)
     _, first = step(message, (links.first, first_site))
     return Posterior(links, Staged(first[0], rest[0]), prepend(first[1], rest[1]))
 
