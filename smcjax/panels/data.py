@@ -14,11 +14,6 @@ from smcjax.core.trees import take
 from smcjax.panels.table import GroupedSeries, Layout
 
 
-def has_constant_state(model: Model) -> bool:
-    """Whether a group is one step, whose observation is the vector of all its rows."""
-    return getattr(model, "constant_state", False)
-
-
 class PanelData(Data):
     """The rows of the table, each with the step that it has in its own group.
 
@@ -36,7 +31,8 @@ class PanelData(Data):
         step, index = data.step, jnp.arange(len(rows))
         real = (index < length).reshape(-1, *[1] * (data.y.ndim - 1))
         observed = data.observed & real
-        if has_constant_state(model):
+        if model.constant_state:
+            # The group is one step, whose observation is the vector of all its rows.
             shared = take((step.index, step.time, step.dt), 0)
             whole = Data(data.y, observed, Step(*shared, step.inputs, jnp.zeros_like(data.y)))
             return take(whole, None)

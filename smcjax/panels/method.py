@@ -15,7 +15,6 @@ from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.trees import take
-from smcjax.panels.data import has_constant_state
 from smcjax.panels.table import Block
 
 # Groups are vectorised in batches of about this many particle-steps. Memory, also that of a
@@ -80,7 +79,7 @@ class EachGroup(Method):
         names = [f.name for f in dataclasses.fields(results[0]) if f.name not in _NOT_BY_STEP]
         steps = [{name: getattr(result, name) for name in names} for result in results]
         steps = [_swap_paths(fields, 1, 2) for fields in steps]
-        if has_constant_state(model):
+        if model.constant_state:
             fields = take(_by_group(data, steps), (slice(None), 0))
         else:
             fields = _by_row(data, steps)

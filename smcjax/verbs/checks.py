@@ -23,7 +23,7 @@ from smcjax.core.reading import Series, read_index, read_series, reject_rows
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status, StatusWarning
 from smcjax.core.trees import is_traced, map_floats
-from smcjax.panels.data import has_constant_state, match_panel
+from smcjax.panels.data import match_panel
 from smcjax.panels.method import EachGroup
 from smcjax.panels.table import GroupedSeries, Panel
 from smcjax.verbs.defaults import default_method
@@ -70,7 +70,7 @@ def result_index(model: Model, y: Any) -> Any:
     """The pandas index for the rows of a result, or None."""
     if not isinstance(y, Panel):
         return read_index(y)
-    if y.row_labels is None or not has_constant_state(model):
+    if y.row_labels is None or not model.constant_state:
         return y.row_labels and y.row_labels.index
     import pandas as pd
 

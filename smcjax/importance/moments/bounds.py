@@ -25,7 +25,7 @@ _PRODUCTS = frozenset(
 
 def is_linearly_bounded(model: Model, data: Data) -> bool:
     """True if the model says so with `linearly_bounded = True`, or its law's form proves it."""
-    if getattr(model, "linearly_bounded", False):
+    if model.linearly_bounded:
         return True
     if structure(model, data).observation.constant_noise:
         return True

@@ -126,6 +126,7 @@ class PathImportance(Method):
             self.n_particles,
             twist=twist,
             refine=self.refine,
+            skew=False,
             antithetic=self.antithetic,
             max_iterations=self.max_iterations,
         )
