@@ -5,7 +5,7 @@ Averaging the iterates (Polyak and Juditsky, 1992) removes most of the noise tha
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Averaging(Search):
     max_steps: Int[Array, ""]
     done: Bool[Array, ""]
     optimiser: Any = eqx.field(static=True)
+
+    calls_objective: ClassVar[bool] = True
 
     @staticmethod
     @eqx.filter_jit

@@ -196,7 +196,7 @@ class _Plan:
 
         def begin(start: Position) -> Any:
             if optimiser is None:
-                return Lbfgs.at(start, max_steps)
+                return Lbfgs.at(start, max_steps, jnp.array(objective.method.random))
             return Averaging.at(start, max_steps, optimiser)
 
         if not smooth and self.optimiser is None:

@@ -33,11 +33,12 @@ class Lbfgs(Search):
     n_stalls: Int[Array, ""]
     n_steps: Int[Array, ""]
     max_steps: Int[Array, ""]
+    tolerance: Float[Array, ""]
     done: Bool[Array, ""]
 
     @staticmethod
     @eqx.filter_jit
-    def at(position: Position, max_steps: Int[Array, ""]) -> "Lbfgs":
+    def at(position: Position, max_steps: Int[Array, ""], random: Bool[Array, ""]) -> "Lbfgs":
         zero = jnp.zeros(())
         return Lbfgs(
             position=position,
@@ -51,6 +52,7 @@ class Lbfgs(Search):
             n_stalls=integer(0),
             n_steps=integer(-1),
             max_steps=max_steps,
+            tolerance=zero + jnp.where(random, 1e-6, 1e-9),
             done=jnp.array(False),
         )
 
@@ -65,13 +67,13 @@ class Lbfgs(Search):
     def tell(self, found: Evaluation, objective: Objective) -> Self:
         # Near the top, rounding hides the gain; the slope then decides alone.
         rounding = 4 * jnp.finfo(self.value.dtype).eps * jnp.abs(found.value)
-        negligible = (1e-6 if objective.method.random else 1e-9) + rounding
+        negligible = self.tolerance + rounding
         gain, slope = found.value - self.value, found.gradient @ self.direction
         rose = found.finite & (gain >= 1e-4 * self.length * self.slope - rounding)
         level = jnp.abs(slope) <= 0.9 * self.slope
         accept = rose & (level | (self.n_trials >= _PATIENT_TRIALS))
         moved = self._move(found, gain < negligible)
-        return select(accept, moved, self._retry(gain, rose & (slope > 0), negligible - rounding))
+        return select(accept, moved, self._retry(gain, rose & (slope > 0), self.tolerance))
 
     def _move(self, found: Evaluation, stalled: Array) -> Self:
         position, downhill = self.ask().position, -found.gradient

@@ -8,7 +8,7 @@ are `while_loop`s.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -82,11 +82,14 @@ class Objective(eqx.Module):
 class Search(eqx.Module):
     """A maximiser or a measurement, advanced one evaluation at a time until its `done`."""
 
+    calls_objective: ClassVar[bool] = False
+
     @abc.abstractmethod
     def ask(self) -> Query: ...
 
     @abc.abstractmethod
-    def tell(self, found: Evaluation, objective: Objective) -> Self: ...
+    def tell(self, found: Evaluation, objective: Objective) -> Self:
+        """Take in the answer. `objective` may be None unless the search `calls_objective`."""
 
 
 class Driver(NamedTuple):
@@ -113,7 +116,8 @@ class Driver(NamedTuple):
                 search, found = _advance_all(search, objective)
             else:
                 found = objective(_ask(search))
-                search = _tell(search, found, objective)
+                # Without the objective, one compiled step serves every model of this size.
+                search = _tell(search, found, objective if search.calls_objective else None)
             if self.eager and not self.bar.disable:
                 best = max(found.log_likelihood.ravel().tolist())
                 self.bar.set_postfix_str(f"{stage}, log-likelihood {best:.3f}", refresh=False)
@@ -129,7 +133,7 @@ def _ask(search: Search) -> Query:
 
 
 @eqx.filter_jit
-def _tell(search: Search, found: Evaluation, objective: Objective) -> Search:
+def _tell(search: Search, found: Evaluation, objective: Any) -> Search:
     return search.tell(found, objective)
 
 
