@@ -31,15 +31,16 @@ def read_diffusion(model: Any, kind: type = Diffusion) -> Any:
 def read_bridges(
     start: ArrayLike, end: ArrayLike, duration: ArrayLike, n_draws: int
 ) -> tuple[Bridges, tuple[int, ...]]:
-    """Copies of one bridge with flat end points, and the shape of a point."""
+    """A batch of one bridge with flat end points, and the shape of a point."""
     check_count("n_draws", n_draws)
     start, end = jnp.asarray(start, float), jnp.asarray(end, float)
     if start.shape != end.shape:
         raise ValueError(f"`start` has shape {start.shape} and `end` {end.shape}. Make them agree.")
     if jnp.ndim(duration) or not (is_traced(duration) or 0 < float(duration) < float("inf")):  # type: ignore[arg-type]
         raise ValueError(f"`duration` must be one positive number, got {duration}.")
-    ends = (jnp.tile(point.reshape(1, -1), (n_draws, 1)) for point in (start, end))
-    return Bridges(*ends, jnp.full(n_draws, duration, float)), start.shape  # type: ignore[call-arg]
+    return Bridges(
+        start.reshape(1, -1), end.reshape(1, -1), jnp.full(1, duration, float)
+    ), start.shape
 
 
 def read_grid(times: Any, name: str, first: Any, last: Any) -> Float[Array, " time"]:

@@ -77,15 +77,16 @@ def poisson_estimator(
     if not is_traced(rate) and not float(rate) > 0:  # type: ignore[arg-type]
         raise ValueError(f"`rate` must be positive, got {rate}.")
     constants = jnp.asarray(c, float), jnp.asarray(rate, float)
-    return reported(_poisson(_Function(g, None, shape), bridges, *constants, key, cap))
+    return reported(_poisson(_Function(g, None, shape), bridges, n_draws, *constants, key, cap))
 
 
 @eqx.filter_jit
 def _poisson(
-    g: _Function, bridges: Bridges, c: Array, rate: Array, key: Array, cap: int
+    g: _Function, bridge: Bridges, n: int, c: Array, rate: Array, key: Array, cap: int
 ) -> BridgeEstimates:
     def estimate() -> BridgeEstimates:
-        time, ones = bridges.duration, jnp.ones(len(bridges.start))
+        bridges = bridge.repeat(n)
+        time, ones = bridges.duration, jnp.ones(n)
         mean = jax.lax.stop_gradient(rate * time)
         product = Product(c * ones, time / mean, jnp.abs(mean), -jnp.inf * ones, jnp.inf * ones)
         tally = multiply(g, bridges, product, Noise.from_key(key), cap)
@@ -126,18 +127,19 @@ def generalised_poisson_estimator(
     """
     settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap)
     bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(_generalised(settings, _Function(g, bounds, shape), bridges, key))
+    return reported(_generalised(settings, _Function(g, bounds, shape), bridges, n_draws, key))
 
 
 @eqx.filter_jit
 def _generalised(
-    settings: GeneralisedPoisson, g: _Function, bridges: Bridges, key: Array
+    settings: GeneralisedPoisson, g: _Function, bridge: Bridges, n: int, key: Array
 ) -> BridgeEstimates:
-    return by_forward_mode(
-        lambda: _estimates(
-            settings.estimate(g, bridges, Noise.from_key(key)), 0.0, (bridges.duration > 0).all()
-        )
-    )
+    def estimate() -> BridgeEstimates:
+        # Repeated in here, so that the end points count as few inputs to differentiate.
+        tally = settings.estimate(g, bridge.repeat(n), Noise.from_key(key))
+        return _estimates(tally, 0.0, bridge.duration[0] > 0)
+
+    return by_forward_mode(estimate)
 
 
 def transition_density(
@@ -156,7 +158,7 @@ def transition_density(
     """
     settings = GeneralisedPoisson(options.pop("estimator", "gpe2"), **options)
     bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(_density(settings, read_diffusion(model), shape, bridges, key))
+    return reported(_density(settings, read_diffusion(model), shape, bridges, n_draws, key))
 
 
 def durham_gallant_density(
@@ -175,7 +177,9 @@ def durham_gallant_density(
     """
     check_count("n_points", n_points, minimum=0)
     bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(_density(_EulerBridge(n_points), read_diffusion(model), shape, bridges, key))
+    return reported(
+        _density(_EulerBridge(n_points), read_diffusion(model), shape, bridges, n_draws, key)
+    )
 
 
 class _EulerBridge(eqx.Module):
@@ -203,11 +207,12 @@ def _density(
     settings: GeneralisedPoisson | _EulerBridge,
     model: Diffusion,
     shape: tuple[int, ...],
-    given: Bridges,
+    bridge: Bridges,
+    n: int,
     key: Array,
 ) -> BridgeEstimates:
     def estimate() -> BridgeEstimates:
-        feasible, valid = make_feasible(model)
+        (feasible, valid), given = make_feasible(model), bridge.repeat(n)
         dynamics, noise, time = Dynamics(feasible, shape), Noise.from_key(key), given.duration
         ends = given.start.reshape(-1, *shape), given.end.reshape(-1, *shape)
         bridges = Bridges(

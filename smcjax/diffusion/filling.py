@@ -85,7 +85,7 @@ def layered_bridge(
     settings = GeneralisedPoisson(layer_width=layer_width, cap=cap)
     bridges, shape = read_bridges(start, end, duration, n_draws)
     times = jnp.asarray(read_grid(times, "times", 0, duration), float)
-    return reported(_layered(settings, shape, bridges, times, key))
+    return reported(_layered(settings, shape, bridges.repeat(n_draws), times, key))
 
 
 @eqx.filter_jit

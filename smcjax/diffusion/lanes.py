@@ -20,7 +20,7 @@ from smcjax.core.trees import select, take
 State = TypeVar("State")
 Output = TypeVar("Output")
 
-_FEWEST_LANES = 64
+_FEWEST_LANES, _MOST_LANES = 64, 512
 _JOBS_PER_LANE = 5
 
 
@@ -38,7 +38,7 @@ def drain(
     """
     waiting = busy(states)
     n = len(waiting)
-    width = max(_FEWEST_LANES, n // _JOBS_PER_LANE)
+    width = min(max(_FEWEST_LANES, n // _JOBS_PER_LANE), _MOST_LANES)
     zero = jnp.int32(0)
 
     def serve_all(carry: tuple[Array, State]) -> tuple[Array, State]:

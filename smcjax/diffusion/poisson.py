@@ -49,6 +49,9 @@ class Bridges(NamedTuple):
     end: Points
     duration: Values
 
+    def repeat(self, n: int) -> "Bridges":
+        return jax.tree.map(lambda leaf: jnp.repeat(leaf, n, axis=0), self)
+
     @property
     def scale(self) -> Float[Array, "n 1"]:
         instant = self.duration[:, None] == 0
