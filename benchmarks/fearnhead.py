@@ -29,7 +29,7 @@ KEY = jax.random.key(0)
 SINE = sj.models.SineDiffusion(0.2)
 ENDS = [(0.0, 0.0), (0.0, math.pi), (math.pi, math.pi)]
 EXPECTATIONS = np.array([0.35736, 0.48447, 0.90016])
-N_DRAWS = 100_000
+N_DRAWS = 50_000
 
 
 def sine_data():
@@ -135,7 +135,7 @@ class Discretisation(sj.RandomWeight):
 
 
 def table3():
-    print("Table 3, 1000 particles: ESS from the variance of 200 runs' means; ESS of the weights")
+    print("Table 3, 1000 particles: ESS from the variance of 100 runs' means; ESS of the weights")
     y, times = sine_data()
     methods = {
         "no pseudo-observations": sj.RandomWeight(1000, max_step=math.inf),
@@ -145,7 +145,7 @@ def table3():
     for gap in (10, 20):
         exact = exact_filter(y[::gap], times[::gap])
         for name, method in methods.items():
-            _, means, ess, _ = repeat(SINE, y[::gap], times[::gap], method, 200)
+            _, means, ess, _ = repeat(SINE, y[::gap], times[::gap], method, 100)
             # Row 0 follows no gap.
             effective = (exact.filtered_variance / means.var(axis=0, ddof=1))[1:]
             show(f"{gap}, {name}", [effective.mean(), ess[:, 1:].mean()], ".0f")

@@ -28,7 +28,7 @@ Scalar = Float[Array, ""]
 
 
 class Propagation(Crossing):
-    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+    def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         return left
 
     def move(self, particles: Lineage, piece: Piece, noise: Noise) -> Move:
@@ -57,9 +57,9 @@ class _Race(NamedTuple):
 class Rejection(Propagation):
     """Propagates up to one short step before an observation, and draws that step given it."""
 
-    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+    def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         def too_long(length: Scalar) -> Array:
-            strain = self._covers(particles, row, length)[0].strain
+            strain = self._covers(population.particles, row, length)[0].strain
             return ~(strain.max() <= 1) & (length * self.cap > left) & row.observed.any()
 
         final = jax.lax.while_loop(too_long, lambda length: length / 2, left)

@@ -76,7 +76,7 @@ class Crossing(FeynmanKac):
     cap: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+    def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         """The length of the next piece, when `left` remains of the gap."""
 
     def dynamics(self, row: Data) -> Dynamics:
@@ -121,7 +121,7 @@ class PiecewiseLoop(Loop):
     ) -> tuple[Population, Selection, Any]:
         def cross(carry: Any) -> Any:
             turn, left, population, so_far, _ = carry
-            length = model.pace(population.particles, row, left)
+            length = model.pace(population, row, left)
             too_many = length * (model.cap - turn) < left * (1 - 1e-3)
             last = too_many | ~(length < left)
             piece = Piece(

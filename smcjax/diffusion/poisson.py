@@ -32,7 +32,8 @@ Codes = Int[Array, " n"]
 # Added to U t. A tight bound would give factors of zero, and no points where g is flat.
 _HEADROOM = 0.005
 # Equation (25) gives γ = 0 where the straight line runs along a peak of g, and so a bias.
-_LEAST_SHARE = 0.1
+# It is kept above this share of (U - L) t, or this number of points if that is less.
+_LEAST_SHARE, _LEAST_POINTS = 0.1, 0.25
 _GAUSS_NODES = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
@@ -267,7 +268,8 @@ class GeneralisedPoisson(eqx.Module):
         else:
             broken = outside(on_line[0], lower, upper) | outside(on_line[1], lower, upper)
             code = jnp.where(code == Code.OK, code_when(broken, Code.BOUND_VIOLATED), code)
-            mean = jnp.clip((ceiling - detach(typical)) * time, _LEAST_SHARE * mean, mean)
+            least = jnp.minimum(_LEAST_SHARE * mean, _LEAST_POINTS)
+            mean = jnp.clip((ceiling - detach(typical)) * time, least, mean)
             decay = 1 / self.dispersion
             growth = 1 + decay * mean
             log_constant = self.dispersion * jnp.log1p(decay * mean)

@@ -31,6 +31,7 @@ from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Points,
 from smcjax.particle.auxiliary import defend
 from smcjax.particle.loop import Move, Population, Recorder, Run
 from smcjax.particle.method import Plan
+from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History, smooth_history
 
 Scalar = Float[Array, ""]
@@ -38,6 +39,7 @@ Scalar = Float[Array, ""]
 # A piece may last this long, in units of the time that the drift or φ takes to matter.
 _PIECE_BUDGET = 1.25
 _PACE_SAMPLE = 32
+_PACE_REACH = 1.5
 # A linear observation's first stage is nearly exact, so it needs little defence.
 _LINEAR_DEFENCE = 0.03
 _NO_DERIVATIVE = "Backward sampling has no derivative. Differentiate log_likelihood or filter."
@@ -57,19 +59,26 @@ class RandomWeights(Crossing):
         entry = Entry(jnp.zeros((n, math.prod(self.shape))), jnp.zeros(n), jnp.zeros(n))
         return move._replace(particles=move.particles._replace(entry=entry))
 
-    def pace(self, particles: Lineage, row: Data, left: Scalar) -> Scalar:
+    def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         if self.max_step is not None:
             return left / jnp.maximum(jnp.ceil(left / self.max_step - 1e-3), 1)
-        dynamics, states, time = detach((self.dynamics(row), particles.state, left))
-        sample = jax.vmap(dynamics.to_unit)(states[:: max(1, len(states) // _PACE_SAMPLE)])
-        stiffness = jnp.sqrt((jax.vmap(dynamics.linearise)(sample)[1] ** 2).sum(axis=(1, 2)))
+        dynamics, population, time = detach((self.dynamics(row), population, left))
+        levels = (jnp.arange(_PACE_SAMPLE) + 0.5) / _PACE_SAMPLE
+        chosen = categorical(normalise(population.log_weights)[0], levels)
+        sample = jax.vmap(dynamics.to_unit)(population.particles.state[chosen])
+
+        def rate(x: Point, reach: Scalar) -> Scalar:
+            lower, upper = dynamics.bounds(x - reach, x + reach)
+            if self.estimator.variant == "gpe2":
+                # Its number of points follows g itself, so a loose lower bound costs nothing.
+                nearby = x[None] + reach * jnp.array([[-1.0], [0.0], [1.0]])
+                lower = jnp.fmax(lower, jax.vmap(dynamics.value)(nearby).min())
+            return jnp.maximum(upper - lower, jnp.linalg.norm(dynamics.linearise(x)[1]))
 
         def too_few(count: Scalar) -> Array:
-            reach = self.estimator.layer_width * jnp.sqrt(time / count)
-            lower, upper = jax.vmap(dynamics.bounds)(sample - reach, sample + reach)
-            # Bounds that are NaN for a large box are treated as wide.
-            rate = jnp.maximum(jnp.nan_to_num(upper - lower, nan=jnp.inf), stiffness).mean()
-            return (rate * time > _PIECE_BUDGET * count) & (count <= self.cap)
+            reach = _PACE_REACH * jnp.sqrt(time / count)
+            typical = jax.vmap(rate, (0, None))(sample, reach).mean()
+            return (typical * time > _PIECE_BUDGET * count) & (count <= self.cap)
 
         return left / jax.lax.while_loop(too_few, lambda count: jnp.ceil(1.2 * count), jnp.ones(()))
 
@@ -87,7 +96,7 @@ class RandomWeights(Crossing):
             return defend(guess, population.log_weights)
         prior = jax.vmap(lambda x: ozaki(dynamics, x, piece.length))(starts)
         guess = jax.vmap(lambda law: reading.log_predictive(law.mean, law.factor))(prior)
-        return _defend_lightly(guess, population.log_weights)
+        return defend(guess, population.log_weights, _LINEAR_DEFENCE)
 
     def move(self, particles: Lineage, piece: Piece, noise: Noise) -> Move:
         dynamics = self.dynamics(piece.row)
@@ -130,7 +139,8 @@ class RandomWeights(Crossing):
 
         n, size = starts.shape
         size += 0 if reading is None else reading.noise.shape[1]
-        return jax.vmap(propose)(starts, noise.normal((n, size)), noise.uniform((n,)))
+        # After a sharp observation most of the error in a mean is this noise, which pairs cancel.
+        return jax.vmap(propose)(starts, noise.antithetic_normal((n, size)), noise.uniform((n,)))
 
     def _propose_as_told(self, starts: Points, piece: Piece, noise: Noise) -> tuple[Points, Values]:
         dynamics, row, step = self.dynamics(piece.row), piece.seen, _shortened(piece)
@@ -160,13 +170,6 @@ class RandomWeights(Crossing):
 
 def _shortened(piece: Piece) -> Any:
     return eqx.tree_at(lambda step: step.dt, piece.row.step, piece.length)
-
-
-def _defend_lightly(guess: Values, log_weights: Values) -> Values:
-    peak = jnp.nanmax(guess)
-    relative = jnp.nan_to_num(jnp.exp(guess - peak))
-    mean = (normalise(log_weights)[0] * relative).sum()
-    return jnp.log(jnp.where(mean > 1e-30, relative / mean, 1) + _LINEAR_DEFENCE)
 
 
 class RandomWeight(DiffusionMethod):

@@ -105,7 +105,7 @@ class Geometric(sj.ScalarDiffusion):
 
 
 def kernel(drift, duration, nodes=NODES, killing=None):
-    """Transition masses between nodes: the exponential of α d/dx + ½ d²/dx², by sinc collocation."""
+    """Masses from node to node: the exponential of α d/dx + ½ d²/dx², by sinc collocation."""
     spacing, lag = nodes[1] - nodes[0], np.subtract.outer(*[np.arange(len(nodes))] * 2)
     sign, apart = (-1.0) ** lag, np.where(lag == 0, np.inf, lag)
     second = -2 * sign / apart**2 - np.eye(len(nodes)) * np.pi**2 / 3

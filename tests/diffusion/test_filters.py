@@ -176,7 +176,7 @@ def test_the_gradient_is_the_score():
 
 @pytest.mark.parametrize("method", [*METHODS[1:], sj.Bootstrap(10)])
 def test_rejection_sampling_refuses_a_gradient(method):
-    with pytest.raises(TypeError, match="no derivative.*RandomWeight"):
+    with pytest.raises(TypeError, match=r"no derivative.*RandomWeight"):
         jax.grad(lambda pull: sj.log_likelihood(Sine(pull), Y, method, key=KEY, times=TIMES))(1.0)
 
 

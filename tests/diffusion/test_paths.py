@@ -88,7 +88,7 @@ def test_event_rows():
     y, times = sj.event_rows([0.0, 0.5, 0.5, 1.7], 0, 2, every=1.0)
     assert y.tolist() == [1, 2, 0, 1, 0] and times.tolist() == [0, 0.5, 1, 1.7, 2]
     assert sj.event_rows([], 0, 2)[0].tolist() == [0, 0]
-    with pytest.raises(ValueError, match="outside .* at row 1"):
+    with pytest.raises(ValueError, match=r"outside .* at row 1"):
         sj.event_rows([0.5, 2.5], 0, 2)
 
 
