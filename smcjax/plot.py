@@ -95,7 +95,7 @@ def bands(
             "linewidth": 3 * bool(marker),
         }
         ax.fill_between(x, lower, upper, label=name, **style)
-    ax.set_ylabel("observation" if observed or y is not None else "state")
+    ax.set_ylabel("observation" if observed else "state" if y is None else "state and data")
     return _over_time(ax, x, times is None and result.index is None)
 
 

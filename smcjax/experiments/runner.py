@@ -128,7 +128,9 @@ class Runner:
         if self.chunk_size is not None or not self.in_turn:
             return min(self.chunk_size or most, most)
         count, seconds = self.timings[-1] if self.timings else (0, 1.0)
-        return min(max(1, int(count * _SECONDS_A_CHUNK / seconds)) * self.n_workers, most)
+        # The time of a very short chunk is mostly that of the call, so its runs are faster.
+        aim = _SECONDS_A_CHUNK * (5 if seconds < 0.02 else 1)
+        return min(max(1, int(count * aim / seconds)) * self.n_workers, most)
 
 
 def takes_turns(device: Any) -> bool:
