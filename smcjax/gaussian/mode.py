@@ -27,6 +27,7 @@ from smcjax.gaussian.chain import (
     condition,
     each_step,
 )
+from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.quadratic import Quadratic, Vector, expand
 
 _SMALLEST_STEP = 2.0**-60
@@ -169,10 +170,25 @@ def no_worse(new: Float[Array, " time"], old: Float[Array, " time"]) -> Bool[Arr
     return jnp.isfinite(new.sum()) & ~((new - old).sum() < -slack)
 
 
+def starting_path(landscape: Landscape) -> Path:
+    """The path without noise or, if it is better, one steered along a filter's modes.
+
+    Chaotic dynamics carry the first far from the data, and a search from it ends in a local mode.
+    """
+    quiet = landscape.prior_path()
+    if landscape.form.linear_states:
+        return quiet
+    modes, sites = forward_sites(landscape.model, landscape.data)
+    guide = landscape.through(modes)
+    steered = landscape.step_towards(guide, condition(landscape.expand(guide).links, sites))
+    better = no_worse(landscape.log_terms(steered), landscape.log_terms(quiet))
+    return select(better, steered, quiet)
+
+
 def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Array, ""]]:
     """The mode, as a constant to derivatives, and whether the search reached a strict maximum."""
     landscape = detach(landscape)
-    start = landscape.prior_path()
+    start = starting_path(landscape)
     tolerance = 1e-10 if start.states.dtype == jnp.float64 else 1e-3
 
     def distance(shock: Array, feedback: Feedback) -> Array:

@@ -51,9 +51,9 @@ def fit_backwards(
         log_targets = jax.vmap(lambda x: row.log_density(model, x))(points) + log_future
         psi = regression.fit(points.reshape(n, -1), log_targets)
         psi = select(informative & all_finite((psi.centre, psi.levels, psi.shapes)), psi, flat)
-        log_integrals = jax.vmap(lambda x: psi.log_integral(model.transition(x, row.step)))(
-            earlier.particles
-        )
+        log_integrals = jax.vmap(
+            lambda x: psi.log_integral(model.transition(x, row.step), with_constant=False)
+        )(earlier.particles)
         # Give ψ a predictive mean of 1, so that the constant is a share.
         log_mean = normalise(earlier.log_weights + log_integrals)[1]
         log_mean -= normalise(earlier.log_weights)[1]

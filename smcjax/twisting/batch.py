@@ -77,6 +77,7 @@ class BatchTwisted(ParticleMethod):
     """
 
     _: dataclasses.KW_ONLY
+    ess_threshold: float = eqx.field(static=True, default=0.9)
     batch_size: int = eqx.field(static=True, default=20)
     overlap: int = eqx.field(static=True, default=0)
     fit: PilotTwisted | Twisted | None = None

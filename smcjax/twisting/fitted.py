@@ -14,10 +14,11 @@ from smcjax.core.noise import Noise
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.gaussian.forward import forward_sites
 from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import Recorder, Run
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
 from smcjax.twisting.proposal import TwistedProposal, TwistedRow
 from smcjax.twisting.twisted import UNTWISTED_SHARE
-from smcjax.twisting.window import Window
+from smcjax.twisting.window import Window, placeholder_population
 
 
 class Steering(NamedTuple):
@@ -57,6 +58,15 @@ class PilotTwisted(ParticleMethod):
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         self.check_model(model, data)
         return self.steer(Window.of(model, data), noise).plan
+
+    def run_plan(
+        self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
+    ) -> Run:
+        # Entering row 0 by a transition saves compiling a first step.
+        proposal: Any = plan.model
+        data = proposal.data_of(plan.rows)
+        piece.setdefault("resume", placeholder_population(proposal.model, data, self.n_particles))
+        return super().run_plan(plan, noise, record, **piece)
 
     def final_run(self, steering: Steering, noise: Noise) -> tuple[Estimate, Float[Array, " time"]]:
         """The estimate, and the effective sample size on the way into each step."""

@@ -102,6 +102,7 @@ class IAPF(PilotTwisted):
     """
 
     _: dataclasses.KW_ONLY
+    ess_threshold: float = eqx.field(static=True, default=0.9)
     family: str = eqx.field(static=True, default="auto")
     n_components: int = eqx.field(static=True, default=1)
     defensive: float = eqx.field(static=True, default=0.002)

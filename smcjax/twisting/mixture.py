@@ -5,6 +5,7 @@ itself, so that no weight can exceed ψ̃ / constant however light the fitted ta
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,8 +24,10 @@ from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
 
 
-def log_sum(terms: list[Scalar]) -> Scalar:
-    return functools.reduce(jnp.logaddexp, terms)
+def _scaled(log_terms: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
+    """The largest log, and the terms relative to it. This puts off the costly logarithm."""
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, log_terms))
+    return peak, [jnp.exp(term - peak) for term in log_terms]
 
 
 class _Part(NamedTuple):
@@ -65,9 +68,13 @@ class Mixture(NamedTuple):
 
         return [part(*take((self.levels, self.shapes), k)) for k in range(len(self.levels))]
 
-    def log_integral(self, law: Law) -> Scalar:
-        """The log of the mean of ψ, without its constant, under a Gaussian law."""
-        return log_sum([part.log_mass for part in self.parts(as_gaussian(law))])
+    def log_integral(self, law: Law, *, with_constant: bool) -> Scalar:
+        """The log of the mean of ψ under a Gaussian law."""
+        log_masses = [part.log_mass for part in self.parts(as_gaussian(law))]
+        if with_constant:
+            log_masses.append(self.log_constant)
+        peak, masses = _scaled(log_masses)
+        return peak if len(masses) == 1 else peak + jnp.log(sum(masses))
 
 
 class MixtureRow(NamedTuple):
@@ -89,15 +96,14 @@ class MixtureProposal(StateProposal):
         def move(parent: Any, normals: Array, uniform: Array) -> tuple[Array, Array]:
             gaussian: Any = as_gaussian(prior(parent))
             parts = row.psi.parts(gaussian)
-            log_total = log_sum([part.log_mass for part in parts] + [row.psi.log_constant])
-            log_untwisted = row.psi.log_constant - log_total
-            shock, threshold = normals, jnp.exp(log_untwisted)
-            for tilt, slope, log_mass in parts:
-                shock = jnp.where(uniform >= threshold, tilt.shock(slope, normals), shock)
-                threshold += jnp.exp(log_mass - log_total)
+            peak, masses = _scaled([row.psi.log_constant] + [part.log_mass for part in parts])
+            shock, total = normals, sum(masses)
+            for (tilt, slope, _), below in zip(parts, itertools.accumulate(masses), strict=False):
+                shock = jnp.where(uniform * total >= below, tilt.shock(slope, normals), shock)
             # Densities of the noise, in which ψ's large terms cancel by algebra.
-            terms = [p.log_mass - log_total - p.tilt.log_ratio(p.slope, shock) for p in parts]
-            return gaussian.from_noise(shock), -log_sum([*terms, log_untwisted])
+            log_terms = [p.log_mass - peak - p.tilt.log_ratio(p.slope, shock) for p in parts]
+            top, terms = _scaled([row.psi.log_constant - peak, *log_terms])
+            return gaussian.from_noise(shock), jnp.log(total / sum(terms)) - top
 
         size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
         normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
@@ -106,6 +112,7 @@ class MixtureProposal(StateProposal):
 
     def look_ahead(self, population: Population, row: MixtureRow) -> LogWeights:
         def log_integral(parent: Array) -> Scalar:
-            return row.psi.log_integral(self.model.transition(parent, row.data.step))
+            law = self.model.transition(parent, row.data.step)
+            return row.psi.log_integral(law, with_constant=True)
 
-        return jnp.logaddexp(jax.vmap(log_integral)(population.particles), row.psi.log_constant)
+        return jax.vmap(log_integral)(population.particles)
