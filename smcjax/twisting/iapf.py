@@ -45,6 +45,7 @@ class Search(NamedTuple):
 
     psi: Mixture
     best: Mixture
+    constant: Float[Array, ""]
     estimates: Float[Array, " iteration"]
     ess: Float[Array, " iteration"]
     sizes: Int[Array, " iteration"]
@@ -82,7 +83,8 @@ class IAPF(PilotTwisted):
         family: "diagonal" or "full" curvature. "auto" is full if there are eight particles for
             each coefficient.
         n_components: the number of Gaussian shapes in ψ.
-        defensive: the constant added to ψ, relative to the predictive mean of the rest.
+        defensive: the constant added to ψ, relative to the predictive mean of the rest. By
+            default 0.2 where the posterior may have several modes, and otherwise 0.002.
         objective: "distance" is Olsen's (4.17), "regularised" his (4.16) with a penalty on the
             scale of ψ, and "log" least squares on the log scale (Heng et al., 2020).
         optimiser: an optax optimiser for the distance; by default clipped Gauss-Newton steps.
@@ -105,7 +107,7 @@ class IAPF(PilotTwisted):
     ess_threshold: float = eqx.field(static=True, default=0.9)
     family: str = eqx.field(static=True, default="auto")
     n_components: int = eqx.field(static=True, default=1)
-    defensive: float = eqx.field(static=True, default=0.002)
+    defensive: float | None = eqx.field(static=True, default=None)
     objective: str = eqx.field(static=True, default="distance")
     optimiser: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     optimiser_steps: int | None = eqx.field(static=True, default=None)
@@ -122,11 +124,12 @@ class IAPF(PilotTwisted):
         check_choice("family", self.family, ("auto", "diagonal", "full"))
         check_choice("objective", self.objective, OBJECTIVES)
         check_choice("start", self.start, ("auto", "bootstrap", "laplace"))
-        check_share("defensive", self.defensive)
         check_count("n_components", self.n_components)
         check_count("k", self.k, minimum=2)
         check_count("max_iterations", self.max_iterations, minimum=self.k + 1)
         check_count("max_doublings", self.max_doublings, minimum=0)
+        if self.defensive is not None:
+            check_share("defensive", self.defensive)
         if self.optimiser_steps is not None:
             check_count("optimiser_steps", self.optimiser_steps)
         if self.repeats is not None:
@@ -181,10 +184,13 @@ class IAPF(PilotTwisted):
         return jax.lax.switch(jnp.argmax(jnp.array(sizes) == steering.details["n_particles"]), runs)
 
     def begin(self, window: Window) -> Search:
-        psi = starting_twist(detach(window), self.start, self.n_components)
+        psi, constant = starting_twist(
+            detach(window), self.start, self.n_components, self.defensive
+        )
         length = self.max_iterations if self.repeats is None else self.repeats + 1
         blank, no = jnp.full(length, jnp.nan, float), jnp.array(False)
-        return Search(psi, psi, blank, blank, jnp.zeros(length, int), jnp.zeros((), int), no, no)
+        sizes, count = jnp.zeros(length, int), jnp.zeros((), int)
+        return Search(psi, psi, constant, blank, blank, sizes, count, no, no)
 
     def iterate(
         self, window: Window, noise: Noise, search: Search, n: int, may_grow: bool
@@ -211,12 +217,13 @@ class IAPF(PilotTwisted):
             psi = jax.lax.cond(
                 settled,
                 lambda: search.psi,
-                lambda: fit_backwards(window, parents, clouds, regression, self.defensive),
+                lambda: fit_backwards(window, parents, clouds, regression, search.constant),
             )
             best = select(record, search.psi, search.best)
             converged = settled if self.repeats is None else i == self.repeats
             ess = search.ess.at[i].set(ess.mean())
-            return Search(psi, best, estimates, ess, sizes, i + 1, converged, stalled & may_grow)
+            grow = stalled & may_grow
+            return Search(psi, best, search.constant, estimates, ess, sizes, i + 1, converged, grow)
 
         return jax.lax.while_loop(
             lambda s: ~s.converged & ~s.grow & (s.count < len(s.estimates)),

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.data import Data
-from smcjax.core.model import Law
+from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
+from smcjax.core.summaries import normalise
 from smcjax.core.trees import take
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Tilt, Vector, tilt_or_keep
 from smcjax.particle.bootstrap import StateProposal
@@ -68,13 +69,17 @@ class Mixture(NamedTuple):
 
         return [part(*take((self.levels, self.shapes), k)) for k in range(len(self.levels))]
 
-    def log_integral(self, law: Law, *, with_constant: bool) -> Scalar:
-        """The log of the mean of ψ under a Gaussian law."""
-        log_masses = [part.log_mass for part in self.parts(as_gaussian(law))]
-        if with_constant:
-            log_masses.append(self.log_constant)
-        peak, masses = _scaled(log_masses)
-        return peak if len(masses) == 1 else peak + jnp.log(sum(masses))
+    def predict(self, model: Model, step: Step, parents: Population) -> tuple[LogWeights, Scalar]:
+        """log ψ̃ of each parent, without the constant, and the log of its weighted mean."""
+
+        def log_integral(parent: Array) -> Scalar:
+            parts = self.parts(as_gaussian(model.transition(parent, step)))
+            peak, masses = _scaled([part.log_mass for part in parts])
+            return peak if len(masses) == 1 else peak + jnp.log(sum(masses))
+
+        log_integrals, log_weights = jax.vmap(log_integral)(parents.particles), parents.log_weights
+        log_mean = normalise(log_weights + log_integrals)[1] - normalise(log_weights)[1]
+        return log_integrals, jnp.where(jnp.isfinite(log_mean), log_mean, 0)
 
 
 class MixtureRow(NamedTuple):
@@ -111,8 +116,7 @@ class MixtureProposal(StateProposal):
         return Move(states, log_ratios + self.log_observation(states, row))
 
     def look_ahead(self, population: Population, row: MixtureRow) -> LogWeights:
-        def log_integral(parent: Array) -> Scalar:
-            law = self.model.transition(parent, row.data.step)
-            return row.psi.log_integral(law, with_constant=True)
-
-        return jax.vmap(log_integral)(population.particles)
+        # Twisted particles overstate the predictive mean of ψ, in many dimensions by far. Held
+        # to the pilot's value, the constant would let one untwisted particle displace all others.
+        log_integrals, log_mean = row.psi.predict(self.model, row.data.step, population)
+        return jnp.logaddexp(log_integrals - log_mean, row.psi.log_constant)
