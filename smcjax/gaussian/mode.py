@@ -142,7 +142,9 @@ class Landscape(eqx.Module):
         initial = self._initial()
         shock = choose(inputs.first, jnp.zeros(initial.loc.size))
         first = initial.from_noise(shock).ravel()
-        _, (states, shocks) = jax.lax.scan(step, first, (inputs.rest, self.data[1:].step))
+        # A gradient repeats this small step faster than it could store its parts.
+        lean = jax.checkpoint(step, prevent_cse=False)
+        _, (states, shocks) = jax.lax.scan(lean, first, (inputs.rest, self.data[1:].step))
         return Staged(first, states).join(), Staged(shock, shocks)
 
     def _initial(self) -> Any:
