@@ -107,15 +107,19 @@ class BatchTwisted(ParticleMethod):
         noise, last = Noise.from_key(key), len(data) - 1
         self._fit_for(model, data)
 
-        def step(carry: Any, number: Array) -> tuple[Any, Any]:
-            committed, so_far, _ = carry
+        # jit keeps the trace, which is needed once for its shapes and once to run.
+        @jax.jit
+        def run_window(committed: Population, number: Array) -> tuple[Run, Run]:
             window = Window.of(model, self._rows(data, 0, last, number), committed)
-            head, tail, _ = self._run_window(window, number, noise, record)
-            return (head.population, _then(so_far, head.estimate), tail), head.records
+            return self._run_window(window, number, noise, record)[:2]
+
+        def step(carry: Any, number: Array) -> tuple[Any, Any]:
+            head, tail = run_window(carry[0], number)
+            return (head.population, _then(carry[1], head.estimate), tail), head.records
 
         start = placeholder_population(model, data, self.n_particles)
         numbers = jnp.arange(last // self.batch_size + 1)
-        layout = jax.eval_shape(lambda: step((start, _nothing(), None), numbers[0])[0][2])
+        layout = jax.eval_shape(run_window, start, numbers[0])[1]
         carry = (start, _nothing(), jax.tree.map(jnp.zeros_like, layout))
         (_, so_far, tail), heads = jax.lax.scan(step, carry, numbers)
         records = take(_join(_flatten(heads), tail.records), self.overlap + jnp.arange(len(data)))
@@ -143,6 +147,7 @@ class BatchTwisted(ParticleMethod):
             carry = Stream(start, start, start, zero, zero, data[jnp.zeros(reach, int)])
         known, noise = _join(carry.recent, data), Noise.from_key(key)
 
+        @jax.jit
         def advance(state: tuple[Stream, Estimate], number: Array) -> tuple[Any, Any]:
             rows = self._rows(known, first - reach, last, number)
             stream, gained, fields = self._filter_window(
@@ -191,6 +196,7 @@ class BatchTwisted(ParticleMethod):
         end = select(whole, tail.population, take(populations, -1))
         populations = jax.tree.map(lambda stack, leaf: stack.at[-1].set(leaf), populations, end)
         fields = jax.vmap(filter_recorder(request))(populations, selections)
+        fields["resampled"] &= first + jnp.arange(size) > 0
 
         opening, closing = head.estimate.log_likelihood, tail.estimate.log_likelihood
         ess = _join(head.records, tail.records)

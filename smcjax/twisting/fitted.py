@@ -90,5 +90,6 @@ class PilotTwisted(ParticleMethod):
         return dataclasses.replace(
             filter_result(run, request),
             log_likelihood=run.estimate.status.settle(estimate.log_likelihood),
+            resampled=run.records["resampled"].at[0].set(False),
             details=steering.details | {"twisted_ess": ess},
         )
