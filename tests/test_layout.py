@@ -12,12 +12,14 @@ LAYERS = [
     {"gaussian"},
     {"particle"},
     {"grid"},
-    {"twisting", "importance", "diffusion"},
+    {"twisting", "diffusion"},
+    {"importance"},
     {"panels"},
     {"verbs"},
     {"online"},
-    {"inference", "experiments"},
-    {"models", "plot"},
+    {"inference"},
+    {"experiments"},
+    {"models", "plot", "extend"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
