@@ -5,6 +5,7 @@ N(0, covariance). The data are a `smcjax.Panel`. Its `inputs` are the matrix of 
 with any of "covariates" (x), "effects" (z) and "offset". An absent x or z is an intercept.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -67,6 +68,8 @@ class MixedModel(Model):
             )
         # One row has the shape (); in a panel, a step holds all the rows of a group.
         rows = step.previous_observation.shape
+        # A column of shape (n, 1) would broadcast against the predictor into a square.
+        inputs = {k: v.reshape(rows) if v.size == math.prod(rows) else v for k, v in inputs.items()}
         predictor = self._term(inputs, "covariates", self.coefficients.ravel(), rows)
         predictor += self._term(inputs, "offset", jnp.ones(1), rows) if "offset" in inputs else 0
         return self.response(predictor + self._term(inputs, "effects", x, rows), inputs)
@@ -97,8 +100,7 @@ class BinomialMixed(MixedModel):
     extra_inputs: ClassVar[tuple[str, ...]] = ("trials",)
 
     def response(self, predictor: Array, inputs: Mapping[str, Array]) -> Law:
-        trials = inputs.get("trials", jnp.ones_like(predictor))
-        return LogitBinomial(trials.reshape(predictor.shape), predictor)
+        return LogitBinomial(inputs.get("trials", jnp.ones_like(predictor)), predictor)
 
 
 class NegativeBinomialMixed(MixedModel):

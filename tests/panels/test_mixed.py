@@ -78,7 +78,7 @@ MARGINAL_COV = (0.6 * np.equal.outer(GROUPS, GROUPS) + np.diag((1.5 / TRIALS) **
 
 
 def test_a_users_family_with_a_random_intercept():
-    panel = sj.Panel(Y, GROUPS, inputs={"covariates": X, "weight": TRIALS})
+    panel = sj.Panel(Y, GROUPS, inputs={"covariates": X, "weight": TRIALS[:, None]})
     truth = stats.multivariate_normal.logpdf(Y[SEEN], (X @ B)[SEEN], MARGINAL_COV)
     np.testing.assert_allclose(sj.log_likelihood(Weighted(B, 0.6, 1.5), panel, sj.Kalman()), truth)
 
