@@ -3,11 +3,12 @@
     python benchmarks/pitt.py {table1,table2,table3,table4,epilepsy} [--full]
 
 Replication is reduced unless --full is given; each section prints what it used. As in the paper,
-the samplers start from SPDK and have no antithetics. Times are in benchmarks/pitt_timing.py.
+the samplers start from SPDK and have no antithetics. See also benchmarks/pitt_timing.py.
 """
 
 import argparse
 import functools
+from time import perf_counter
 
 import equinox as eqx
 import jax
@@ -176,11 +177,13 @@ def log_posterior(position, coordinates, panel, method, prior, key):
 
 
 def walk(model, panel, method, prior, n_samples, n_warmup, seed=0):
-    """The acceptance rate and mean IACT of the paper's adaptive walk (Haario et al., 2001)."""
+    """The acceptance rate, mean IACT and ms a step of an adaptive walk (Haario et al., 2001)."""
     rng, coordinates = np.random.default_rng(seed), Coordinates(model)
     position, value = np.asarray(coordinates.start()), -np.inf
     mean, covariance, draws = position, 0.05**2 * np.eye(len(position)), []
     for count in range(n_warmup + n_samples):
+        if count == n_warmup:
+            start = perf_counter()
         proposal = rng.multivariate_normal(position, 2.38**2 / len(position) * covariance)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         proposed = float(log_posterior(proposal, coordinates, panel, method, prior, key))
@@ -190,9 +193,11 @@ def walk(model, panel, method, prior, n_samples, n_warmup, seed=0):
         # The first guess at the covariance counts as twenty draws.
         gain, gap = 1 / (count + 20), position - mean
         mean, covariance = mean + gain * gap, (1 - gain) * (covariance + gain * np.outer(gap, gap))
+    milliseconds = 1000 * (perf_counter() - start) / n_samples
     kept = np.array(draws[n_warmup:])
     moved = np.diff(kept, axis=0).any(axis=1)
-    return np.array([moved.mean(), np.mean([autocorrelation_time(column) for column in kept.T])])
+    iact = np.mean([autocorrelation_time(column) for column in kept.T])
+    return np.array([moved.mean(), iact, milliseconds])
 
 
 def panel_prior(model):
@@ -206,10 +211,10 @@ def table4(full):
     print(f"Table 4: {n_sets} × {n_samples:,} iterations (paper: 5 × 50,000) with 200 draws.")
     print("t, then mixture. Paper in brackets.")
     paper = {
-        (20, 0.5): (20, 25, 0.79),
-        (20, 1.0): (6, 12, 0.34),
-        (80, 0.5): (20, 23, 0.95),
-        (80, 1.0): (1.8, 4.8, 0.54),
+        (20, 0.5): (20, 25, 0.79, 15, 33),
+        (20, 1.0): (6, 12, 0.34, 16, 33),
+        (80, 0.5): (20, 23, 0.95, 64, 135),
+        (80, 1.0): (1.8, 4.8, 0.54, 61, 132),
     }
     rng = np.random.default_rng(0)
     for (n_steps, variance), printed in paper.items():
@@ -223,7 +228,8 @@ def table4(full):
         )
         print(
             f"T={n_steps} σ²α={variance}  accepted {rival[0]:.0%}, {ours[0]:.0%} ({printed[0]}%, "
-            f"{printed[1]}%)  IACT ratio {ours[1] / rival[1]:.2f} ({printed[2]})"
+            f"{printed[1]}%)  IACT ratio {ours[1] / rival[1]:.2f} ({printed[2]})  "
+            f"ms a step {rival[2]:.1f}, {ours[2]:.1f} {printed[3:]}"
         )
 
 
@@ -251,10 +257,14 @@ def epilepsy(full):
     n_samples, n_warmup = (50_000, 50_000) if full else (4000, 1000)
     print(f"Section 5.4: {n_samples:,} iterations (paper: 50,000) with 200 draws.")
     model = sj.models.PoissonMixed([1.1, 0.0, 0.0, -0.1], np.diag([0.5, 0.02]))
-    for name, method, printed in [("t", student, (18.8, 29.2)), ("mixture", mixture, (22.3, 19.6))]:
+    for name, method, printed in [
+        ("t", student, (18.8, 29.2, 58)),
+        ("mixture", mixture, (22.3, 19.6, 79)),
+    ]:
         found = walk(model, epilepsy_panel(), method(200), epilepsy_prior, n_samples, n_warmup)
         print(
-            f"{name:8} accepted {found[0]:.1%} ({printed[0]}%)  IACT {found[1]:.1f} ({printed[1]})"
+            f"{name:8} accepted {found[0]:.1%} ({printed[0]}%)  "
+            f"IACT {found[1]:.1f} ({printed[1]})  ms a step {found[2]:.1f} ({printed[2]})"
         )
 
 
