@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import smcjax as sj
+from smcjax.gaussian.square_root import Belief
+from smcjax.importance.eis.rays import Ray, range_quantile
+from smcjax.models.tracking import WrappedCauchy
+from tests.cases import COUNTS, KEY, Counts
+from tests.exact import assert_mean
+
+
+def test_range_quantiles():
+    centres, scores = (grid.ravel() for grid in np.meshgrid([-4, -1, 0, 2, 30.0], [-4, -1, 0.1, 4]))
+    found = jax.jit(jax.vmap(range_quantile))(centres, scores)
+    for c, z, t in zip(centres, scores, np.asarray(found), strict=True):
+        below, above = (
+            integrate.quad(lambda s, c=c: s * stats.norm.pdf(s, c), *ends, epsabs=0)[0]
+            for ends in ((0, t), (t, t + 12))
+        )
+        assert abs(stats.norm.ppf(below / (below + above)) - z) < 1e-4
+
+
+def test_bearing_and_ray_multiply_to_the_gaussian():
+    mean, factor = (
+        jnp.array([0.5, -0.3, 1.0]),
+        jnp.array([[0.7, 0, 0], [0.4, 0.5, 0], [-1, 2, 0.3]]),
+    )
+
+    def draw(bearing):
+        ray = Ray.of(Belief(mean, factor), bearing)
+        state, log_given = ray.draw(jnp.array([0.3, -1.2]))
+        return state, log_given + ray.log_marginal, jnp.exp(ray.log_marginal)
+
+    bearings = np.linspace(-np.pi, np.pi, 200, endpoint=False) + 0.01
+    states, log_densities, marginal = jax.jit(jax.vmap(draw))(bearings)
+    np.testing.assert_allclose(np.arctan2(states[:, 1], states[:, 0]), bearings, atol=1e-9)
+    np.testing.assert_allclose(
+        log_densities, stats.multivariate_normal(mean, factor @ factor.T).logpdf(states)
+    )
+    np.testing.assert_allclose(2 * np.pi * marginal.mean(), 1)
+
+
+@pytest.mark.parametrize("gaps", [[1, 1, 1, 1.0], [1, 2, 1.5, 3]], ids=["singular", "regular"])
+def test_agrees_with_a_large_bootstrap_run(gaps):
+    """Near the observer, across the cut at θ = 0, with a gap and moderate noise."""
+    model = sj.models.BearingsOnly(
+        0.1, 0.01, start_mean=(1, -0.2, 0, 0.1), start_scale=(0.25, 0.15, 0.05, 0.05)
+    )
+    y, times = np.array([6.15, 0.1, np.nan, 0.4]), np.cumsum(gaps)
+
+    def runs(method, n):
+        found = [sj.filter(model, y, method, key=k, times=times) for k in jax.random.split(KEY, n)]
+        return np.array([r.log_likelihood for r in found]), np.array([r.mean for r in found])
+
+    (values, means), (truth, true_means) = (
+        runs(sj.PolarEIS(2000), 8),
+        runs(sj.Bootstrap(400_000), 8),
+    )
+    # The slack is for the constant weights.
+    assert_mean(values - truth, 0, precision=0.01, slack=0.02)
+    assert_mean(means - true_means, 0, precision=0.01, slack=0.015)
+
+
+def test_the_transition_over_a_gap_is_that_of_its_unit_steps():
+    model = sj.models.BearingsOnly(sigma=0.3)
+    move = np.kron([[1, 1], [0, 1]], np.eye(2))
+    shock = 0.09 * np.kron([[0.25, 0.5], [0.5, 1]], np.eye(2))
+    x, total = np.array([1.0, 2, 3, 4]), np.zeros((4, 4))
+    for gap in (1, 2, 3):
+        total = move @ total @ move.T + shock
+        law = model.transition(jnp.asarray(x), sj.Step(1, gap, float(gap), None, 0.0))
+        np.testing.assert_allclose(law.covariance_matrix, total, atol=1e-12)
+        np.testing.assert_allclose(law.mean, np.linalg.matrix_power(move, gap) @ x)
+
+
+def test_wrapped_cauchy():
+    law, angles = WrappedCauchy(0.0, 0.3), np.linspace(0.1, 6.2, 7)
+    np.testing.assert_allclose(law.log_prob(angles), stats.wrapcauchy(0.7).logpdf(angles))
+    assert_mean(np.cos(jax.vmap(law.sample)(jax.random.split(KEY, 20_000))), 0.7, precision=0.005)
+
+
+def test_refuses_other_models():
+    with pytest.raises(ValueError, match="start with a position"):
+        sj.filter(Counts(), COUNTS, sj.PolarEIS(), key=KEY)
