@@ -214,7 +214,7 @@ def _identity(kernel: Kernel, key: Any, n_chains: int, schedule: Schedule) -> di
     return {
         "model": target.coordinates.template,
         "data": target.series,
-        "prior": target.prior,
+        "prior": [f"{value:.5g}" for value in _probe_prior(target).tolist()],
         "method": kernel.method,
         "key": key,
         "setting": {
@@ -229,6 +229,14 @@ def _identity(kernel: Kernel, key: Any, n_chains: int, schedule: Schedule) -> di
             "paths": bool(kernel.keep_seeds),
         },
     }
+
+
+@eqx.filter_jit
+def _probe_prior(target: Target) -> Any:
+    """Know a prior by its values: a NumPyro law orders its leaves anew in each process."""
+    start = target.coordinates.start()
+    offsets = jnp.outer(jnp.array([0, 0.1, -0.4, 1, -3]), jnp.linspace(1, 2, len(start)))
+    return jax.vmap(target.log_prior)(start[None] + offsets)
 
 
 def _draw_path(draw: tuple[Position, Any], kernel: Kernel) -> PyTree:
