@@ -29,7 +29,7 @@ for axis, (name, method) in zip(axes, methods.items(), strict=True):
         (mean,) = axis.plot(run.mean[:, 0], run.mean[:, 1], color="C0", linewidth=1)
     (path,) = axis.plot(truth.states[:, 0], truth.states[:, 1], "o-", color="C3", markersize=4)
     (observer,) = axis.plot(0, 0, "k^")
-    axis.set(title=name, xlabel="x", aspect="equal")
+    axis.set(title=name, xlabel="x")
 
 axes[0].set_ylabel("z")
 labels = ["true path", "filtered mean, 8 runs", "filtering law, first run", "observer"]
