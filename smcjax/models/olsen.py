@@ -140,14 +140,16 @@ class Lorenz96(Model):
         def velocity(x: Array) -> Array:
             return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
 
-        def stage(slope: Array, reach: Array) -> tuple[Array, Array]:
-            slope = velocity(x + reach * h * slope)
-            return slope, slope
+        def substep(x: Array, _: None) -> tuple[Array, None]:
+            def stage(slope: Array, reach: Array) -> tuple[Array, Array]:
+                slope = velocity(x + reach * h * slope)
+                return slope, slope
 
-        # As a loop, the stages are not fused into one another and recomputed for each neighbour.
-        for _ in range(self.n_substeps):
+            # A loop keeps the stages from being fused, and recomputed for each neighbour.
             k = jax.lax.scan(stage, jnp.zeros_like(x), jnp.array([0, 0.5, 0.5, 1]))[1]
-            x = x + h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3])
+            return x + h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3]), None
+
+        x, _ = jax.lax.scan(substep, x, length=self.n_substeps, unroll=self.n_substeps == 1)
         return dist.Normal(x, self.state_sd)
 
     def observation(self, x: Array, step: Step) -> Law:

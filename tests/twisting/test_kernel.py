@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 def test_two_inner_draws_are_unbiased():
     # So few that a normaliser from other draws than the pick's would be far off.
     method = sj.KernelTwisted(32, n_pilot=16, n_inner=2, bandwidth=0.5, ess_threshold=1.0)
-    draws = exact.estimates(Jumpy(), JUMPS, method, 3000)
+    draws = exact.estimates(Jumpy(), JUMPS, method, 6000)
     exact.assert_unbiased(draws, exact_jumps().log_likelihood, precision=0.02)
 
 
