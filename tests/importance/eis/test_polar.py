@@ -43,6 +43,8 @@ def test_bearing_and_ray_multiply_to_the_gaussian():
     np.testing.assert_allclose(2 * np.pi * marginal.mean(), 1)
 
 
+# Noise this wide can draw the caution for uneven weights; the numbers must hold all the same.
+@pytest.mark.filterwarnings("ignore:NOT_CONVERGED:smcjax.StatusWarning")
 @pytest.mark.parametrize("gaps", [[1, 1, 1, 1.0], [1, 2, 1.5, 3]], ids=["singular", "regular"])
 def test_agrees_with_a_large_bootstrap_run(gaps):
     """Near the observer, across the cut at θ = 0, with a gap and moderate noise."""
