@@ -34,7 +34,11 @@ def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], dtype=bool).all()
+    # Each reduction is a kernel to compile, so leaves of one size share theirs.
+    by_size: dict[int, Array] = {}
+    for leaf in leaves:
+        by_size[leaf.size] = jnp.isfinite(leaf).ravel() & by_size.get(leaf.size, True)
+    return jnp.array([finite.all() for finite in by_size.values()], dtype=bool).all()
 
 
 def is_traced(tree: Any) -> bool:

@@ -104,7 +104,9 @@ class Rejection(Propagation):
             return _Race(parent, end, won, race.turns + 1, code)
 
         zeros = jnp.zeros(n, jnp.int32)
-        first = _Race(zeros, starts, zeros > 0, zeros, zeros)
+        # Under `vmap` this branch also runs where it is not wanted, and there nobody might win.
+        idle = ~(piece.seen.observed.any() & (piece.length > 0))
+        first = _Race(zeros, starts, jnp.full(n, idle), zeros, zeros)
         race = drain(attempt, lambda race: ~race.won & (race.code == Code.OK), None, first, noise)
         # For a negative binomial number of trials this is unbiased for the acceptance rate.
         rate = (n - 1) / (race.turns.astype(float).sum() - 1)
