@@ -1,62 +1,166 @@
 """Differentiable filtering for nonlinear, non-Gaussian state-space models."""
 
-from smcjax import models
+from smcjax import models, plot
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
 from smcjax.core.results import FilterResult, Simulation, SmoothResult
 from smcjax.core.status import Status, StatusWarning
-from smcjax.diffusion import *  # noqa: F403
-from smcjax.experiments import *  # noqa: F403
+from smcjax.diffusion import (
+    CoxProcess,
+    Diffusion,
+    EulerMaruyama,
+    ExactPropagation,
+    ExactSimulation,
+    RandomWeight,
+    ScalarDiffusion,
+    durham_gallant_density,
+    event_rows,
+    fill_paths,
+    generalised_poisson_estimator,
+    layered_bridge,
+    poisson_estimator,
+    simulate_events,
+    transition_density,
+)
+from smcjax.experiments import (
+    Comparison,
+    Profile,
+    Replicates,
+    Stack,
+    VarianceEstimate,
+    compare,
+    likelihood_variance,
+    profile,
+    replicate,
+)
 from smcjax.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
 from smcjax.gaussian.laplace import Laplace
 from smcjax.grid.method import Grid
-from smcjax.importance.antithetic import *  # noqa: F403
-from smcjax.importance.eis import *  # noqa: F403
-from smcjax.importance.moments import *  # noqa: F403
-from smcjax.inference import *  # noqa: F403
-from smcjax.inference import FitResult, fit
-from smcjax.online import *  # noqa: F403
-from smcjax.panels import *  # noqa: F403
+from smcjax.importance.antithetic import ImportanceFilter
+from smcjax.importance.eis import (
+    EIS,
+    GaussianKernel,
+    GaussianMixtureKernel,
+    ParametricKernel,
+    PiecewiseKernel,
+    PolarEIS,
+    efficient_importance_sampling,
+)
+from smcjax.importance.moments import (
+    GaussianImportance,
+    StudentImportance,
+    check_chain_moments,
+    check_moments,
+    diagnose_weights,
+    repair_chain,
+    repair_precision,
+)
+from smcjax.inference import FitResult, PosteriorResult, fit, sample_posterior
+from smcjax.online import (
+    Forecast,
+    OnlineState,
+    forecast,
+    load_state,
+    pit,
+    save_state,
+    start,
+    update,
+)
+from smcjax.panels import Panel
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
-from smcjax.twisting import *  # noqa: F403
-from smcjax.twisting import Twist, Twisted
+from smcjax.twisting import IAPF, BatchTwisted, KernelTwisted, LaplaceTwisted, Twist, Twisted
 from smcjax.verbs.adaptation import Adaptation, adapt
 from smcjax.verbs.filtering import filter, fit_twist, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate
 
 __all__ = [
+    "EIS",
+    "IAPF",
     "Adaptation",
     "Auxiliary",
+    "BatchTwisted",
     "Bootstrap",
+    "Comparison",
+    "CoxProcess",
+    "Diffusion",
+    "EulerMaruyama",
+    "ExactPropagation",
+    "ExactSimulation",
     "ExtendedKalman",
     "FilterResult",
     "FitResult",
+    "Forecast",
+    "GaussianImportance",
+    "GaussianKernel",
+    "GaussianMixtureKernel",
     "Grid",
     "Guided",
+    "ImportanceFilter",
     "Kalman",
+    "KernelTwisted",
     "Laplace",
+    "LaplaceTwisted",
     "Method",
     "Model",
+    "OnlineState",
+    "Panel",
+    "ParametricKernel",
+    "PiecewiseKernel",
+    "PolarEIS",
+    "PosteriorResult",
+    "Profile",
+    "RandomWeight",
+    "Replicates",
+    "ScalarDiffusion",
     "Simulation",
     "SingularNormal",
     "SmoothResult",
+    "Stack",
     "Status",
     "StatusWarning",
     "Step",
+    "StudentImportance",
     "Twist",
     "Twisted",
     "UnscentedKalman",
+    "VarianceEstimate",
     "adapt",
+    "check_chain_moments",
+    "check_moments",
+    "compare",
+    "diagnose_weights",
+    "durham_gallant_density",
+    "efficient_importance_sampling",
+    "event_rows",
+    "fill_paths",
     "filter",
     "fit",
     "fit_twist",
+    "forecast",
+    "generalised_poisson_estimator",
+    "layered_bridge",
+    "likelihood_variance",
+    "load_state",
     "log_likelihood",
     "models",
     "parameter",
+    "pit",
+    "plot",
+    "poisson_estimator",
+    "profile",
+    "repair_chain",
+    "repair_precision",
+    "replicate",
+    "sample_posterior",
+    "save_state",
     "simulate",
+    "simulate_events",
     "smooth",
+    "start",
+    "transition_density",
+    "update",
 ]

@@ -198,7 +198,7 @@ def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Arr
 
     def iterate(search: _Search) -> _Search:
         posterior = landscape.expand(search.path, search.clip).posterior()
-        proper = all_finite(posterior.feedback)
+        proper = all_finite((posterior.psi, posterior.log_determinant()))
         arrived = (
             each_step(distance, search.path.shocks, posterior.feedback).join().max() < tolerance
         )

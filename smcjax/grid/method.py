@@ -118,7 +118,9 @@ def _search_bounds(
         bounds, _, count = search
         mesh = mesh_on(bounds)
         sweep = mesh.forward(resume)
-        peak, width = sweep.masses.max(axis=0), bounds[1] - bounds[0]
+        # An impossible row leaves even masses, which say nothing of where the state lies.
+        sound = jnp.isfinite(jnp.cumsum(sweep.increments)).at[0].set(True)
+        peak, width = jnp.where(sound[:, None], sweep.masses, 0).max(axis=0), bounds[1] - bounds[0]
         rim = max(1, int(reserve * len(peak)))
         reached = jnp.stack([peak[:rim].max(), peak[-rim:].max()]) > EDGE_MASS / 2
         used = jnp.where(peak > EDGE_MASS * 1e-5, mesh.nodes, jnp.nan)

@@ -1,13 +1,26 @@
 """The catalogue of ready-made models."""
 
 from smcjax.models.counts import BinomialAR, NegativeBinomialAR, PoissonAR
-from smcjax.models.diffusions import *  # noqa: F403
+from smcjax.models.diffusions import OrnsteinUhlenbeck, OrnsteinUhlenbeckCox, SineDiffusion
 from smcjax.models.growth import Growth
 from smcjax.models.linear import LinearGaussian, LocalLevel
-from smcjax.models.mixed import *  # noqa: F403
-from smcjax.models.olsen import *  # noqa: F403
-from smcjax.models.tanizaki import *  # noqa: F403
-from smcjax.models.tracking import *  # noqa: F403
+from smcjax.models.mixed import BinomialMixed, MixedModel, NegativeBinomialMixed, PoissonMixed
+from smcjax.models.olsen import (
+    Lorenz96,
+    OlsenCounts,
+    OlsenLinear,
+    OlsenMultivariate,
+    OlsenVolatility,
+)
+from smcjax.models.tanizaki import (
+    TanizakiARCH,
+    TanizakiGrowth,
+    TanizakiLinear,
+    TanizakiLogistic,
+    TanizakiLogVolatility,
+    TanizakiVolatility,
+)
+from smcjax.models.tracking import BearingsOnly
 from smcjax.models.volatility import (
     LeverageVolatility,
     MultivariateVolatility,
@@ -16,14 +29,33 @@ from smcjax.models.volatility import (
 )
 
 __all__ = [
+    "BearingsOnly",
     "BinomialAR",
+    "BinomialMixed",
     "Growth",
     "LeverageVolatility",
     "LinearGaussian",
     "LocalLevel",
+    "Lorenz96",
+    "MixedModel",
     "MultivariateVolatility",
     "NegativeBinomialAR",
+    "NegativeBinomialMixed",
+    "OlsenCounts",
+    "OlsenLinear",
+    "OlsenMultivariate",
+    "OlsenVolatility",
+    "OrnsteinUhlenbeck",
+    "OrnsteinUhlenbeckCox",
     "PoissonAR",
+    "PoissonMixed",
+    "SineDiffusion",
     "StochasticVolatility",
     "StudentVolatility",
+    "TanizakiARCH",
+    "TanizakiGrowth",
+    "TanizakiLinear",
+    "TanizakiLogVolatility",
+    "TanizakiLogistic",
+    "TanizakiVolatility",
 ]

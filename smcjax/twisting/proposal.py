@@ -86,8 +86,7 @@ class TwistedProposal(StateProposal):
             log_correction: Any = 0.0
             if row.skew is not None:
                 predicted = gaussian.from_noise(tilt.shock(slope)).reshape(())
-                sign = jnp.sign(gaussian.factor[0, 0])
-                bent, log_correction = row.skew.bend(predicted, sign, normals[0])
+                bent, log_correction = row.skew.bend(predicted, normals[0])
                 normals = bent[None]
             shock, log_ratio = tilt.draw(slope, normals)
             if share:
@@ -106,11 +105,7 @@ class TwistedProposal(StateProposal):
             gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
             offset = gaussian.loc.ravel() - row.centre
             tilt = row.tilt(gaussian.factor)
-            slope = row.psi.gradient(offset)
-            log_mean = row.psi.value(offset) + tilt.log_normaliser(slope)
-            if row.skew is not None:
-                log_mean += row.skew.look_ahead(gaussian.from_noise(tilt.shock(slope)).reshape(()))
-            return log_mean
+            return row.psi.value(offset) + tilt.log_normaliser(row.psi.gradient(offset))
 
         guess = jax.vmap(log_mean_of_psi)(population.particles)
         if self.untwisted_share:

@@ -73,7 +73,7 @@ def fit_twist(
         converged |= refined & form.linear_states
     posterior = expansion.posterior()
 
-    active = all_finite((mode.states, posterior.psi, posterior.feedback))
+    active = all_finite((mode.states, posterior.psi, posterior.log_determinant()))
     status = Status.when(~(converged & active), Code.NOT_CONVERGED)
     if not form.observation.linear_gaussian:
         moments = marginals(posterior)

@@ -100,3 +100,14 @@ def test_the_default_is_safe_where_the_posterior_has_several_modes():
 def test_the_default_twists_a_log_concave_model():
     found = estimates(Counts(), COUNTS, None, 100)
     assert found.var() < estimates(Counts(), COUNTS, sj.Bootstrap(), 100).var() / 30
+
+
+def test_the_skew_correction_lowers_the_variance():
+    model = cases.Volatility(0.97, 0.2, 0.8)
+    y = sj.simulate(model, 200, key=KEY).observations
+    twist = sj.fit_twist(model, y)
+    skewed, plain = (
+        estimates(model, y, sj.Twisted(16, twist=twist, skew=skew), 400) for skew in (True, False)
+    )
+    assert_unbiased(skewed, cases.exact_volatility(0.97, 0.2, 0.8, y).log_likelihood)
+    assert skewed.var() < plain.var() / 2
