@@ -58,12 +58,12 @@ def test_agrees_with_a_large_bootstrap_run(gaps):
         return np.array([r.log_likelihood for r in found]), np.array([r.mean for r in found])
 
     (values, means), (truth, true_means) = (
-        runs(sj.PolarEIS(2000), 8),
-        runs(sj.Bootstrap(400_000), 8),
+        runs(sj.PolarEIS(2000), 64),
+        runs(sj.Bootstrap(400_000), 4),
     )
-    # The slack is for the constant weights.
-    assert_mean(values - truth, 0, precision=0.01, slack=0.02)
-    assert_mean(means - true_means, 0, precision=0.01, slack=0.015)
+    # The slack is for the constant weights and the bootstrap filter's own error.
+    assert_mean(values, truth.mean(), precision=0.01, slack=0.02)
+    assert_mean(means, true_means.mean(axis=0), precision=0.01, slack=0.015)
 
 
 def test_the_transition_over_a_gap_is_that_of_its_unit_steps():
