@@ -135,8 +135,7 @@ class Noise(eqx.Module):
     def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
         """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
         half = self.normal(((shape[0] + 1) // 2, *shape[1:]))
-        signs = jnp.array([1.0, -1.0]).reshape(2, *[1] * len(shape))
-        return (signs * half[None]).reshape(2 * len(half), *shape[1:])[: shape[0]]
+        return jnp.concatenate([half, -half])[: shape[0]]
 
     def _words(self, counters: Words, use: int) -> tuple[Words, Words]:
         seed = self.seed[0] if self.blocked else self.seed

@@ -1,0 +1,85 @@
+"""The public names and signatures are a promise. docs/api.md lists them, and this test pins it.
+
+After adding to the API, rewrite the page with `python -m tests.test_public_api`.
+"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import smcjax as sj
+from smcjax import extend
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+INTRODUCTION = """# API
+
+Every public name, with its arguments and the first line of its docstring; `help(name)` has the rest.
+Results are listed with their attributes. This page is written by `python -m tests.test_public_api`.
+"""
+
+
+def signature(thing):
+    if dataclasses.is_dataclass(thing):
+        parameters = list(inspect.signature(thing.__init__).parameters.values())[1:]
+    else:
+        parameters = inspect.signature(thing).parameters.values()
+
+    def plain(parameter):
+        simple = isinstance(parameter.default, bool | int | float | str | tuple | None)
+        default = parameter.default if simple or parameter.default is parameter.empty else ...
+        return parameter.replace(annotation=parameter.empty, default=default)
+
+    return str(inspect.Signature([plain(p) for p in parameters])).replace("Ellipsis", "...")
+
+
+def attributes(cls):
+    names = {field.name for field in dataclasses.fields(cls)} | set(dir(cls))
+    names -= INTERNAL
+    return ": " + ", ".join(sorted(name for name in names if not name.startswith("_")))
+
+
+# What results need for their own upkeep.
+INTERNAL = {
+    *("carry", "clock", "key", "last_label", "total", "labels", "with_index", "psi", "sites"),
+    *("skew", "first", "merge", "of_increments", "settle", "success", "when"),
+}
+RESULTS = {
+    *("Adaptation", "Comparison", "FilterResult", "FitResult", "Forecast", "OnlineState"),
+    *("PosteriorResult", "Profile", "Replicates", "Simulation", "SmoothResult", "Status", "Step"),
+    *("Twist", "VarianceEstimate"),
+}
+
+
+def section_of(name, thing):
+    if not inspect.isclass(thing):
+        return "Functions"
+    if name in RESULTS:
+        return "Results"
+    return "Methods" if issubclass(thing, sj.Method) else "Models, data and samplers"
+
+
+def entry(name, thing):
+    summary = (inspect.getdoc(thing) or "").partition("\n")[0]
+    if name in RESULTS:
+        return f"- `{name}{attributes(thing)}`  \n  {summary}"
+    arguments = "" if inspect.isclass(thing) and issubclass(thing, Warning) else signature(thing)
+    return f"- `{name}{arguments}`  \n  {summary}"
+
+
+def page():
+    sections = {"Functions": [], "Methods": [], "Models, data and samplers": [], "Results": []}
+    for name in sj.__all__:
+        if not inspect.ismodule(thing := getattr(sj, name)):
+            sections[section_of(name, thing)].append(entry(name, thing))
+    for module in (sj.models, sj.plot, extend):
+        sections[f"`{module.__name__}`"] = [entry(n, getattr(module, n)) for n in module.__all__]
+    parts = [f"\n## {title}\n\n" + "\n".join(lines) + "\n" for title, lines in sections.items()]
+    return INTRODUCTION + "".join(parts)
+
+
+def test_names_and_signatures_are_those_documented():
+    assert page() == PAGE.read_text(encoding="utf-8")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
