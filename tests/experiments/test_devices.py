@@ -28,13 +28,16 @@ TWO_HOSTS = f'{SET_UP}; "$@" 0 & first=$!; "$@" 1; wait $first'
 
 @contextlib.contextmanager
 def running(*command):
-    # gRPC would send even loopback traffic to a proxy, and the jobs set their own devices.
-    unwanted = [name for name in os.environ if "proxy" in name.lower() or name == "XLA_FLAGS"]
+    # gRPC would send even loopback traffic to a proxy.
+    unwanted = [name for name in os.environ if "proxy" in name.lower()]
     environment = {name: value for name, value in os.environ.items() if name not in unwanted}
+    # Results agree to rounding only between programs that are compiled alike.
+    unoptimised = jax.config.read("jax_disable_most_optimizations")
     process = subprocess.Popen(
         command,
         cwd=Path(__file__).parents[2],
-        env=environment | {"JAX_PLATFORMS": "cpu"},
+        env=environment
+        | {"JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": str(unoptimised)},
         start_new_session=True,
     )
     try:

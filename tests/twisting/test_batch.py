@@ -12,8 +12,6 @@ from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS
 from tests.twisting.models import JUMPS, Jumpy
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 # The fit that compiles fastest.
 QUICK = sj.IAPF(32, start="bootstrap", objective="log", repeats=0)
 

@@ -12,8 +12,6 @@ from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS
 from tests.twisting.models import Jumpy
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_defaults_give_an_unbiased_likelihood_and_the_filtering_law():
     truth = cases.exact_counts()

@@ -7,8 +7,6 @@ from tests import cases, exact
 from tests.cases import KEY, PAIRS
 from tests.twisting.models import JUMPS, Jumpy, exact_jumps
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_two_inner_draws_are_unbiased():
     # So few that a normaliser from other draws than the pick's would be far off.

@@ -6,8 +6,6 @@ import smcjax as sj
 from tests import cases, exact
 from tests.cases import COUNTS
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 METHOD = sj.LaplaceTwisted(64, expand_at="observation")
 
 

@@ -6,8 +6,6 @@ from scipy import optimize, special
 
 from smcjax.twisting.regression import Regression
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def fit(points, log_targets, *, full=True, k=1, objective="distance", optimiser=None, steps=None):
     regression = Regression(full, k, objective, optimiser, steps)
