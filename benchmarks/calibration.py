@@ -27,7 +27,8 @@ SAMPLERS = {
     "hamiltonian": {"sampler": "hamiltonian"},
     "wrong-prior": {"prior": PRIOR | {"sigma": dist.LogNormal(-0.4, 0.4)}},
 }
-N_RANKS, THINNING = 10, 40
+# Draws that are still correlated pile the ranks up at both ends.
+N_RANKS, THINNING = 10, 150
 
 
 def ranks(key, options):
