@@ -13,8 +13,8 @@ from smcjax import extend
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API
 
-Every public name, with its arguments and the first line of its docstring; `help(name)` has the rest.
-Results are listed with their attributes. This page is written by `python -m tests.test_public_api`.
+Every public name, with its arguments and the first line of its docstring; `help(name)` has the
+rest. Results are listed with their attributes. `python -m tests.test_public_api` writes this page.
 """
 
 

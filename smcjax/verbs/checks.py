@@ -118,11 +118,17 @@ def guarded(compute: Callable[[Model], Result], model: Model, data: Data) -> Res
     return dataclasses.replace(blanked, log_likelihood=log_likelihood, status=status)
 
 
+@eqx.filter_jit
+def _faults(model: Model, series: Series) -> dict[tuple[str, str], Any]:
+    # Run eagerly, NumPyro would validate the model's laws at a placeholder state.
+    return find_faults(model, _match(model, series))
+
+
 def check_values(model: Model, series: Series) -> None:
     """Raise for concrete parameters or data that `guarded` would reject."""
     if not is_traced((model, series)):
         check_parameters(model)
-        for (problem, cure), rows in find_faults(model, _match(model, series)).items():
+        for (problem, cure), rows in _faults(model, series).items():
             if not is_traced(rows):
                 reject_rows(rows, problem, cure)
 

@@ -122,3 +122,19 @@ def test_new_values_of_the_same_shape_do_not_recompile():
     other = Counted(3, 4.0, initial_mean=5.0)
     sj.log_likelihood(other, np.array([np.nan, 7]), sj.Bootstrap(4), key=jax.random.key(1))
     assert len(traces) == before > 0
+
+
+class PositiveScale(sj.Model):
+    def initial(self, step):
+        return dist.Gamma(2.0, 1.0)
+
+    def transition(self, x, step):
+        return dist.Gamma(2.0, 2 / x)
+
+    def observation(self, x, step):
+        return dist.HalfNormal(x)
+
+
+def test_the_input_check_does_not_need_zero_to_be_a_valid_state():
+    with pytest.raises(ValueError, match="negative at row 1"):
+        sj.log_likelihood(PositiveScale(), [1.0, -1.0], sj.Bootstrap(4), key=KEY)

@@ -121,9 +121,13 @@ def test_an_impossible_row():
 
 
 def test_a_missed_mode_is_reported():
-    y = jnp.array([2.0, 5.0, 9.0, 3.0])
-    found = over_keys(lambda key: sj.filter(sj.models.Growth(), y, sj.EIS(64), key=key).status, 8)
-    assert not found.ok.any() and "SEVERAL_MODES" in found.name
+    model, y = sj.models.Growth(), jnp.array([2.0, 5.0, 9.0, 3.0])
+    found = over_keys(lambda key: sj.filter(model, y, sj.EIS(64), key=key), 48)
+    # Some samplers come out wide enough for both modes, and those runs are right.
+    truth = float(sj.log_likelihood(model, y, sj.Grid()))
+    missed = found.log_likelihood < truth - 2
+    assert set(np.array(found.status.name)[missed]) == {"SEVERAL_MODES"}
+    assert_unbiased(found.log_likelihood[found.status.ok], truth, precision=0.25)
 
 
 def test_pound_dollar():
