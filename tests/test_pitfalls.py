@@ -252,7 +252,8 @@ def test_the_program_does_not_grow_with_the_series(name):
 
         return count_equations(jax.make_jaxpr(run)(np.ones(length)).jaxpr)
 
-    assert size(3000) == size(300)
+    # Both are long enough for the loop to be checkpointed.
+    assert size(20_000) == size(2000)
 
 
 @every_method
@@ -324,5 +325,5 @@ def test_the_default_is_right_on_hard_counts(wide):
     for parameters, y, expected in table:
         with jax.enable_x64(wide):
             model = sj.models.PoissonAR(*parameters)
-            values = [sj.log_likelihood(model, y, key=key) for key in jax.random.split(KEY, 200)]
+            values = [sj.log_likelihood(model, y, key=key) for key in jax.random.split(KEY, 1000)]
         assert_unbiased(values, expected.log_likelihood, precision=0.02, slack=0.01 * (not wide))

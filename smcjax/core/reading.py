@@ -13,6 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from smcjax.core.trees import is_traced
 
 
+class LengthError(ValueError):
+    """An argument does not have one row for each step."""
+
+
 class Series(eqx.Module):
     """The caller's data as arrays of one length. NaN in `y` marks what is missing."""
 
@@ -181,7 +185,7 @@ def dates_as_days(times: Any) -> Any:
 def _check_length(array: Any, length: int, name: str) -> None:
     if array.shape[:1] != (length,):
         rows = array.shape[0] if array.ndim else 0
-        raise ValueError(
+        raise LengthError(
             f"`{name}` has {rows} rows (shape {array.shape}) but there are {length} steps, so row "
             f"{min(rows, length)} has no partner. Give one row per step; constants belong in the "
             "model."

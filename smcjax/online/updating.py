@@ -14,7 +14,14 @@ from jaxtyping import Array, Float
 from smcjax.core.data import Data
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.reading import Series, read_array, read_index, read_inputs, read_series
+from smcjax.core.reading import (
+    LengthError,
+    Series,
+    read_array,
+    read_index,
+    read_inputs,
+    read_series,
+)
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status
 from smcjax.core.storage import named_leaves
@@ -91,7 +98,7 @@ def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
         return y.shape == state.previous_observation.shape
     try:
         shape = traced_observation_shape(state.model, take(read_inputs(inputs, len(y)), 0))
-    except ValueError:
+    except LengthError:
         shape = None
     if shape is None or np.prod(shape) != y[0].size:
         shape = traced_observation_shape(state.model, take(with_time_axis(inputs), 0))

@@ -135,7 +135,7 @@ class SometimesNaN(Counts):
 
 def test_one_nan_particle_is_a_status_even_at_a_missing_row():
     with pytest.warns(sj.StatusWarning, match="NOT_A_NUMBER at step 3"):
-        result = sj.filter(SometimesNaN(), COUNTS, sj.Bootstrap(500), key=KEY)
+        result = sj.filter(SometimesNaN(), COUNTS, sj.Bootstrap(500, ess_threshold=0), key=KEY)
     assert np.isnan(result.log_likelihood)
 
 
