@@ -56,8 +56,8 @@ def test_one_full_fit_is_exact_for_a_linear_model_in_float32(float32):
 
 def test_a_mixture_follows_several_modes_of_a_nonlinear_model():
     model, y = sj.models.Growth(), [0.9, 6.1, 0.4, 11.0, 1.3, 2.8, 9.5, 0.1]
-    draws = exact.estimates(model, y, sj.IAPF(256, n_components=2, repeats=1), 200)
-    exact.assert_unbiased(draws, sj.log_likelihood(model, y, sj.Grid()), precision=0.03)
+    draws = exact.estimates(model, y, sj.IAPF(256, n_components=2, repeats=1), 1500)
+    exact.assert_unbiased(draws, sj.log_likelihood(model, y, sj.Grid()), precision=0.02)
 
 
 def test_the_gradient_is_the_score_though_row_0_has_no_transition():
