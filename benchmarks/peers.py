@@ -33,7 +33,7 @@ class TypedVolatility(sj.models.StochasticVolatility):
 def data_sets():
     """Name: returns, parameters, and a grid that resolves them."""
     prices = sp500.load()["Adj Close"].to_numpy()
-    grid = sj.Grid(192, bounds=(-5.5, 5.5))
+    grid = sj.Grid(256, bounds=(-6, 6.5))
     found = {"sp500": (100 * np.diff(np.log(prices)), (0.98, 0.18, 0.9), grid)}
     path = Path(os.environ.get("SMCJAX_DATA", "")) / "pound_dollar.csv"
     if path.exists():
