@@ -103,6 +103,8 @@ def sample_posterior(
     if method is None and tune_particles:
         smooth = chosen.continuous_form() is not None
         chosen = with_particles(chosen, MIN_PARTICLES if smooth else _PILOT_PARTICLES)
+        # A chain needs little precision, and a few more particles cost less than refining a twist.
+        chosen = with_option(chosen, "refine", False)
     if method is None and correlation:
         # Two runs that resample at different steps lose their correlation.
         chosen = with_option(chosen, "ess_threshold", 1.0)
