@@ -28,6 +28,10 @@ def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def zero_unless(condition: ArrayLike, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
+
+
 def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 

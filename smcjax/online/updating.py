@@ -29,7 +29,7 @@ from smcjax.core.trees import detach_unless, is_traced, select, take
 from smcjax.online.clock import Span, as_instant, elapsed, microseconds
 from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
-from smcjax.verbs.checks import guarded, prepare, read_levels, report
+from smcjax.verbs.checks import guarded, prepare, read_request, report
 
 _NOT_BY_STEP = ("log_likelihood", "status", "levels", "details", "labels")
 
@@ -62,8 +62,7 @@ def update(
             f"`state` must come from smcjax.start, got {type(state).__name__}. Note that `update` "
             "returns a pair: state, result = update(state, y)."
         )
-    if not (expectation is None or callable(expectation)):
-        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
+    request = read_request(quantiles, expectation, particles)
     refuse_panel(y, "update")
     if one_row := _is_one_row(state, y, inputs):
         y, inputs = read_array(y, "y")[None], with_time_axis(inputs)
@@ -74,7 +73,6 @@ def update(
     span, index = Span.of(times), read_index(y)
     state.clock.check(span, state.model.allows_tied_times)
     state = _follow_labels(state, index)
-    request = FilterRequest(read_levels(quantiles), expectation, bool(particles))
     state, result = advance(state, series, span, request, has_begun(state), one_row)
     report(result.status, state.model, series)
     return state, result.with_index(index)

@@ -13,7 +13,7 @@ from smcjax.core.method import check_choice
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
 from smcjax.core.structure import structure
-from smcjax.core.trees import all_finite, detach
+from smcjax.core.trees import all_finite, detach, zero_unless
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.quadratic import Vector, expand
@@ -54,7 +54,7 @@ class LaplaceTwisted(Twisted):
         expansion = landscape.expand(landscape.through(centre), clip=True)
         fitted = (centre, expansion.posterior().psi, expansion.sites)
         active = all_finite(fitted)
-        centre, psi, sites = jax.tree.map(lambda part: jnp.where(active, part, 0), fitted)
+        centre, psi, sites = zero_unless(active, fitted)
         return Twist(centre, psi, sites, active, Status.when(~active, Code.NOT_CONVERGED))
 
 

@@ -1,7 +1,6 @@
 """Gaussian twists, and their fit from the Laplace and NAIS approximations."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from smcjax.core.data import Data
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import all_finite, detach_unless
+from smcjax.core.trees import all_finite, detach_unless, zero_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
 from smcjax.gaussian.mode import Landscape, find_mode, polish
@@ -84,16 +83,12 @@ def fit_twist(
     if cautious:
         active, status = active & status.ok, Status.success()
     fitted = (mode.states, posterior.psi, expansion.sites)
-    centre, psi, sites = _zero_unless(active, fitted)
+    centre, psi, sites = zero_unless(active, fitted)
     twist = Twist(centre, psi, sites, active, status)
 
     noises = [stage.factor.shape[-2:] for stage in expansion.links]
     if skew and refine and noises == [(1, 1)] * 2:
         usable = active & refined
         series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
-        twist = dataclasses.replace(twist, skew=_zero_unless(usable, series))
+        twist = dataclasses.replace(twist, skew=zero_unless(usable, series))
     return twist
-
-
-def _zero_unless(condition: Bool[Array, ""], tree: Any) -> Any:
-    return jax.tree.map(lambda part: jnp.where(condition, part, 0), tree)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.data import Data, find_faults, match
-from smcjax.core.method import Method
+from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.parameters import check_parameters, make_feasible
 from smcjax.core.reading import Series, read_index, read_series, reject_rows
@@ -82,6 +82,12 @@ def read_levels(quantiles: Any) -> tuple[float, ...]:
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"`quantiles` must lie strictly between 0 and 1, got {levels}.")
     return levels
+
+
+def read_request(quantiles: Any, expectation: Any, particles: Any) -> FilterRequest:
+    if not (expectation is None or callable(expectation)):
+        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
+    return FilterRequest(read_levels(quantiles), expectation, bool(particles))
 
 
 def _match(model: Model, series: Series) -> Data:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smcjax.core.data import match
 from smcjax.core.method import (
     SMOOTHERS,
-    FilterRequest,
     Method,
     SmoothRequest,
     check_choice,
@@ -27,6 +26,7 @@ from smcjax.verbs.checks import (
     read_call,
     read_key,
     read_levels,
+    read_request,
     report,
     result_index,
 )
@@ -93,9 +93,7 @@ def filter(
         particles: keep every step's particles and weights.
     """
     model, series = read_call(model, y, method, inputs, times)
-    if not (expectation is None or callable(expectation)):
-        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
-    request = FilterRequest(read_levels(quantiles), expectation, bool(particles))
+    request = read_request(quantiles, expectation, particles)
     result = compute("filter", model, series, method, key, request)
     report(result.status, model, series)
     return result.with_index(result_index(model, y))
