@@ -12,6 +12,7 @@ A `block_key` holds many seeds, and step t draws from seed t mod `N_BLOCKS` alon
 of them changes a little of a run's noise, which is what correlated pseudo-marginal moves need.
 """
 
+import functools
 import math
 from typing import Self
 
@@ -21,6 +22,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
+
+from smcjax.core.kernels import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The second counter word keeps the uses of one seed apart.
@@ -123,14 +126,8 @@ class Noise(eqx.Module):
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Standard normal draws of float32 precision, with tails out to 6.6."""
         size = math.prod(shape)
-        quarter = (size + 3) // 4
-        # The loop keeps the generator a 32-bit kernel of its own. Fused into float64 code, it
-        # runs three times slower.
-        pairs = lax.map(
-            lambda start: _box_muller(*self._words(start + _counters((quarter,)), _NORMAL)),
-            jnp.array([0, quarter], jnp.uint32),
-        )
-        return jnp.stack([pairs.real, pairs.imag]).ravel()[:size].reshape(shape).astype(float)
+        pairs = _normal_pairs(self, (size + 1) // 2)
+        return jnp.concatenate([pairs.real, pairs.imag])[:size].reshape(shape).astype(float)
 
     def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
         """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
@@ -146,14 +143,27 @@ def _counters(shape: tuple[int, ...]) -> Words:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def _box_muller(first: Words, second: Words) -> Complex[Array, "..."]:
-    """Two normals as one complex number: a kernel has one output, and two would encrypt twice."""
+@functools.partial(jax.jit, static_argnums=1)
+def _normal_pairs(noise: Noise, n: int) -> Complex[Array, " n"]:
+    # As two short 32-bit kernels this is ten times as fast as fused into float64 code.
+    uniforms = unfused(lambda noise: _polar(*noise._words(_counters((n,)), _NORMAL)), noise)
+    return unfused(_box_muller, uniforms)
+
+
+def _polar(first: Words, second: Words) -> Complex[Array, "..."]:
+    """Uniforms on (-1, 1) and (-π/2, π/2), as one complex number since a kernel has one output."""
     level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
     angle = lax.bitcast_convert_type(second, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
+    return lax.complex(jnp.where(first & 1, level, -level), angle)
+
+
+def _box_muller(uniforms: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """Two normals from each of `_polar`'s pairs. The level's sign picks the half plane."""
+    level, angle = uniforms.real, uniforms.imag
     # XLA does not vectorise sin on CPU; on [-π/2, π/2] the series are exact to rounding.
     sine = cosine = jnp.zeros_like(angle)
     for k in range(6, -1, -1):
         sine = sine * (angle * angle) + (-1) ** k / math.factorial(2 * k + 1)
         cosine = cosine * (angle * angle) + (-1) ** k / math.factorial(2 * k)
-    radius = jnp.sqrt(-2 * jnp.log(level))
-    return lax.complex(radius * angle * sine, jnp.where(first & 1, radius, -radius) * cosine)
+    radius = jnp.sqrt(-2 * jnp.log(jnp.abs(level)))
+    return lax.complex(radius * angle * sine, jnp.where(level > 0, radius, -radius) * cosine)

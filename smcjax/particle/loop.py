@@ -20,11 +20,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from smcjax.core.kernels import largest, stored, sum_and_sum_of_squares
 from smcjax.core.noise import Noise
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.summaries import normalise, rescale
-from smcjax.core.trees import append, derivative_of, prepend, take
+from smcjax.core.trees import append, derivative_of, map_floats, prepend, take
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.resampling import resample
 
@@ -143,7 +144,10 @@ class Loop(eqx.Module):
         loop = dataclasses.replace(self, ordered=True) if noise.blocked else self
 
         def step(population: Population, inputs: Any) -> tuple[Population, Any]:
-            population, selection, code = loop.advance(model, population, *inputs)
+            row, noise = inputs
+            # Slicing an array out of the rows inside a kernel stops it from being vectorised.
+            row = map_floats(lambda leaf: stored(leaf) if leaf.size > 1 else leaf, row)
+            population, selection, code = loop.advance(model, population, row, noise)
             return population, (selection.log_scale, code, record(population, selection))
 
         if resume is None:
@@ -181,15 +185,16 @@ class Loop(eqx.Module):
         particles, log_weights = population
         if look_ahead is None:
             look_ahead = idle.look_ahead
-        look_ahead = jnp.where(log_weights == -jnp.inf, 0, jax.lax.stop_gradient(look_ahead))
+        else:
+            look_ahead = jnp.where(log_weights == -jnp.inf, 0, jax.lax.stop_gradient(look_ahead))
 
         # The scale cancels out of the estimate, so it needs no derivative.
         steered = jax.lax.stop_gradient(log_weights) + look_ahead
-        peak = steered.max()
+        peak = largest(steered)
         weights = jnp.exp(rescale(steered, peak))
-        total = weights.sum()
+        total, squares = sum_and_sum_of_squares(weights)
         log_scale = peak + jnp.log(total / n)
-        ess = total**2 / (weights**2).sum()
+        ess = total**2 / squares
 
         def keep() -> tuple[Population, Array]:
             return Population(particles, rescale(log_weights, log_scale)), idle.ancestors

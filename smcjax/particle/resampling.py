@@ -19,11 +19,12 @@ Indices = Int[Array, " n"]
 def _cumulative(weights: Weights) -> tuple[Float[Array, " n"], Array]:
     """Cumulative weights from 0 to exactly 1, flat where a weight is zero; the last live index.
 
-    A parallel float sum is neither monotone nor flat over zeros. A running maximum mends both.
+    A parallel float sum is neither monotone nor flat over zeros, so the sum is taken in integers.
+    They resolve the total more finely than floats of their width.
     """
-    total = jnp.cumsum(weights / weights.max())
-    total = jax.lax.cummax(jnp.where(weights > 0, total, 0))
-    return total / total[-1], total >= total[-1]
+    units = 2.0 ** (jnp.iinfo(jnp.result_type(int)).bits - 2)
+    total = jnp.cumsum(jnp.round(weights / weights.sum() * units).astype(int))
+    return total.astype(weights.dtype) / total[-1].astype(weights.dtype), total >= total[-1]
 
 
 def _from_boundaries(boundaries: Indices, complete: Array) -> Indices:

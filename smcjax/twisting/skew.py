@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smcjax.core.data import Data
+from smcjax.core.kernels import stored
 from smcjax.core.trees import append
 from smcjax.gaussian.chain import Marginals, Posterior
 from smcjax.gaussian.mode import Landscape
@@ -41,11 +42,11 @@ class Skew(NamedTuple):
 
     def bend(self, predicted: Scalar, normal: Scalar) -> tuple[Scalar, Scalar]:
         """A move's corrected noise, and the log of the standard density over its own there."""
-        z = jnp.clip((predicted - self.mean) * self.inverse_sd, -_REACH, _REACH)
+        z = stored(jnp.clip((predicted - self.mean) * self.inverse_sd, -_REACH, _REACH))
         shift = jnp.clip(_horner(self.shift, z), -_MAX_SHIFT, _MAX_SHIFT)
         stretch = jnp.clip(_horner(self.stretch, z), -_MAX_STRETCH, _MAX_STRETCH)
         bent = shift + jnp.exp(stretch) * normal
-        return bent, (normal - bent) * (normal + bent) / 2 + stretch
+        return stored((bent, (normal - bent) * (normal + bent) / 2 + stretch))
 
 
 def _horner(coefficients: Float[Array, " k"], z: Scalar) -> Scalar:

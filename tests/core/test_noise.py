@@ -4,7 +4,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from smcjax.core.noise import Noise, _box_muller, threefry
+from smcjax.core.noise import Noise, _box_muller, _polar, threefry
 from tests.cases import KEY
 from tests.exact import assert_mean
 
@@ -31,7 +31,9 @@ def test_the_two_normals_of_a_counter_are_independent():
 
 
 def test_tails_reach_six_standard_deviations():
-    extreme = _box_muller(jnp.zeros(2, jnp.uint32), jnp.array([2**31 - 1, 2**31], jnp.uint32))
+    extreme = _box_muller(
+        _polar(jnp.zeros(2, jnp.uint32), jnp.array([2**31 - 1, 2**31], jnp.uint32))
+    )
     np.testing.assert_allclose(extreme, np.sqrt(64 * np.log(2)) * np.array([1, -1]), rtol=1e-6)
 
 
