@@ -1,6 +1,6 @@
 """Simulation-based calibration of each sampler (Talts et al., 2018).
 
-python benchmarks/calibration.py [name ...] [--runs 200]
+python -m benchmarks.calibration [name ...] [--runs 200]
 
 Parameters are drawn from the prior and counts from the model. If a sampler is exact, the rank of
 each true value among its draws is uniform. Few particles keep the likelihood noisy. The last

@@ -1,8 +1,8 @@
 """DeJong et al. (2009), section 5.1.4: the polar EIS filter against the bootstrap filter.
 
-    python benchmarks/dejong_tracking.py singular [--runs 100]
-    python benchmarks/dejong_tracking.py non-singular
-    python benchmarks/dejong_tracking.py check     # the reference against a very large bootstrap
+    python -m benchmarks.dejong_tracking singular [--runs 100]
+    python -m benchmarks.dejong_tracking non-singular
+    python -m benchmarks.dejong_tracking check     # the reference against a very large bootstrap
 
 One path, 40 sets of bearings, T = 10. The reference owes nothing to EIS: it is an ordinary particle
 filter that proposes most positions along the observed bearing. It is run twice, and the product of

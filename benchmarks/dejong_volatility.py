@@ -1,8 +1,8 @@
 """DeJong et al. (2009), section 5.2.1: the EIS filter against the bootstrap filter.
 
-    python benchmarks/dejong_volatility.py study [--runs 100]
-    python benchmarks/dejong_volatility.py likelihood   # needs SMCJAX_DATA
-    python benchmarks/dejong_volatility.py time
+    python -m benchmarks.dejong_volatility study [--runs 100]
+    python -m benchmarks.dejong_volatility likelihood   # needs SMCJAX_DATA
+    python -m benchmarks.dejong_volatility time
 
 One volatility path of 50 steps, 40 sets of returns, each with a shock of 2.5 at step 21. The
 estimand is E[exp(x) | data], and its true value comes from `Grid`.

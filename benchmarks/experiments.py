@@ -1,9 +1,9 @@
 """Replicates: speed over cores, memory, the single-run variance, and throughput on any device.
 
-python benchmarks/experiments.py cores       # Linux: pins itself to one core, then to two
-python benchmarks/experiments.py memory
-python benchmarks/experiments.py genealogy
-python benchmarks/experiments.py device      # what a GPU's owner would run; add --float32
+python -m benchmarks.experiments cores       # Linux: pins itself to one core, then to two
+python -m benchmarks.experiments memory
+python -m benchmarks.experiments genealogy
+python -m benchmarks.experiments device      # what a GPU's owner would run; add --float32
 """
 
 import argparse
@@ -51,7 +51,7 @@ def cores():
     allowed, tables = sorted(os.sched_getaffinity(0)), []
     for count in (1, 2):
         os.sched_setaffinity(0, allowed[:count])
-        output = subprocess.check_output([sys.executable, __file__, "pinned"], text=True)
+        output = subprocess.check_output([sys.executable, "-m", __spec__.name, "pinned"], text=True)
         tables.append(np.loadtxt(output.splitlines()))
     print("particles  one core  two cores  speed-up  loop on one  loop on two")
     for (n, one, loop_one), (_, two, loop_two) in zip(*tables, strict=True):

@@ -1,7 +1,7 @@
 """What a gradient costs, in time and in memory, against one likelihood.
 
-python benchmarks/gradients.py time [method ...]
-python benchmarks/gradients.py memory
+python -m benchmarks.gradients time [method ...]
+python -m benchmarks.gradients memory
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Section 6.5 and experiments 1 to 8 of Olsen (2022), with our figures beside the paper's.
 
-    python benchmarks/olsen.py 6.5 1 2 3 4 5 6 7 8 overlap
+    python -m benchmarks.olsen 6.5 1 2 3 4 5 6 7 8 overlap
 
 The paper's data sets were not published, so each figure is a median over ten simulated ones.
 Particle counts, thresholds, batch sizes, repeats, k, τ, the diagonal family, the distance (4.17)

@@ -1,9 +1,9 @@
 """The iAPF as the dimension grows, and twisted filters against the bootstrap in variance × time.
 
-    python benchmarks/olsen_scaling.py dimension 5 10 20 40 80
-    python benchmarks/olsen_scaling.py pound_dollar
-    python benchmarks/olsen_scaling.py model_3
-    python benchmarks/olsen_scaling.py lorenz
+    python -m benchmarks.olsen_scaling dimension 5 10 20 40 80
+    python -m benchmarks.olsen_scaling pound_dollar
+    python -m benchmarks.olsen_scaling model_3
+    python -m benchmarks.olsen_scaling lorenz
 
 `pound_dollar` reads pound_dollar.csv from the folder SMCJAX_DATA. Times include the fit of the
 twist and leave out compilation.

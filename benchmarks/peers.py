@@ -16,9 +16,9 @@ import smcx
 from arch.data import sp500
 from cuthbert.smc import particle_filter
 from cuthbertlib.resampling import adaptive, systematic
-from measure import HEADER, Measurement, measure
 
 import smcjax as sj
+from benchmarks.measure import HEADER, Measurement, measure
 
 jax.config.update("jax_enable_x64", True)
 
@@ -83,17 +83,22 @@ def with_cuthbert(parameters, y, key, n):
 
 def with_particles(python, parameters, y, n, runs, qmc):
     job = {"parameters": parameters, "y": y.tolist(), "n": n, "runs": runs, "qmc": qmc}
-    script = Path(__file__).with_name("peers_particles.py")
-    output = subprocess.check_output([python, script], input=json.dumps(job), text=True)
+    command = [python, "-m", "benchmarks.peers_particles"]
+    output = subprocess.check_output(command, input=json.dumps(job), text=True)
     return Measurement(*json.loads(output))
+
+
+def measure_compiled(function, arguments, runs):
+    """Measure `function(*arguments, key)` from a cold start."""
+    jax.clear_caches()
+    run, keys = jax.jit(function), list(jax.random.split(jax.random.key(0), runs))
+    return measure(lambda key: run(*arguments, key), keys)
 
 
 def compare(y, parameters, grid, n, options):
     def compiled(function, runs, *extra):
-        jax.clear_caches()
-        run, returns = jax.jit(lambda p, y, key: function(p, y, key, *extra)), jnp.asarray(y)
-        keys = list(jax.random.split(jax.random.key(0), runs))
-        return measure(lambda key: run(parameters, returns, key), keys)
+        arguments = parameters, jnp.asarray(y)
+        return measure_compiled(lambda *given: function(*given, *extra), arguments, runs)
 
     def ours(method, model=sj.models.StochasticVolatility, runs=5 * options.runs):
         return compiled(lambda p, y, key: sj.log_likelihood(model(*p), y, method, key=key), runs)

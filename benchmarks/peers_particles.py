@@ -5,8 +5,9 @@ import sys
 
 import numpy as np
 import particles
-from measure import measure
 from particles import state_space_models
+
+from benchmarks.measure import measure
 
 job = json.load(sys.stdin)
 phi, sigma, beta = job["parameters"]

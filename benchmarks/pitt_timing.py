@@ -1,6 +1,6 @@
 """The time of one log-likelihood: as groups are added, and for the samplers of Pitt et al.
 
-python benchmarks/pitt_timing.py {groups,samplers}
+python -m benchmarks.pitt_timing {groups,samplers}
 """
 
 import argparse
@@ -8,9 +8,9 @@ import timeit
 
 import jax
 import numpy as np
-import pitt
 
 import smcjax as sj
+from benchmarks import pitt
 
 
 def seconds(model, y, method):

@@ -1,7 +1,7 @@
 """Posterior sampling on the pound/dollar returns. SMCJAX_DATA must name the folder that has them.
 
-python benchmarks/posterior.py samplers [name ...]
-python benchmarks/posterior.py particles PYTHON [--mixing FILE] [--replay]
+python -m benchmarks.posterior samplers [name ...]
+python -m benchmarks.posterior particles PYTHON [--mixing FILE] [--replay]
 
 `samplers` prints each sampler's posterior, mixing and speed. `particles` compares the default's
 effective draws per second with PMMH in the package `particles`, which the interpreter PYTHON must

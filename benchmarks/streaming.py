@@ -1,7 +1,7 @@
 """Stream a million steps: memory, agreement with the whole series, and the cost of a call.
 
-python benchmarks/streaming.py million [--float32]
-python benchmarks/streaming.py latency
+python -m benchmarks.streaming million [--float32]
+python -m benchmarks.streaming latency
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Tanizaki (1999), Tables 1 to 6, beside his figures.
 
-    python benchmarks/tanizaki.py 1 2 3 4 5 6 [--replications 1000] [--seed 0]
+    python -m benchmarks.tanizaki 1 2 3 4 5 6 [--replications 1000] [--seed 0]
 
 Each cell is the root mean squared error of the filtered mean, averaged over time, with his figure
 in brackets. The replications run under vmap, in float32, on the same data for every method.
@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import tanizaki_published as published
 
 import smcjax as sj
+from benchmarks import tanizaki_published as published
 from smcjax import models
 from smcjax.core.noise import Noise
 from smcjax.gaussian.square_root import Belief

@@ -73,9 +73,9 @@ from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
 from smcjax.twisting import IAPF, BatchTwisted, KernelTwisted, LaplaceTwisted, Twist, Twisted
-from smcjax.verbs.adaptation import Adaptation, adapt
-from smcjax.verbs.filtering import filter, fit_twist, log_likelihood, smooth
+from smcjax.verbs.filtering import filter, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate
+from smcjax.verbs.twists import Adaptation, adapt, fit_twist
 
 __all__ = [
     "EIS",

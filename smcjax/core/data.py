@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.densities import lacks_marginal, observed_log_density
+from smcjax.core.densities import observed_log_density
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.reading import Series
 from smcjax.core.trees import prepend, take
@@ -42,6 +42,11 @@ class Data(eqx.Module):
 
     def __getitem__(self, rows: Any) -> Self:
         return take(self, rows)
+
+    @property
+    def y_with_gaps(self) -> Float[Array, "..."]:
+        """The observations as they were given, with NaN where they are missing."""
+        return jnp.where(self.observed, self.y, jnp.nan)
 
     def log_density(self, model: Model, x: Any) -> Float[Array, ""]:
         """log p(y | x) for one row and one state; 0 if the row is missing."""
@@ -127,41 +132,3 @@ def check_transition(model: Model, step: Step) -> None:
             f"{type(model).__name__}.initial gives a state of shape {before}, but its transition "
             f"gives {after}. Make the two agree."
         )
-
-
-def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:
-    """For each (problem, cure), the rows that have it."""
-    step = data.step
-    law = model.observation(example_state(model, data[0].step), data[0].step)
-    faults = {
-        ("`y` is infinite", "Use NaN for a missing value."): jnp.isinf(data.y),
-        ("`times` is NaN or does not increase", "Sort the rows."): ~(
-            (step.dt > 0) | ((step.dt == 0) & (model.allows_tied_times | (step.index == 0)))
-        ),
-        (
-            f"`y` is partly missing, and {type(law).__name__} has no known marginal,",
-            "Set the whole row to NaN, or give the law a marginal_log_prob(value, observed).",
-        ): lacks_marginal(law, data.y[0], data.observed),
-    }
-    for path, column in jax.tree_util.tree_leaves_with_path(step.inputs):
-        problem = f"`inputs{jax.tree_util.keystr(path)}` is NaN or infinite"
-        faults[problem, "Fill covariates in."] = ~jnp.isfinite(column)
-    for problem, outside in _outside_support(law, data.y).items():
-        faults[problem, "Correct it, or use NaN if it is missing."] = outside & data.observed
-    return {fault: rows.reshape(len(data), -1).any(axis=1) for fault, rows in faults.items()}
-
-
-def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Array, "time ..."]]:
-    """Values that no state could emit. A bound that may move with the state is left alone."""
-    support: Any = getattr(law, "support", None)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    outside = {}
-    if getattr(support, "is_discrete", False):
-        outside["`y` has a fractional count"] = y != jnp.round(y)
-    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if isinstance(lower, int | float):
-        outside["`y` is negative" if lower == 0 else f"`y` is below {lower}"] = y < lower
-    if isinstance(upper, int | float):
-        outside[f"`y` is above {upper}"] = y > upper
-    return outside

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
+from numpyro.distributions import constraints
 
 from smcjax.core import linalg
 from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, poisson_log_prob
@@ -19,7 +20,31 @@ _ELLIPTICAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.Mul
 
 def log_density(law: Law, value: Any) -> Float[Array, ""]:
     """The joint log density; a batch of laws counts as independent components."""
-    return jnp.sum(law.log_prob(value))
+    return jnp.sum(_in_support(law, value))
+
+
+def _in_support(law: Any, value: Any) -> Array:
+    """`log_prob`, which is -inf outside the support even where NumPyro's validation is off."""
+    terms = jnp.asarray(law.log_prob(value))
+    support = _binding_support(law)
+    if support is None:
+        return terms
+    with jax.numpy_rank_promotion("allow"):
+        inside = jnp.asarray(support(value))
+        terms = jnp.where(inside if inside.shape == terms.shape else inside.all(), terms, -jnp.inf)
+    # A bound of NaN holds no value, which would pass for an ordinary weight of zero.
+    undefined = [jnp.isnan(bound).any() for bound in jax.tree.leaves(support)]
+    return jnp.where(jnp.array(undefined, bool).any(), jnp.nan, terms)
+
+
+def _binding_support(law: Any) -> Any:
+    """A NumPyro law's support, or None if it rules nothing out or is not known."""
+    if not isinstance(law, dist.Distribution) or isinstance(_unwrap(law), dist.MaskedDistribution):
+        return None
+    support = entry = law.support
+    while hasattr(entry, "base_constraint"):
+        entry = entry.base_constraint  # type: ignore[union-attr]
+    return None if entry is constraints.real or constraints.is_dependent(entry) else support
 
 
 def draw_layout(law: Any) -> Any:
@@ -91,7 +116,7 @@ def _log_prob(law: Any, value: Array) -> Array:
         indexes = isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
     else:
         indexes = jnp.issubdtype(draw_layout(law).dtype, jnp.integer)
-    return jnp.asarray(law.log_prob(value.astype(int) if indexes else value))
+    return _in_support(law, value.astype(int) if indexes else value)
 
 
 def _elliptical_log_density(law: Any, value: Array, observed: Array) -> Array:

@@ -131,6 +131,8 @@ def _in_threads(
 ) -> PyTree:
     n_runs, wide = len(jax.tree.leaves(runs)[0]), jax.enable_x64.value
     arrays, static = eqx.partition(shared, eqx.is_array)
+    # Indexing in NumPy saves compiling and dispatching a gather for each leaf.
+    runs = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), runs)
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
     shared = eqx.combine(arrays, static)

@@ -1,12 +1,9 @@
 """What a method is, and what the verbs may ask of it."""
 
-import numbers
-import os
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 
 from smcjax.core.data import Data
 from smcjax.core.model import Model
@@ -80,31 +77,3 @@ class Method(eqx.Module):
             f"{type(self).__name__} cannot serve {type(model).__name__}: it needs {needs}. "
             f"Use {instead}."
         )
-
-
-def check_count(name: str, value: Any, minimum: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"`{name}` must be a Python integer, since it sets a shape; got {value!r}.")
-    if value < minimum:
-        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {list(choices)}, got {value!r}.")
-
-
-def check_memory(n_bytes: int, what: str, cure: str) -> None:
-    """Refuse at once an array that would take over half the device's memory."""
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if available is None and hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if available is not None and 2 * n_bytes > available:
-        raise ValueError(
-            f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and the device has "
-            f"{available / 1e9:,.1f} GB. {cure}"
-        )
-
-
-def size_in_bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -1,17 +1,16 @@
-"""Fields that are estimated: declaring, finding, checking and unconstraining them."""
+"""Fields that are estimated: declaring, finding and checking them."""
 
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
-from numpyro.distributions import biject_to, constraints
+from jaxtyping import Array, Bool, PyTree
+from numpyro.distributions import constraints
 
-from smcjax.core.trees import all_finite, map_floats, select
+from smcjax.core.trees import all_finite, is_traced, map_floats, select
 
 _CONSTRAINT = "smcjax_constraint"
 Module = TypeVar("Module", bound=eqx.Module)
@@ -104,72 +103,13 @@ def make_feasible(model: Module) -> tuple[Module, Bool[Array, ""]]:
 
 def check_parameters(model: eqx.Module) -> None:
     """Raise for the first concrete parameter that is outside its constraint."""
+    if is_traced(model):
+        return
     for name, found in parameters(model).items():
-        if not found.is_valid():
+        with jax.ensure_compile_time_eval():
+            valid = found.is_valid()
+        if not valid:
             raise ValueError(
                 f"Parameter `{name}` of {type(model).__name__} is {found.value}. "
                 f"Give a finite value that meets its constraint, {found.constraint}."
             )
-
-
-class Coordinates(eqx.Module):
-    """A model's free parameters as one unconstrained vector."""
-
-    template: Any
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def __init__(self, model: eqx.Module, fixed: Collection[str] = ()) -> None:
-        fixed = (fixed,) if isinstance(fixed, str) else fixed
-        known = list(parameters(model))
-
-        def covers(label: str, name: str) -> bool:
-            return name == label or name.startswith(label + ".")
-
-        for label in fixed:
-            if not any(covers(label, name) for name in known):
-                raise ValueError(f"`fixed` names {label!r}, but the parameters are {known}.")
-        self.template = model
-        self.names = tuple(n for n in known if not any(covers(label, n) for label in fixed))
-        if not self.names:
-            raise ValueError(
-                f"{type(model).__name__} has no free parameter. Declare fields with "
-                "smcjax.parameter(), or name fewer in `fixed`."
-            )
-
-    def start(self) -> Float[Array, " size"]:
-        """The template's own position."""
-        return ravel_pytree(self._unconstrained())[0]
-
-    def values(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
-        """The free parameters at `position`, by name."""
-        parts = self._split(position)
-        return {name: jax.tree.map(to, parts[name]) for name, to in self._transforms().items()}
-
-    def model(self, position: Float[Array, " size"]) -> Any:
-        return with_values(self.template, self.values(position))
-
-    def log_jacobian(self, position: Float[Array, " size"]) -> Float[Array, ""]:
-        parts, total = self._split(position), jnp.zeros(())
-        for name, to in self._transforms().items():
-            for leaf in jax.tree.leaves(parts[name]):
-                total += jnp.sum(to.log_abs_det_jacobian(leaf, to(leaf)))
-        return total
-
-    def _transforms(self) -> dict[str, Any]:
-        found = parameters(self.template)
-        return {name: _bijection(found[name].constraint) for name in self.names}
-
-    def _unconstrained(self) -> dict[str, PyTree]:
-        found = parameters(self.template)
-        return {
-            name: jax.tree.map(to.inv, found[name].value) for name, to in self._transforms().items()
-        }
-
-    def _split(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
-        return ravel_pytree(self._unconstrained())[1](position)
-
-
-def _bijection(constraint: constraints.Constraint) -> Any:
-    # A search stays in the interior, where the two constraints agree.
-    semidefinite = isinstance(constraint, type(constraints.positive_semidefinite))
-    return biject_to(constraints.positive_definite if semidefinite else constraint)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.densities import log_density
@@ -47,12 +48,30 @@ def draw(
     def from_key(parent: Any, key: Array) -> tuple[Any, Array]:
         law = law_at(parent)
         state = law.sample(key)
-        if getattr(law, "has_rsample", False):
+        if has_differentiable_draws(law):
             return state, jnp.zeros(())
         state = detach(state)
         return state, derivative_of(log_density(law, state).astype(float))
 
     return jax.vmap(from_key)(parents, jax.random.split(noise.key(), n))
+
+
+def has_differentiable_draws(law: Any) -> bool:
+    if not getattr(law, "has_rsample", False):
+        return False
+    # NumPyro also says yes for any law that declares no parameters, such as a user's discrete one.
+    while hasattr(law, "base_dist") and not getattr(law, "reparametrized_params", True):
+        law = law.base_dist
+    inferred = getattr(type(law), "has_rsample", None) is dist.Distribution.has_rsample
+    return not inferred or bool(law.reparametrized_params)
+
+
+def normals_for(
+    law_at: Callable[[Any], Law], parents: PyTree, n: int, noise: Noise, *, antithetic: bool = False
+) -> Float[Array, "n noise_size"]:
+    """The noise that drives each parent's Gaussian law."""
+    size = jax.eval_shape(lambda: as_gaussian(law_at(take(parents, 0)))).noise_size
+    return (noise.antithetic_normal if antithetic else noise.normal)((n, size))
 
 
 def _as_noise_driven(law: Law) -> Any:

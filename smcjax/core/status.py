@@ -1,6 +1,7 @@
 """Failure as a value, so that each run under `jit` and `vmap` has its own."""
 
 import enum
+import warnings
 from typing import ClassVar
 
 import equinox as eqx
@@ -21,6 +22,7 @@ class Code(enum.IntEnum):
     OK = 0
     NOT_CONVERGED = 1
     SEVERAL_MODES = 2
+    UNEVEN_WEIGHTS = 3
     IMPOSSIBLE = 10
     INVALID_PARAMETER = 11
     INVALID_DATA = 12
@@ -35,8 +37,10 @@ _EXPLANATIONS = {
     Code.OK: "the run ended normally",
     Code.NOT_CONVERGED: "an inner search did not converge. An unbiased method is still unbiased "
     "but may be noisy; an approximation may be far off. Allow more iterations or use Bootstrap",
-    Code.SEVERAL_MODES: "the observation density has several peaks in the state, and this method "
+    Code.SEVERAL_MODES: "the posterior of the state may have several peaks, and this method "
     "follows one. Use Bootstrap, or Grid for a scalar state",
+    Code.UNEVEN_WEIGHTS: "a few whole paths hold nearly all the weight, so the estimate is usually "
+    "too low and the smoothed variances too small. Use more draws, or Twisted, which resamples",
     Code.IMPOSSIBLE: "the observation has density zero at every state tried, so the "
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",
@@ -118,3 +122,9 @@ class Status(eqx.Module):
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.message
+
+
+def warn_of(status: Status) -> None:
+    """Outside `jit` and `vmap`, warn of anything but OK, at the line that called the verb."""
+    if not is_traced(status) and np.any(status.code):
+        warnings.warn(status.message, StatusWarning, stacklevel=4)

@@ -28,6 +28,10 @@ def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
     return weights / total, peak + jnp.log(total)
 
 
+def log_weighted_mean(log_weights: Weights, log_values: Weights) -> Float[Array, ""]:
+    return normalise(log_weights + log_values)[1] - normalise(log_weights)[1]
+
+
 def effective_sample_size(weights: Weights) -> Float[Array, ""]:
     return weights.sum() ** 2 / (weights**2).sum()
 

@@ -1,17 +1,15 @@
 """Input checks for the functions of this package that are not verbs."""
 
-import warnings
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.method import check_count
+from smcjax.core.options import check_count
 from smcjax.core.parameters import check_parameters
 from smcjax.core.reading import read_array, reject_rows
-from smcjax.core.status import Code, StatusWarning
+from smcjax.core.status import warn_of
 from smcjax.core.trees import is_traced
 from smcjax.diffusion.model import Diffusion
 from smcjax.diffusion.poisson import Bridges
@@ -22,9 +20,7 @@ Result = TypeVar("Result")
 def read_diffusion(model: Any, kind: type = Diffusion) -> Any:
     if not isinstance(model, kind):
         raise TypeError(f"`model` must be a smcjax.{kind.__name__}, got {type(model).__name__}.")
-    if not is_traced(model):
-        with jax.ensure_compile_time_eval():
-            check_parameters(model)  # type: ignore[arg-type]
+    check_parameters(model)  # type: ignore[arg-type]
     return model
 
 
@@ -58,7 +54,5 @@ def read_grid(times: Any, name: str, first: Any, last: Any) -> Float[Array, " ti
 
 def reported(result: Result) -> Result:
     """Outside `jit` and `vmap`, warn of a status other than OK."""
-    status = result.status  # type: ignore[attr-defined]
-    if not is_traced(status) and int(status.code) != Code.OK:
-        warnings.warn(status.message, StatusWarning, stacklevel=3)
+    warn_of(result.status)  # type: ignore[attr-defined]
     return result

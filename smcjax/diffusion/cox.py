@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from smcjax.core.method import check_count
 from smcjax.core.model import Law, Step
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced, without_derivative

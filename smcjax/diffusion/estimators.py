@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from smcjax.core.method import check_count
 from smcjax.core.noise import Noise
 from smcjax.core.normal import LOG_2PI
+from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced

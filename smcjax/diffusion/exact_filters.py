@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.data import Data
-from smcjax.core.method import check_count
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.status import Code
 from smcjax.core.trees import take, without_derivative
 from smcjax.diffusion.cox import CoxProcess

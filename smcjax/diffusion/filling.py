@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from smcjax.core.method import check_count
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.reading import read_array, read_times
 from smcjax.core.status import Code, Status

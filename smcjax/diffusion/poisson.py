@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.method import check_choice, check_count
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_count
 from smcjax.core.status import Code
 from smcjax.core.trees import derivative_of, detach, is_traced, select
 from smcjax.diffusion.lanes import drain

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,11 @@ from jaxtyping import Array, Float
 
 from smcjax.core.data import Data
 from smcjax.core.densities import log_density
+from smcjax.core.memory import check_history
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_function, check_positive
 from smcjax.core.results import SmoothResult
 from smcjax.core.sampling import draw
 from smcjax.core.summaries import normalise
@@ -28,7 +29,7 @@ from smcjax.diffusion.observations import is_exact, read_unit
 from smcjax.diffusion.ozaki import Bent, bend, ozaki
 from smcjax.diffusion.pieces import Crossing, DiffusionMethod, Entry, Lineage, Piece
 from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Points, Values
-from smcjax.particle.auxiliary import defend
+from smcjax.particle.defence import defend
 from smcjax.particle.loop import Move, Population, Recorder, Run
 from smcjax.particle.method import Plan
 from smcjax.particle.resampling import categorical
@@ -201,12 +202,10 @@ class RandomWeight(DiffusionMethod):
 
     def __check_init__(self) -> None:
         self._estimator()
-        step = self.max_step
-        if not (step is None or (isinstance(step, numbers.Real) and step > 0)):
-            raise ValueError(f"`max_step` must be a positive number or None, got {step!r}.")
-        for name in ("proposal", "first_stage"):
-            if not (getattr(self, name) is None or callable(getattr(self, name))):
-                raise TypeError(f"`{name}` must be a function of (model, x, y, step), or None.")
+        if self.max_step is not None:
+            check_positive("max_step", self.max_step)
+        check_function("proposal", self.proposal, "(model, x, y, step)")
+        check_function("first_stage", self.first_stage, "(model, x, y, step)")
 
     def plan(self, model: Any, data: Data, noise: Noise) -> Plan:
         shape = self.state_shape(model, data)
@@ -223,7 +222,7 @@ class RandomWeight(DiffusionMethod):
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         if request.smoother != "backward":
             return super().smooth(model, data, key, request)
-        self.check_storage(model, data)
+        check_history(model, data, self.n_particles)
         noise = Noise.from_key(key)
         crossing: Any = self.plan(model, data, noise).model
         crossing = dataclasses.replace(

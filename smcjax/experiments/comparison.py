@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from smcjax.core.devices import Devices, is_staged
-from smcjax.core.method import Method, check_count
+from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.options import check_count
 from smcjax.experiments.replicates import Replicates, collect
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import read_study

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from smcjax.core.data import Data
+from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult
@@ -109,7 +110,7 @@ class _WithGenealogy(Method):
         return self.method.n_particles
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
-        self.method.check_storage(model, data)
+        check_history(model, data, self.n_particles)
         run = self.method.run(model, data, key, lambda now, chosen: (now.log_weights, chosen))
         log_weights, selections = detach(run.records)
         details = _follow_founders(log_weights, selections, self.method.resampling == "multinomial")

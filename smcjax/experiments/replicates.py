@@ -1,7 +1,6 @@
 """`replicate`."""
 
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.devices import Devices, is_staged, map_runs
-from smcjax.core.method import Method, check_choice, check_count
+from smcjax.core.method import Method
+from smcjax.core.options import check_choice, check_count
 from smcjax.core.results import FilterResult
-from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.storage import FilePath
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import Study, read_study, run_one
@@ -117,8 +117,7 @@ def collect(
     codes = np.asarray(result.status.code)
     if np.isin(codes, (Code.INVALID_PARAMETER, Code.INVALID_DATA)).all():
         check_values(*study.case(0)[:2])
-    if codes.any():
-        warnings.warn(result.status.message, StatusWarning, stacklevel=3)
+    warn_of(result.status)
     return result
 
 

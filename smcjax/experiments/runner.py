@@ -4,7 +4,6 @@ Every chunk has the same shape, with idle places where it has fewer runs. So one
 serves chunks of any size, and the size can follow the clock.
 """
 
-import numbers
 import time
 from pathlib import Path
 from typing import Any
@@ -23,7 +22,8 @@ from smcjax.core.devices import (
     read_devices,
     writes_files,
 )
-from smcjax.core.method import check_count, check_memory, size_in_bytes
+from smcjax.core.memory import check_memory, size_in_bytes
+from smcjax.core.options import check_count, check_number
 from smcjax.experiments.study import Study, run_one
 
 DEFAULT_MEMORY = 1e9
@@ -52,8 +52,7 @@ class Runner:
         memory: float = DEFAULT_MEMORY,
         chunk_size: int | None = None,
     ) -> None:
-        if not (isinstance(memory, numbers.Real) and memory > 0):
-            raise ValueError(f"`memory` is a number of bytes, such as 2e9; got {memory!r}.")
+        check_number("memory", memory, "a number of bytes, such as 2e9", lambda size: size > 0)
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
         self.study, self.devices, self.chunk_size = study, read_devices(devices), chunk_size

@@ -15,7 +15,7 @@ from smcjax.core.data import Data
 from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
 from smcjax.core.normal import as_gaussian
-from smcjax.core.trees import all_finite, detach, select
+from smcjax.core.trees import all_finite, detach, select, zero_unless
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector, expand, tilt
 
 _MAX_TRIALS = 100
@@ -57,11 +57,7 @@ def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Qua
     # The prediction beyond the last row is thrown away, so any step serves for it.
     following = data[jnp.roll(jnp.arange(len(data)), -1)].step
     modes, sites = jax.lax.scan(advance, start, (data, following))[1]
-    return jax.vmap(_zero_unless_finite)((modes, sites))
-
-
-def _zero_unless_finite(tree: Any) -> Any:
-    return select(all_finite(tree), tree, jax.tree.map(jnp.zeros_like, tree))
+    return jax.vmap(lambda fit: zero_unless(all_finite(fit), fit))((modes, sites))
 
 
 def _update(log_density: Any, mean: Vector, factor: Float[Array, "d d"]) -> tuple[Vector, Any]:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from smcjax.core import linalg
 from smcjax.core.data import Data
-from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_count
+from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.structure import structure

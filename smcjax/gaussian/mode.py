@@ -19,14 +19,7 @@ from smcjax.core.model import Model, Step
 from smcjax.core.normal import as_gaussian
 from smcjax.core.structure import Structure, structure
 from smcjax.core.trees import all_finite, append, detach, select
-from smcjax.gaussian.chain import (
-    Feedback,
-    Link,
-    Posterior,
-    Staged,
-    condition,
-    each_step,
-)
+from smcjax.gaussian.chain import Feedback, Link, Posterior, Staged, condition, each_step
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.quadratic import Quadratic, Vector, expand
 

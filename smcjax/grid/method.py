@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_count, check_memory
+from smcjax.core.memory import check_memory
+from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult, SmoothResult
 from smcjax.core.sampling import draw
 from smcjax.core.status import Status

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.method import FilterRequest, Method, check_count, check_memory, size_in_bytes
+from smcjax.core.data import Data
+from smcjax.core.memory import check_history
+from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status
 from smcjax.core.summaries import effective_sample_size, normalise, summarise
@@ -88,12 +90,7 @@ class SequentialMethod(Method):
         self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
     ) -> tuple[FilterResult, Any]:
         if request.particles:
-            state = example_state(model, data[0].step)
-            check_memory(
-                len(data) * self.n_particles * (size_in_bytes(state) + 24),
-                f"Storing {self.n_particles:,} draws for {len(data):,} steps",
-                "Use fewer draws, or ask for quantiles or an expectation instead.",
-            )
+            check_history(model, data, self.n_particles)
         blank, advance = self.recursion(model, data, request)
         noises = jax.vmap(Noise.from_key(key).child)(data.step.index)
         carry, stages = jax.lax.scan(

@@ -1,13 +1,10 @@
 """Running chains batch by batch, with checkpoints."""
 
 import dataclasses
-import os
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +12,11 @@ from tqdm import tqdm
 
 from smcjax.core import storage
 from smcjax.core.devices import map_runs, writes_files
-from smcjax.core.trees import is_traced, take
-from smcjax.inference.kernel import BATCH, Chain, Draw, Kernel, run_batch
+from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
 from smcjax.inference.target import describe_method, particle_count, with_particles
 from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
 
 _KIND, _VERSION = "posterior checkpoint", 1
-_run_batch = eqx.filter_jit(run_batch)
 
 
 class Progress(NamedTuple):
@@ -129,11 +124,7 @@ class Schedule:
 
     def _batch(self, kernel: Kernel, sampler: Sampler, index: Any) -> tuple[Sampler, Draw]:
         shared = (kernel, sampler.tuning, stage_at(index, self.n_warmup))
-        one_cpu = [device.platform for device in jax.devices()] == ["cpu"]
-        if one_cpu and self.devices is None and not is_traced((sampler, shared)):
-            chains, draws = _in_threads(sampler.chains, shared)
-        else:
-            chains, draws = map_runs(run_batch, sampler.chains, shared, devices=self.devices)
+        chains, draws = map_runs(run_batch, sampler.chains, shared, devices=self.devices)
         return sampler._replace(chains=chains), draws
 
     def _advance(self, progress: Progress) -> Progress:
@@ -150,20 +141,6 @@ class Schedule:
             variance = float(sampler.tuning.variance)
             return progress.with_count(retuned_count(count, variance, n_done + 1, self.n_warmup))
         return progress
-
-
-def _in_threads(chains: Chain, shared: Any) -> tuple[Chain, Draw]:
-    """JAX sees a CPU as one device, and a small filter keeps only one of its cores busy."""
-    chains, wide = jax.device_get(chains), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    program = _run_batch.lower(take(chains, 0), shared).compile()  # type: ignore[attr-defined]
-
-    def run(index: int) -> Any:
-        with jax.enable_x64(wide):
-            return jax.device_get(program(take(chains, index), shared))
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = list(pool.map(run, range(len(chains.seed))))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
 def _check_found(kernel: Kernel, sampler: Sampler) -> None:

@@ -7,8 +7,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smcjax.core import linalg
+from smcjax.core.coordinates import Coordinates
 from smcjax.core.model import Model
-from smcjax.core.parameters import Coordinates
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
 from smcjax.inference.survey import Level, Summit

@@ -21,6 +21,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from smcjax.core.method import Method
 from smcjax.core.noise import N_BLOCKS, Noise, block_key
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
 from smcjax.inference.mixture import Mixture
 from smcjax.inference.target import Position, Target
@@ -84,6 +86,7 @@ class Draw(NamedTuple):
     accepted: Bool[Array, ""]
     jumped: Bool[Array, ""]
     failed: Bool[Array, ""]
+    multimodal: Bool[Array, ""]
     change: Scalar
     seeds: UInt32[Array, "block 2"] | None
 
@@ -123,11 +126,12 @@ class Kernel(eqx.Module):
         if self.correlation:
             kept = noise.substream(3).uniform((N_BLOCKS, 1)) < self.correlation
             seeds = jnp.where(kept, old.seeds, seeds)
-        estimate = jax.lax.cond(
+        found = jax.lax.cond(
             jnp.isfinite(new.log_prior) & (thresholds[0] < first),
-            lambda: self.target.estimate(new.position, self.method, self.key(seeds)).log_likelihood,
-            lambda: jnp.zeros(()) - jnp.inf,
+            lambda: self.target.estimate(new.position, self.method, self.key(seeds)),
+            lambda: Estimate(jnp.zeros(()) - jnp.inf, Status.success()),
         )
+        estimate = found.log_likelihood
         new = new._replace(log_likelihood=estimate, seeds=seeds)
 
         change = estimate - old.log_likelihood
@@ -144,6 +148,7 @@ class Kernel(eqx.Module):
             accepted & ~probe,
             jumped,
             jnp.isnan(estimate),
+            accepted & (found.status.code == Code.SEVERAL_MODES),
             change,
             point.seeds if self.keep_seeds else None,
         )

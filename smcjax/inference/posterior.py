@@ -27,6 +27,7 @@ class PosteriorResult(eqx.Module):
         log_likelihood: the estimate that the chain held at each draw.
         accepted: whether each draw is a new one.
         n_failed: for each chain, the proposals refused because their estimate was NaN.
+        n_multimodal: for each chain, the accepted proposals with the status `SEVERAL_MODES`.
         log_likelihood_variance: of the estimate, measured during warm-up. With correlated moves,
             it is the part that does not cancel in the acceptance ratio.
         paths: (chain, path, time, ...), state paths if asked for.
@@ -39,6 +40,7 @@ class PosteriorResult(eqx.Module):
     log_likelihood: Float[Array, "chain draw"]
     accepted: Bool[Array, "chain draw"]
     n_failed: Int[Array, " chain"]
+    n_multimodal: Int[Array, " chain"]
     log_likelihood_variance: Float[Array, ""]
     paths: PyTree
     path_draws: Int[Array, " path"] | None
@@ -84,6 +86,11 @@ class PosteriorResult(eqx.Module):
             found.append(
                 f"{n_failed} proposals were refused because their log-likelihood was NaN. If such "
                 "values are plausible, the draws miss them: mend the model or change the method."
+            )
+        if n_multimodal := int(self.n_multimodal.sum()):
+            found.append(
+                f"At {n_multimodal} draws the states had several modes, of which "
+                f"{describe_method(self.method)} follows one. Use Bootstrap or method=None."
             )
         return found
 

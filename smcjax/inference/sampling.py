@@ -1,6 +1,5 @@
 """Posterior sampling by pseudo-marginal MCMC."""
 
-import numbers
 import os
 import warnings
 from collections.abc import Collection
@@ -14,8 +13,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core.devices import Devices, map_runs
-from smcjax.core.method import Method, SmoothRequest, check_choice, check_count
+from smcjax.core.method import Method, SmoothRequest
 from smcjax.core.model import Model
+from smcjax.core.options import check_choice, check_count, check_number
 from smcjax.core.trees import is_traced, take
 from smcjax.gaussian.laplace import Laplace
 from smcjax.inference.chains import Checkpoint, Progress, Schedule
@@ -154,10 +154,8 @@ def _check_options(
     check_choice("sampler", sampler, SAMPLERS)
     if n_paths > n_samples:
         raise ValueError(f"A draw has one path, so `n_paths` can be at most {n_samples}.")
-    if not (isinstance(correlation, numbers.Real) and 0 <= float(correlation) < 1):
-        raise ValueError(f"`correlation` must be at least 0 and below 1, got {correlation!r}.")
-    if not (isinstance(seconds, numbers.Real) and float(seconds) >= 0):
-        raise ValueError(f"`checkpoint_seconds` must be at least 0, got {seconds!r}.")
+    check_number("correlation", correlation, "at least 0 and below 1", lambda c: 0 <= c < 1)
+    check_number("checkpoint_seconds", seconds, "at least 0", lambda s: s >= 0)
 
 
 def _check_target(target: Target, method: Method, allow_biased: bool) -> None:
@@ -269,6 +267,7 @@ def _collect(
         log_likelihood=jnp.asarray(draws.log_likelihood),
         accepted=jnp.asarray(draws.accepted),
         n_failed=jnp.asarray(draws.failed.sum(axis=1)),
+        n_multimodal=jnp.asarray(draws.multimodal.sum(axis=1)),
         log_likelihood_variance=variance,
         paths=paths,
         path_draws=None if where is None else jnp.asarray(where),

@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smcjax.core.coordinates import Coordinates
+from smcjax.core.densities import log_density
 from smcjax.core.method import Method
 from smcjax.core.model import Law, Model
-from smcjax.core.parameters import Coordinates
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
 from smcjax.panels.method import EachGroup
-from smcjax.verbs.checks import check_values, guarded, prepare, read_call
+from smcjax.verbs.checks import check_values, prepare, read_call
+from smcjax.verbs.filtering import compute
 
 Position = Float[Array, " size"]
 Prior = Mapping[str, Law] | Callable[[Any], Any]
@@ -32,9 +34,7 @@ class Target(eqx.Module):
         return self.apply(position, method, key, "log_likelihood")
 
     def apply(self, position: Position, method: Method, key: Any, verb: str, *request: Any) -> Any:
-        model = self.coordinates.model(position)
-        data, method = prepare(model, self.series, method, key, verb)
-        return guarded(lambda valid: getattr(method, verb)(valid, data, key, *request), model, data)
+        return compute(verb, self.coordinates.model(position), self.series, method, key, *request)
 
     def log_prior(self, position: Position) -> Float[Array, ""]:
         """The prior density of the constrained values; the Jacobian is not included."""
@@ -55,9 +55,7 @@ def _log_prior(name: str, law: Any, value: Array) -> Float[Array, ""]:
             "Give a distribution of that shape, or a scalar one for every entry."
         )
     with jax.numpy_rank_promotion("allow"):
-        # Unless it validates, a NumPyro law gives ordinary numbers outside its support.
-        inside = jnp.all(law.support(value)) if hasattr(law, "support") else True
-        return jnp.where(inside, jnp.sum(law.log_prob(value)), -jnp.inf)
+        return log_density(law, value)
 
 
 def read_target(

@@ -11,8 +11,8 @@ from numpyro.distributions import constraints
 
 from smcjax.core.counts import LogPoisson
 from smcjax.core.linalg import matmul
-from smcjax.core.method import check_count
 from smcjax.core.model import Law, Model, Step
+from smcjax.core.options import check_count
 from smcjax.core.parameters import parameter
 from smcjax.models.volatility import Scaled
 

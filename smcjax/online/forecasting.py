@@ -10,20 +10,24 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.data import example_state
-from smcjax.core.method import FilterRequest, Method, check_count, check_memory, size_in_bytes
+from smcjax.core.faults import out_of_order
+from smcjax.core.memory import check_memory, size_in_bytes
+from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
 from smcjax.core.normal import as_gaussian
+from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.reading import Series, read_index, read_inputs, read_times
 from smcjax.core.results import FilterResult, Simulation, StateSummary
+from smcjax.core.sampling import has_differentiable_draws
 from smcjax.core.status import Code, Status
 from smcjax.core.summaries import summarise
 from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
 from smcjax.online.clock import Clock, Span, microseconds
-from smcjax.online.laws import draw_filtered, refuse_panel, whole_law
+from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
-from smcjax.verbs.checks import guarded, prepare, read_call, read_key, read_levels, report
+from smcjax.verbs.checks import read_call, read_key, read_levels, report
 from smcjax.verbs.simulation import after, carry_on, emit
 
 _NO_GRADIENT = (
@@ -164,10 +168,8 @@ def _future_index(index: Any, times: Any, horizon: int) -> Any:
 def _from_data(
     model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
 ) -> Forecast:
-    data, method = prepare(model, series, method, key, "filter")
-    past = guarded(lambda model: method.filter(model, data, key, whole_law(method)), model, data)
-    last = jnp.where(data.observed[-1], data.y[-1], jnp.nan)
-    return _extend(model, past, last, clock, future, key, moved=False)
+    data, past = filter_in_full(model, series, method, key)
+    return _extend(model, past, data.y_with_gaps[-1], clock, future, key, moved=False)
 
 
 @eqx.filter_jit
@@ -198,7 +200,7 @@ def _extend(
     model, step = make_feasible(model)[0], after(last, take(steps, 0))
     n_bytes = n * len(steps.index) * size_in_bytes((example_state(model, step), last))
     check_memory(n_bytes, f"{n:,} paths", "Lower `n_draws` or `horizon`.")
-    if past.particles is not None or not _has_differentiable_draws(model, step):
+    if past.particles is not None or not _is_differentiable(model, step):
         model, past = without_derivative((model, past), _NO_GRADIENT)
     origin_key, path_key = jax.random.split(jax.random.fold_in(key, 1))
 
@@ -242,14 +244,13 @@ def _faults(
         previous = prepend(last, path.observations[:-1].astype(float))
         return jax.vmap(undefined)(path.states, previous, steps)
 
-    in_order = (steps.dt > 0) | ((steps.dt == 0) & (model.allows_tied_times | (steps.index == 0)))
     return [
-        (~(in_order & same_clock), Code.INVALID_DATA),
+        (out_of_order(model, steps) | ~same_clock, Code.INVALID_DATA),
         (jax.vmap(along)(drawn).any(axis=0), Code.NOT_A_NUMBER),
     ]
 
 
-def _has_differentiable_draws(model: Model, step: Step) -> bool:
+def _is_differentiable(model: Model, step: Step) -> bool:
     state = example_state(model, step)
     laws = model.transition(state, step), model.observation(state, step)
-    return all(getattr(law, "has_rsample", False) or as_gaussian(law) is not None for law in laws)
+    return all(has_differentiable_draws(law) or as_gaussian(law) is not None for law in laws)

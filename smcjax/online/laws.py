@@ -7,14 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core import linalg
+from smcjax.core.data import Data
 from smcjax.core.method import FilterRequest, Method
+from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.reading import Series
 from smcjax.core.results import FilterResult
 from smcjax.core.trees import take
 from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.laplace import Laplace
 from smcjax.panels import Panel
 from smcjax.particle.resampling import categorical
+from smcjax.verbs.checks import prepare
+from smcjax.verbs.filtering import compute
 
 
 def refuse_panel(y: Any, verb: str) -> None:
@@ -25,6 +30,13 @@ def refuse_panel(y: Any, verb: str) -> None:
 def whole_law(method: Method | None) -> FilterRequest:
     """The request after which a result holds each step's law in full."""
     return FilterRequest(particles=not isinstance(method, ExtendedKalman | Laplace))
+
+
+def filter_in_full(
+    model: Model, series: Series, method: Method | None, key: PRNGKeyArray
+) -> tuple[Data, FilterResult]:
+    data, method = prepare(model, series, method, key, "filter")
+    return data, compute("filter", model, series, method, key, whole_law(method))
 
 
 def draw_filtered(result: FilterResult, row: Any, n: int, key: PRNGKeyArray) -> PyTree:

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.data import Data
-from smcjax.core.method import Method, check_count
+from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.reading import Series
 from smcjax.core.status import Status
 from smcjax.core.trees import prepend, without_derivative
-from smcjax.online.laws import draw_filtered, refuse_panel, whole_law
-from smcjax.verbs.checks import guarded, prepare, read_call, read_key, report
+from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
+from smcjax.verbs.checks import read_call, read_key, report
 from smcjax.verbs.simulation import emit
 
 
@@ -50,8 +51,7 @@ def _ranks(
     model: Model, series: Series, method: Method | None, key: PRNGKeyArray, n: int
 ) -> tuple[Array, Status]:
     model = without_derivative(model, "`pit` counts draws, so it has no gradient.")
-    data, method = prepare(model, series, method, key, "filter")
-    past = guarded(lambda model: method.filter(model, data, key, whole_law(method)), model, data)
+    data, past = filter_in_full(model, series, method, key)
     model = make_feasible(model)[0]
 
     def rank(row: Data, first: bool = False) -> Array:

@@ -16,7 +16,6 @@ from smcjax.core.parameters import check_parameters
 from smcjax.core.reading import Series, read_array, read_series
 from smcjax.core.status import Status
 from smcjax.core.storage import named_leaves
-from smcjax.core.trees import is_traced
 from smcjax.online.clock import Clock, Instant
 from smcjax.verbs.checks import prepare, read_call, read_key
 from smcjax.verbs.defaults import runs_online
@@ -74,9 +73,7 @@ def start(
             `step.inputs` needs it if the very first `update` is to run inside `lax.scan`.
     """
     model, _ = read_call(model, [0.0], method, None, None)
-    if not is_traced(model):
-        with jax.ensure_compile_time_eval():
-            check_parameters(model)
+    check_parameters(model)
     if method is not None and not runs_online(method):
         Method.filter_piece(method, model, None, key, FilterRequest(), None)  # type: ignore[arg-type]
     if key is not None or (method is not None and method.random):

@@ -149,7 +149,7 @@ def advance(
         status=state.status.merge(own),
         clock=clock,
         total=_add(state.total, jnp.where(own.failed, 0, result.log_likelihood)),
-        previous_observation=jnp.where(data.observed[-1], data.y[-1], jnp.nan),
+        previous_observation=data.y_with_gaps[-1],
         carry=carry,
     )
     return state, _without_time_axis(result) if one_row else result

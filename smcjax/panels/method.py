@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from smcjax.core.data import Data
-from smcjax.core.method import FilterRequest, Method, SmoothRequest, check_memory, size_in_bytes
+from smcjax.core.memory import check_memory, size_in_bytes
+from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status

@@ -17,7 +17,7 @@ from smcjax.core.data import Data
 from smcjax.core.model import Law
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
-from smcjax.core.trees import take
+from smcjax.core.sampling import normals_for
 from smcjax.gaussian.quadratic import Quadratic, Tilt, expand, tilt_or_keep
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
@@ -35,8 +35,7 @@ class AdaptedProposal(StateProposal):
             shock, log_ratio = tilt.draw(site.slope, normals)
             return gaussian.from_noise(shock), log_ratio
 
-        size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
-        states, log_ratios = jax.vmap(move)(parents, noise.normal((n, size)))
+        states, log_ratios = jax.vmap(move)(parents, normals_for(prior, parents, n, noise))
         return Move(states, log_ratios + self.log_observation(states, row))
 
     def log_predictive(self, parent: Any, row: Data) -> Float[Array, ""]:

@@ -1,7 +1,6 @@
 """The auxiliary particle filter (Pitt and Shephard, 1999): resample with the next row in view."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.method import check_choice
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_function
 from smcjax.core.structure import structure
-from smcjax.core.summaries import normalise
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.defence import defend
 from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
 
@@ -44,18 +43,6 @@ class FirstStage(FeynmanKac):
         return defend(guess, population.log_weights)
 
 
-def defend(guess: LogWeights, log_weights: LogWeights, share: float = 0.2) -> LogWeights:
-    """Mix a guessed look-ahead with a constant.
-
-    A guess of zero for a particle that can reach the observation would bias the likelihood, and
-    one that is far too small would give its offspring a huge weight.
-    """
-    guess = jnp.where(jnp.isfinite(guess), guess, -jnp.inf)
-    log_mean = normalise(log_weights + guess)[1] - normalise(log_weights)[1]
-    relative = jnp.where(jnp.isfinite(log_mean), guess - log_mean, 0)
-    return jnp.logaddexp(relative + math.log1p(-share), math.log(share))
-
-
 class Auxiliary(ParticleMethod):
     """Resample by how well each particle is expected to explain the next observation.
 
@@ -74,6 +61,7 @@ class Auxiliary(ParticleMethod):
 
     def __check_init__(self) -> None:
         check_choice("adaption", self.adaption, _ADAPTIONS)
+        check_function("first_stage", self.first_stage, "(model, x, y, step)")
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         form = structure(model, data)

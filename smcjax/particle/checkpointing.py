@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.method import size_in_bytes
+from smcjax.core.memory import size_in_bytes
 from smcjax.core.trees import select, take
 
 # Below this many bytes of carries, storing every step is cheap and compiles faster.

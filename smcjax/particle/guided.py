@@ -12,6 +12,7 @@ from smcjax.core.data import Data
 from smcjax.core.densities import log_density
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_function
 from smcjax.core.sampling import draw
 from smcjax.core.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
@@ -68,9 +69,8 @@ class Guided(ParticleMethod):
     initial_proposal: Callable[..., Law] | None = None
 
     def __check_init__(self) -> None:
-        for name in ("proposal", "initial_proposal"):
-            if not (getattr(self, name) is None or callable(getattr(self, name))):
-                raise TypeError(f"`{name}` must be a function that returns a distribution.")
+        check_function("proposal", self.proposal, "(model, x, y, step)")
+        check_function("initial_proposal", self.initial_proposal, "(model, y, step)")
         if self.proposal is None and self.initial_proposal is not None:
             raise ValueError("`initial_proposal` needs a `proposal` for the later steps.")
 

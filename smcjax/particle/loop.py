@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.resampling import resample
 
 LogWeights = Float[Array, " n"]
+_ONE_EACH = "A Move needs one log potential for each particle."
 
 
 class Move(NamedTuple):
@@ -226,6 +228,7 @@ def _order(particles: PyTree) -> Int[Array, " n"]:
 
 
 def _weigh(log_weights: LogWeights, move: Move) -> Population:
+    chex.assert_equal_shape([log_weights, move.log_potentials], custom_message=_ONE_EACH)
     updated = log_weights + move.log_potentials
     # A NaN state could pass unseen through a missing row or a comparison.
     for leaf in jax.tree.leaves(eqx.filter(move.particles, eqx.is_inexact_array)):

@@ -2,24 +2,17 @@
 
 import abc
 import dataclasses
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.method import (
-    FilterRequest,
-    Method,
-    SmoothRequest,
-    check_choice,
-    check_count,
-    check_memory,
-    size_in_bytes,
-)
+from smcjax.core.data import Data
+from smcjax.core.memory import check_history
+from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_count, check_share
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.summaries import effective_sample_size, normalise, summarise
@@ -58,11 +51,7 @@ class ParticleMethod(Method):
     def __check_init__(self) -> None:
         check_count("n_particles", self.n_particles)
         check_choice("resampling", self.resampling, SCHEMES)
-        if not (isinstance(self.ess_threshold, numbers.Real) and 0 <= self.ess_threshold <= 1):
-            raise ValueError(
-                f"`ess_threshold` is a share of the particles, from 0 to 1; "
-                f"got {self.ess_threshold!r}."
-            )
+        check_share("ess_threshold", self.ess_threshold)
 
     @abc.abstractmethod
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
@@ -77,7 +66,7 @@ class ParticleMethod(Method):
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         if request.particles:
-            self.check_storage(model, data)
+            check_history(model, data, self.n_particles)
         return filter_result(self.run(model, data, key, filter_recorder(request)), request)
 
     def filter_piece(
@@ -92,7 +81,7 @@ class ParticleMethod(Method):
         return filter_result(run, request), run.population
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
-        self.check_storage(model, data)
+        check_history(model, data, self.n_particles)
         run = self.run(model, data, key, History.record)
         fields = smooth_history(model, data, run.records, Noise.from_key(key).substream(2), request)
         estimate = run.estimate
@@ -112,14 +101,6 @@ class ParticleMethod(Method):
             return run
         status = plan.status.merge(run.estimate.status)
         return run._replace(estimate=Estimate(status.settle(run.estimate.log_likelihood), status))
-
-    def check_storage(self, model: Model, data: Data) -> None:
-        state = example_state(model, data[0].step)
-        check_memory(
-            len(data) * self.n_particles * (size_in_bytes(state) + 20),
-            f"Storing {self.n_particles:,} particles for {len(data):,} steps",
-            "Use fewer particles, or filter and ask for quantiles or an expectation instead.",
-        )
 
 
 def filter_recorder(request: FilterRequest) -> Recorder:

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from smcjax.core.data import Data
-from smcjax.core.method import FilterRequest, check_count
+from smcjax.core.memory import check_history
+from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import Status
 from smcjax.core.structure import structure
@@ -137,7 +139,7 @@ class BatchTwisted(ParticleMethod):
         """An unfinished batch is run as far as it goes, and run again when more rows arrive."""
         self._fit_for(model, data)
         if request.particles:
-            self.check_storage(model, data)
+            check_history(model, data, self.n_particles)
         size, reach = self.batch_size, self.batch_size + self.overlap - 1
         first, last = data.step.index[0], data.step.index[-1]
         # A later piece may start anywhere in a batch, and so touch one batch more.

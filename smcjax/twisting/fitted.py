@@ -2,12 +2,12 @@
 
 import abc
 import dataclasses
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Float
 
 from smcjax.core.data import Data
+from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
@@ -35,11 +35,6 @@ def filtering_plan(window: Window) -> Plan:
     share = 0.0 if window.form.observation.linear_gaussian else UNTWISTED_SHARE
     rows = TwistedRow(window.data, *forward_sites(window.standalone(), window.data))
     return Plan(TwistedProposal(window.model, True, share), rows)
-
-
-def check_share(name: str, value: Any) -> None:
-    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
-        raise ValueError(f"`{name}` must be a number from 0 to 1, got {value!r}.")
 
 
 class PilotTwisted(ParticleMethod):
@@ -81,7 +76,7 @@ class PilotTwisted(ParticleMethod):
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         self.check_model(model, data)
         if request.particles:
-            self.check_storage(model, data)
+            check_history(model, data, self.n_particles)
         noise, window = Noise.from_key(key), Window.of(model, data)
         steering = self.steer(window, noise.substream(1))
         estimate, ess = self.final_run(steering, noise)

@@ -5,7 +5,6 @@ until the likelihood estimates settle (Olsen, 2022, algorithms 6 to 8).
 """
 
 import dataclasses
-import numbers
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,16 +14,17 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.method import check_choice, check_count
+from smcjax.core.memory import check_history
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_count, check_positive, check_share
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.structure import structure
 from smcjax.core.trees import detach, select
 from smcjax.particle.method import Plan
 from smcjax.twisting.backward import fit_backwards, starting_twist
-from smcjax.twisting.fitted import PilotTwisted, Steering, check_share
+from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.mixture import Mixture, MixtureProposal, MixtureRow
 from smcjax.twisting.regression import (
     OBJECTIVES,
@@ -136,8 +136,7 @@ class IAPF(PilotTwisted):
             check_count("repeats", self.repeats, minimum=0)
             if self.max_doublings:
                 raise ValueError("Doubling is part of the stopping rule. Leave out `repeats`.")
-        if not (isinstance(self.tau, numbers.Real) and self.tau > 0):
-            raise ValueError(f"`tau` must be a positive number, got {self.tau!r}.")
+        check_positive("tau", self.tau)
         if self.objective == "log" and self.n_components > 1:
             raise ValueError('A mixture has no log-scale regression. Use objective="distance".')
         if not isinstance(self.optimiser, optax.GradientTransformation | None):
@@ -161,7 +160,7 @@ class IAPF(PilotTwisted):
         if self.n_particles < needed:
             needs = f"at least {needed} particles to fit this twist to {d} states"
             raise self.refuse(model, needs, "more particles, a smaller family, or Twisted")
-        self.resized(self.n_particles << self.max_doublings).check_storage(model, data)
+        check_history(model, data, self.n_particles << self.max_doublings)
 
     def resized(self, n: int) -> "IAPF":
         return dataclasses.replace(self, n_particles=n)

@@ -10,7 +10,6 @@ both places the pick is properly weighted, and so the likelihood is unbiased for
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,10 +20,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from smcjax.core.data import Data, example_state
 from smcjax.core.densities import log_density
-from smcjax.core.method import check_count
+from smcjax.core.memory import check_history
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
 from smcjax.core.normal import LOG_2PI
+from smcjax.core.options import check_count, check_number, check_share
 from smcjax.core.sampling import draw
 from smcjax.core.summaries import effective_sample_size, normalise, weighted_mean
 from smcjax.core.trees import detach, prepend, take
@@ -33,7 +33,7 @@ from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
 from smcjax.particle.method import Plan
 from smcjax.particle.smoothers import History, marginal_weights
-from smcjax.twisting.fitted import PilotTwisted, Steering, check_share
+from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.window import Window
 
 _TABLE_SIZE = 256
@@ -163,14 +163,15 @@ class KernelTwisted(PilotTwisted):
         check_share("defensive", self.defensive)
         if not self.defensive:
             raise ValueError("`defensive` must be positive, since a kernel estimate can vanish.")
-        width = self.bandwidth
-        if not (width is None or (isinstance(width, numbers.Real) and 0 < width < math.inf)):
-            raise ValueError(f"`bandwidth` must be a positive number or None, got {width!r}.")
+        if self.bandwidth is not None:
+            check_number(
+                "bandwidth", self.bandwidth, "positive and finite", lambda h: 0 < h < math.inf
+            )
 
     def check_model(self, model: Model, data: Data) -> None:
         if not eqx.is_inexact_array(example_state(model, data[0].step)):
             raise self.refuse(model, "a state that is a real scalar or vector", "Bootstrap")
-        self._pilot.check_storage(model, data)
+        check_history(model, data, self.n_pilot)
 
     @property
     def _pilot(self) -> "KernelTwisted":

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from smcjax.core import linalg
 from smcjax.core.data import Data
-from smcjax.core.method import check_choice
 from smcjax.core.model import Model
+from smcjax.core.options import check_choice
 from smcjax.core.status import Code, Status
 from smcjax.core.structure import structure
 from smcjax.core.trees import all_finite, detach, zero_unless

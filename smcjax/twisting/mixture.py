@@ -18,7 +18,8 @@ from smcjax.core.data import Data
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
-from smcjax.core.summaries import normalise
+from smcjax.core.sampling import normals_for
+from smcjax.core.summaries import log_weighted_mean
 from smcjax.core.trees import take
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Tilt, Vector, tilt_or_keep
 from smcjax.particle.bootstrap import StateProposal
@@ -77,8 +78,8 @@ class Mixture(NamedTuple):
             peak, masses = _scaled([part.log_mass for part in parts])
             return peak if len(masses) == 1 else peak + jnp.log(sum(masses))
 
-        log_integrals, log_weights = jax.vmap(log_integral)(parents.particles), parents.log_weights
-        log_mean = normalise(log_weights + log_integrals)[1] - normalise(log_weights)[1]
+        log_integrals = jax.vmap(log_integral)(parents.particles)
+        log_mean = log_weighted_mean(parents.log_weights, log_integrals)
         return log_integrals, jnp.where(jnp.isfinite(log_mean), log_mean, 0)
 
 
@@ -110,8 +111,7 @@ class MixtureProposal(StateProposal):
             top, terms = _scaled([row.psi.log_constant - peak, *log_terms])
             return gaussian.from_noise(shock), jnp.log(total / sum(terms)) - top
 
-        size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
-        normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
+        normals = normals_for(prior, parents, n, noise, antithetic=self.antithetic)
         states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))
         return Move(states, log_ratios + self.log_observation(states, row))
 

@@ -18,11 +18,12 @@ from smcjax.core.data import Data, example_state
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
+from smcjax.core.sampling import normals_for
 from smcjax.core.structure import structure
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep
-from smcjax.particle.auxiliary import defend
 from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.defence import defend
 from smcjax.particle.loop import LogWeights, Move, Population
 from smcjax.twisting.skew import Skew
 
@@ -95,8 +96,7 @@ class TwistedProposal(StateProposal):
                 log_ratio = -jnp.logaddexp(twisted, math.log(share))
             return gaussian.from_noise(shock), log_ratio + log_correction
 
-        size = jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))).noise_size
-        normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
+        normals = normals_for(prior, parents, n, noise, antithetic=self.antithetic)
         states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))
         return Move(states, log_ratios + self.log_observation(states, row))
 

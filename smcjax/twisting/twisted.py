@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.method import FilterRequest, check_count
+from smcjax.core.memory import check_history
+from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult
 from smcjax.core.structure import structure
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
@@ -85,7 +87,7 @@ class Twisted(ParticleMethod):
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         if request.particles:
-            self.check_storage(model, data)
+            check_history(model, data, self.n_particles)
         noise, twist = Noise.from_key(key), self.twist_for(model, data)
         twisted = self.run_plan(self._plan(model, data, twist), noise, lambda _, chosen: chosen.ess)
 

@@ -17,6 +17,7 @@ from smcjax.core.data import Data, example_state
 from smcjax.core.densities import log_density
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
+from smcjax.core.sampling import has_differentiable_draws
 from smcjax.core.structure import Structure, structure
 from smcjax.core.summaries import normalise, weighted_mean
 from smcjax.core.trees import append, detach, detach_unless, select, take
@@ -32,7 +33,7 @@ class _Either(NamedTuple):
 
     @property
     def has_rsample(self) -> bool:
-        return all(getattr(law, "has_rsample", False) for law in (self.first, self.later))
+        return all(map(has_differentiable_draws, (self.first, self.later)))
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self._choose(lambda law: jnp.asarray(law.sample(key), float))

@@ -6,7 +6,6 @@ warning when the call was eager.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,13 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.core.data import Data, find_faults, match
+from smcjax.core.data import Data, match
+from smcjax.core.faults import find_faults
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
+from smcjax.core.options import check_function
 from smcjax.core.parameters import check_parameters, make_feasible
 from smcjax.core.reading import Series, read_index, read_series, reject_rows
 from smcjax.core.results import Estimate
-from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import is_traced, map_floats
 from smcjax.panels.data import match_panel
 from smcjax.panels.method import EachGroup
@@ -85,8 +86,7 @@ def read_levels(quantiles: Any) -> tuple[float, ...]:
 
 
 def read_request(quantiles: Any, expectation: Any, particles: Any) -> FilterRequest:
-    if not (expectation is None or callable(expectation)):
-        raise TypeError(f"`expectation` must be a function of the state, got {expectation!r}.")
+    check_function("expectation", expectation, "the state")
     return FilterRequest(read_levels(quantiles), expectation, bool(particles))
 
 
@@ -141,8 +141,7 @@ def check_values(model: Model, series: Series) -> None:
 
 def report(status: Status, model: Model, series: Series) -> None:
     """Outside `jit` and `vmap`, raise for bad input and warn of any other status."""
-    if is_traced(status) or (code := int(status.code)) == Code.OK:
-        return
-    if code in (Code.INVALID_PARAMETER, Code.INVALID_DATA):
+    invalid = (Code.INVALID_PARAMETER, Code.INVALID_DATA)
+    if not is_traced(status) and int(status.code) in invalid:
         check_values(model, series)
-    warnings.warn(status.message, StatusWarning, stacklevel=3)
+    warn_of(status)

@@ -1,4 +1,4 @@
-"""`log_likelihood`, `filter`, `smooth` and `fit_twist`."""
+"""`log_likelihood`, `filter` and `smooth`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,21 +6,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smcjax.core.data import match
-from smcjax.core.method import (
-    SMOOTHERS,
-    Method,
-    SmoothRequest,
-    check_choice,
-    check_count,
-)
+from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
+from smcjax.core.options import check_choice, check_count
 from smcjax.core.reading import Series
 from smcjax.core.results import FilterResult, SmoothResult
-from smcjax.twisting.twist import Twist
-from smcjax.twisting.twisted import Twisted
 from smcjax.verbs.checks import (
-    check_values,
     guarded,
     prepare,
     read_call,
@@ -132,21 +123,3 @@ def smooth(
     result = compute("smooth", model, series, method, key, request)
     report(result.status, model, series)
     return result.with_index(result_index(model, y))
-
-
-def fit_twist(
-    model: Model, y: Any, method: Twisted | None = None, *, inputs: Any = None, times: Any = None
-) -> Twist:
-    """Fit a twist once, to pass to `Twisted(n, twist=...)`. `method` holds the fit's options."""
-    model, series = read_call(model, y, method, inputs, times)
-    if not isinstance(method, Twisted | None):
-        raise TypeError(f"`method` must be a Twisted, got {type(method).__name__}.")
-    check_values(model, series)
-    twist = _fit_twist(model, series, Twisted() if method is None else method)
-    report(twist.status, model, series)
-    return twist
-
-
-@eqx.filter_jit
-def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
-    return method.twist_for(model, match(model, series))

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.data import check_transition, observation_layout
-from smcjax.core.method import check_count
 from smcjax.core.model import Law, Model, Step
+from smcjax.core.options import check_count
 from smcjax.core.parameters import check_parameters, make_feasible
 from smcjax.core.reading import read_inputs, read_times
 from smcjax.core.results import Simulation
@@ -29,9 +29,7 @@ def simulate(
     """Draw states and observations for `n_steps` steps. `inputs` and `times` have a row each."""
     model = read_model(model)
     check_count("n_steps", n_steps)
-    if not is_traced(model):
-        with jax.ensure_compile_time_eval():
-            check_parameters(model)
+    check_parameters(model)
     times, dt = read_times(times, n_steps, allow_ties=model.allows_tied_times)
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
     path = _simulate(model, steps, read_key(key, "simulate"))

@@ -14,15 +14,7 @@ import smcjax as sj
 from smcjax.core.trees import without_derivative
 from tests import cases, exact, reference
 from tests.cases import KEY
-from tests.inference.problems import (
-    LONG,
-    Heavy,
-    Noisy,
-    exact_heavy,
-    fields,
-    maximum,
-    noisy_maximum,
-)
+from tests.inference.problems import LONG, Heavy, Noisy, exact_heavy, fields, maximum, noisy_maximum
 
 FAR = sj.models.StochasticVolatility(0.8, 0.5, 2.0)
 VOLATILITY = ("phi", "sigma", "beta")

@@ -146,6 +146,21 @@ def test_failed_estimates_are_reported():
         sj.sample_posterior(Fragile(50.0), SHORT, FEW, key=KEY, prior=PRIOR, n_warmup=25)
 
 
+class OneEyed(sj.Kalman):
+    def log_likelihood(self, model, data, key):
+        found = super().log_likelihood(model, data, key)
+        return type(found)(
+            found.log_likelihood, sj.Status.when(model.mean > 2, sj.Status.Code.SEVERAL_MODES)
+        )
+
+
+def test_draws_from_one_of_several_modes_are_reported():
+    with pytest.warns(RuntimeWarning, match="several modes"):
+        result = sample(OneEyed())
+    expected = (result.accepted & (result.samples["mean"] > 2)).sum(axis=1)
+    np.testing.assert_array_equal(result.n_multimodal, expected)
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("stop_at", [3, 13, 22])
 def test_an_interrupted_run_resumes_to_the_same_draws(stop_at, tmp_path, monkeypatch):

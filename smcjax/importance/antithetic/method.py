@@ -23,9 +23,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from smcjax.core.data import Data, example_state
 from smcjax.core.linalg import matmul
-from smcjax.core.method import FilterRequest, check_choice
+from smcjax.core.method import FilterRequest
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice
 from smcjax.core.status import Code
 from smcjax.core.summaries import summarise
 from smcjax.core.trees import is_traced
@@ -160,7 +161,7 @@ class ImportanceFilter(SequentialMethod):
         """The draws, the Kalman filter's belief if there is one, and whether to trust the guide."""
         scheme = Scheme(self.n_particles, self.antithetic, self.lattice)
         if callable(self.importance):
-            law = self.importance(model, row.step, jnp.where(row.observed, row.y, jnp.nan))
+            law = self.importance(model, row.step, row.y_with_gaps)
             draws = scheme.from_law(law, noise)
             found, wanted = (jax.tree.map(lambda x: x.shape[1:], p[0]) for p in (draws, memory))
             if found != wanted:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.method import check_count
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.status import Code, Status, StatusWarning
 from smcjax.core.summaries import normalise
 from smcjax.core.trees import all_finite, is_traced

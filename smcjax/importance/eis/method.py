@@ -13,21 +13,16 @@ from jaxtyping import Array, Bool, Float
 from smcjax.core import linalg
 from smcjax.core.data import Data, example_state
 from smcjax.core.linalg import matmul
-from smcjax.core.method import FilterRequest, check_choice, check_count
+from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_count
 from smcjax.core.status import Code
 from smcjax.core.structure import structure
 from smcjax.gaussian.kalman import moments
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
-from smcjax.importance.eis.predictive import (
-    Frame,
-    Memory,
-    Points,
-    Predictive,
-    interpolation_nodes,
-)
+from smcjax.importance.eis.predictive import Frame, Memory, Points, Predictive, interpolation_nodes
 from smcjax.importance.eis.regression import Fit, Values, fixed_point
 from smcjax.importance.mixture import is_singular, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.method import check_count
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_count
 from smcjax.core.summaries import normalise
 from smcjax.core.trees import is_traced
 from smcjax.importance.eis.kernels import Integrand, Kernel

@@ -1,7 +1,6 @@
 """Diagnostics for any importance weights."""
 
 import math
-import numbers
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
+from smcjax.core.options import check_number
 from smcjax.core.reading import read_array, reject_rows
 from smcjax.core.summaries import effective_sample_size, normalise
 from smcjax.core.trees import detach, is_traced
@@ -54,8 +54,7 @@ def diagnose_weights(log_weights: ArrayLike, *, tail_share: float = 0.1) -> Weig
             f"`log_weights` must be a vector of two or more entries, got shape {values.shape}. "
             "Use vmap for a batch."
         )
-    if not (isinstance(tail_share, numbers.Real) and 0 < tail_share < 1):
-        raise ValueError(f"`tail_share` must lie strictly between 0 and 1, got {tail_share!r}.")
+    check_number("tail_share", tail_share, "between 0 and 1", lambda share: 0 < share < 1)
     if not is_traced(values):
         with jax.ensure_compile_time_eval():
             reject_rows(~(values < math.inf), "`log_weights` is NaN or +inf", "Check the model.")

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-import numbers
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,17 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.method import (
-    FilterRequest,
-    Method,
-    SmoothRequest,
-    check_choice,
-    check_count,
-    check_memory,
-    size_in_bytes,
-)
+from smcjax.core.memory import check_memory, size_in_bytes
+from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
+from smcjax.core.options import check_choice, check_count, check_number
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.structure import structure
@@ -46,6 +39,8 @@ from smcjax.twisting.twisted import Twisted
 
 # Up to this many noises in a path, eigenvalues cost little beside the draws.
 _MOST_DENSE = 64
+# An effective sample size under both of these draws a caution.
+_FEW_PATHS, _FEW_SHARE = 10, 0.05
 
 
 class _Sample(NamedTuple):
@@ -146,6 +141,8 @@ class PathImportance(Method):
         status = paths.status.merge(twist.status)
         status = status.merge(Status.when(~status.failed & ~(value < jnp.inf), Code.NOT_A_NUMBER))
         ess, error = precision_of(log_weights, copies, n_heavy)
+        uneven = ess < min(_FEW_PATHS, _FEW_SHARE * len(weights))
+        status = status.merge(Status.when(uneven, Code.UNEVEN_WEIGHTS))
 
         order, bounded = self.guarantee() or 2, is_linearly_bounded(model, data)
         plain: Bool[Array, ""] = stays_definite(
@@ -195,11 +192,8 @@ class GaussianImportance(PathImportance):
         if self.moments is not None:
             check_order(self.moments)
         check_choice("repair", self.repair, (None, "eigenvalues", *CHAIN_REPAIRS))
-        if not (isinstance(self.heavy_share, numbers.Real) and 0 < self.heavy_share <= 1):
-            raise ValueError(
-                f"`heavy_share` must be above 0 and at most 1, got {self.heavy_share!r}. For no "
-                "heavy part use moments=None."
-            )
+        wanted = "above 0 and at most 1 (for no heavy part use moments=None)"
+        check_number("heavy_share", self.heavy_share, wanted, lambda share: 0 < share <= 1)
 
     def guarantee(self) -> float | None:
         return self.moments
@@ -230,8 +224,7 @@ class StudentImportance(PathImportance):
     df: float = eqx.field(static=True, default=5.0)
 
     def __check_init__(self) -> None:
-        if not (isinstance(self.df, numbers.Real) and 1 <= self.df < math.inf):
-            raise ValueError(f"`df` must be a finite number of at least 1, got {self.df!r}.")
+        check_number("df", self.df, "finite and at least 1", lambda df: 1 <= df < math.inf)
 
     def guarantee(self) -> float:
         # Under the linear bound the target has Gaussian tails, so these weights are bounded.

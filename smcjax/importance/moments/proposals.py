@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from smcjax.core import linalg
 from smcjax.core.linalg import matmul
-from smcjax.core.method import check_memory
+from smcjax.core.memory import check_memory
 from smcjax.core.noise import Noise
 from smcjax.core.trees import all_finite, detach
 from smcjax.gaussian.chain import Feedback, Link, Staged, scan_forward

@@ -1,4 +1,4 @@
-"""`adapt`: the iterated auxiliary particle filter with no limit on doubling."""
+"""`fit_twist` and `adapt`: fit a twist once, to use in later calls."""
 
 import dataclasses
 from typing import Any
@@ -13,9 +13,29 @@ from smcjax.core.reading import Series
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
 from smcjax.twisting.iapf import IAPF, Search
+from smcjax.twisting.twist import Twist
+from smcjax.twisting.twisted import Twisted
 from smcjax.twisting.window import Window
 from smcjax.verbs.checks import check_values, read_call, read_key, report
 from smcjax.verbs.filtering import compute
+
+
+def fit_twist(
+    model: Model, y: Any, method: Twisted | None = None, *, inputs: Any = None, times: Any = None
+) -> Twist:
+    """Fit a twist once, to pass to `Twisted(n, twist=...)`. `method` holds the fit's options."""
+    model, series = read_call(model, y, method, inputs, times)
+    if not isinstance(method, Twisted | None):
+        raise TypeError(f"`method` must be a Twisted, got {type(method).__name__}.")
+    check_values(model, series)
+    twist = _fit_twist(model, series, Twisted() if method is None else method)
+    report(twist.status, model, series)
+    return twist
+
+
+@eqx.filter_jit
+def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
+    return method.twist_for(model, match(model, series))
 
 
 class Adaptation(Estimate):

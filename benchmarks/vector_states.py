@@ -1,0 +1,94 @@
+"""Models with several states, beside a peer's bootstrap filter and bssm. See docs/benchmarks.md.
+
+python -m benchmarks.vector_states [--runs 100] [--check]
+"""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import smcx
+
+import smcjax as sj
+from benchmarks.measure import HEADER, Measurement
+from benchmarks.peers import measure_compiled, with_smcx
+from tests import reference
+
+N = 1024
+# bssm's psi-APF on the van drivers with 1024 particles, and the nanoseconds of a particle-step
+# for it and for smcx's scalar bootstrap filter on one machine.
+BSSM_SD, BSSM_STEP, SMCX_STEP = 0.012, 1200, 65
+
+
+def smcx_estimate(model, y, inputs, key):
+    """smcx's bootstrap filter on the laws of our model, whose dynamics must be constant."""
+    step = sj.Step(0, 0.0, 1.0, None, None)
+    rows = y.reshape(len(y), -1) if inputs is None else jnp.column_stack([y, inputs])
+
+    def log_observation(row, x):
+        value, covariate = (row, None) if inputs is None else row
+        return model.observation(x, sj.Step(0, 0.0, 1.0, covariate, None)).log_prob(value).sum()
+
+    return smcx.bootstrap_filter(
+        key,
+        lambda key, n: jax.vmap(model.initial(step).sample)(jax.random.split(key, n)),
+        lambda key, x: model.transition(x, step).sample(key),
+        log_observation,
+        rows,
+        N,
+        store_history=False,
+    ).marginal_loglik
+
+
+def table(case, runs):
+    def ours(method):
+        return lambda model, y, inputs, key: sj.log_likelihood(
+            model, y, method, key=key, inputs=inputs
+        )
+
+    arguments = case.model, jnp.asarray(case.y, float), case.inputs
+    filters = {
+        "smcx bootstrap": smcx_estimate,
+        "`Bootstrap`": ours(sj.Bootstrap(N)),
+        "`Twisted`": ours(sj.Twisted(N)),
+    }
+    found = {name: measure_compiled(run, arguments, runs) for name, run in filters.items()}
+    print(HEADER, *(entry.row(name) for name, entry in found.items()), sep="\n")
+    peer = found["smcx bootstrap"]
+    print(f"\nsmcx's time over Bootstrap's: {peer.seconds / found['`Bootstrap`'].seconds:.1f}")
+    print(f"smcx's variance × time over Twisted's: {peer.cost / found['`Twisted`'].cost:,.0f}")
+    return found["`Twisted`"]
+
+
+def bssm_here(n_steps, runs):
+    """Its published cost, carried to this machine by the ratio to smcx's scalar filter."""
+    model, y, *_ = reference.pound_dollar()
+    arguments = (model.phi, model.sigma, model.beta), jnp.asarray(y)
+    scalar = measure_compiled(lambda *given: with_smcx(*given, N), arguments, runs)
+    seconds = scalar.seconds / len(y) * n_steps * BSSM_STEP / SMCX_STEP
+    return Measurement(np.nan, seconds, np.nan, BSSM_SD**2)
+
+
+def check():
+    """The three currencies have no exact value, so compare with large bootstrap filters."""
+    model, y, *_ = reference.three_currencies()
+    runs = sj.replicate(model, y, sj.Bootstrap(2**18), key=jax.random.key(0), n_runs=16)
+    error = np.sqrt(runs.variance / 16)
+    print(f"16 runs of Bootstrap(262144): {runs.log_mean_likelihood:.3f} ± {error:.3f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--check", action="store_true", help=check.__doc__)
+    options = parser.parse_args()
+    print("## Van drivers\n", flush=True)
+    vans = reference.van_drivers()
+    twisted, bssm = table(vans, options.runs), bssm_here(len(vans.y), options.runs)
+    print(f"bssm would take {1e3 * bssm.seconds:.0f} ms, for a variance × time of {bssm.cost:.2g}")
+    print(f"bssm's variance × time over Twisted's: {bssm.cost / twisted.cost:,.0f}")
+    print("\n## Three currencies\n", flush=True)
+    table(reference.three_currencies(), options.runs)
+    if options.check:
+        check()
