@@ -13,55 +13,12 @@ import argparse
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 
 import smcjax as sj
-from smcjax.core import linalg
-from smcjax.models.tracking import WrappedCauchy
-from smcjax.particle.bootstrap import StateProposal
-from smcjax.particle.loop import Move
-from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.models.bearing_filter import BearingGuided
 
 N_SETS, N_STEPS, ALONG_BEARING = 40, 10, 0.85
-
-
-class BearingProposal(StateProposal):
-    def propose(self, prior, parents, n, row, noise):
-        def move(parent, normals, coin, level):
-            law, spread = prior(parent), self.model.spread
-            lower = linalg.triangularise(law.factor)[0]
-            # The two axes of the position are independent.
-            mean, scale = law.loc[:2], linalg.diagonal(lower)[:2]
-
-            def range_law(heading):
-                precision = ((heading / scale) ** 2).sum()
-                return (heading * mean / scale**2).sum() / precision, precision**-0.5
-
-            bearing = row.y - jnp.log1p(-spread) * jnp.tan(jnp.pi * (level - 0.5))
-            heading = jnp.stack([jnp.cos(bearing), jnp.sin(bearing)])
-            centre, width = range_law(heading)
-            reach, guided = centre + width * normals[0], coin < ALONG_BEARING
-            white = jnp.where(guided, (reach * heading - mean) / scale, normals[:2])
-            state = law.loc + linalg.matmul(lower, jnp.concatenate([white, normals[2:]]))
-
-            distance = jnp.hypot(state[0], state[1])
-            fit = WrappedCauchy(jnp.arctan2(state[1], state[0]), spread).log_prob(row.y)
-            blind = (norm.logpdf(white) - jnp.log(scale)).sum()
-            along = (
-                fit + norm.logpdf(distance, *range_law(state[:2] / distance)) - jnp.log(distance)
-            )
-            proposal = jnp.log(1 - ALONG_BEARING + ALONG_BEARING * jnp.exp(along - blind))
-            return state, jnp.where(guided & (reach < 0), -jnp.inf, fit - proposal)
-
-        coins, levels = noise.uniform((2, n))
-        return Move(*jax.vmap(move)(parents, noise.normal((n, 4)), coins, levels))
-
-
-class Reference(ParticleMethod):
-    def plan(self, model, data, noise):
-        return Plan(BearingProposal(model), data)
 
 
 def study(singular):
@@ -87,7 +44,9 @@ def run(model, times, series, method, n_runs, seed):
 
 def compare(singular, n_runs, n_reference):
     model, times, series = study(singular)
-    truths, variances, _ = run(model, times, series, Reference(n_reference), 2, seed=2)
+    truths, variances, _ = run(
+        model, times, series, BearingGuided(n_reference, share=ALONG_BEARING), 2, seed=2
+    )
     one, other = truths[:, :1], truths[:, 1:]
     print(f"log MSE, mean over time, for (x, z, ẋ, ż); {N_SETS} sets, {n_runs} runs of each")
     print(f"{'reference':22}", np.log(((one - other) ** 2 / 4).mean((0, 1))).mean(0).round(1))
@@ -95,6 +54,7 @@ def compare(singular, n_runs, n_reference):
         "Bootstrap(40000)": sj.Bootstrap(40_000, ess_threshold=1),
         "PolarEIS(1000), i.i.d.": sj.PolarEIS(1000, antithetic=False),
         "PolarEIS(1000)": sj.PolarEIS(1000),
+        "the default": None,
     }
     baseline = None
     for name, method in methods.items():
@@ -119,7 +79,9 @@ def compare(singular, n_runs, n_reference):
 
 def check():
     model, times, series = study(singular=True)
-    guided, variances, _ = run(model, times, series[:1], Reference(200_000), 4, seed=2)
+    guided, variances, _ = run(
+        model, times, series[:1], BearingGuided(200_000, share=ALONG_BEARING), 4, seed=2
+    )
     blind = run(model, times, series[:1], sj.Bootstrap(4_000_000), 4, seed=3)[0]
     scale = np.sqrt(variances.mean(1))
     gap = (blind.mean(1) - guided.mean(1)) / scale

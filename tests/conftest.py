@@ -4,9 +4,10 @@ import jax
 import jaxlib
 import pytest
 
-# Nearly all of the suite's time is compilation, and these cut it by more than half.
+# Most tests take longer to compile than to run, and these halve that time.
 # SMCJAX_OPTIMISE=1 compiles as a user's program does.
-if not os.environ.get("SMCJAX_OPTIMISE"):
+QUICK = not os.environ.get("SMCJAX_OPTIMISE")
+if QUICK:
     jax.config.update("jax_disable_most_optimizations", True)
     # XLA aborts on a flag that it does not know.
     if jaxlib.__version__.startswith("0.10."):
@@ -15,6 +16,27 @@ if not os.environ.get("SMCJAX_OPTIMISE"):
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--exhaustive", action="store_true", help="run every cell of the pitfalls table"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        extra = [item for item in items if item.get_closest_marker("exhaustive")]
+        config.hook.pytest_deselected(items=extra)
+        items[:] = [item for item in items if item not in extra]
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    optimised = request.node.get_closest_marker("optimised")
+    if optimised and optimised.kwargs.get("afresh"):
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", QUICK and not optimised)
 
 
 @pytest.fixture

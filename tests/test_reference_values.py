@@ -38,6 +38,7 @@ def test_deterministic_values(load, method, expected, tolerance):
     np.testing.assert_allclose(found, expected or exact, atol=tolerance, rtol=0)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("load", "method", "precision"),
     [

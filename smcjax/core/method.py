@@ -72,7 +72,7 @@ class Method(eqx.Module):
         """The error for a model that this method cannot serve."""
         own = model.default_method("filter")
         if own is not None and type(own) is not type(self):
-            instead = type(own).__name__
+            instead = f"method=None, which is {type(own).__name__} here"
         return ValueError(
             f"{type(self).__name__} cannot serve {type(model).__name__}: it needs {needs}. "
             f"Use {instead}."

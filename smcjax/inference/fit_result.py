@@ -15,7 +15,6 @@ from smcjax.inference.survey import Level, Summit
 from smcjax.inference.tables import format_table
 from smcjax.inference.target import Position
 
-_MAX_NOISE = 0.25
 _VERDICTS = (
     "Converged.",
     "Not converged: the log-likelihood is not finite. See `status`, and try another start.",
@@ -103,8 +102,7 @@ def assemble(
         covariance = linalg.gram(jacobian @ summit.root)
         errors = jnp.sqrt(jnp.diagonal(covariance))
         noise = jnp.sqrt(jnp.diagonal(jacobian @ summit.step_noise @ jacobian.T))
-        relative = jnp.diagonal(summit.step_noise) / (summit.root**2).sum(axis=1)
-        faults = [~summit.definite, ~summit.settled, relative.max() > _MAX_NOISE**2]
+        faults = [~summit.definite, ~summit.settled, ~summit.precise]
         verdict = jnp.select(faults, [2, 3, 4], 0)
     verdict = jnp.where(jnp.isfinite(level.log_likelihood), verdict, 1)
     return FitResult(

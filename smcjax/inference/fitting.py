@@ -222,7 +222,8 @@ class _Plan:
 @eqx.filter_jit
 def _last_step(target: Target, summit: Summit) -> tuple[Position, Level]:
     """Take a settled survey's step. It is short enough for the quadratic to give the new level."""
-    position = summit.position + jnp.where(summit.settled, summit.step, 0)
-    gain = jnp.where(summit.settled, (summit.distance**2 - summit.noise**2) / 2, 0)
+    worth_taking = summit.settled & summit.precise
+    position = summit.position + jnp.where(worth_taking, summit.step, 0)
+    gain = jnp.where(worth_taking, (summit.distance**2 - summit.noise**2) / 2, 0)
     gain -= target.log_prior(position) - target.log_prior(summit.position)
     return position, summit.level._replace(log_likelihood=summit.level.log_likelihood + gain)

@@ -30,8 +30,8 @@ from smcjax.inference.target import Position
 Matrix = Float[Array, "size size"]
 
 LIKELIHOOD_ERROR = 0.01
-_POSITION_ERROR = 0.03
-_MIN_DRAWS, _MAX_ROUNDS, _LONGEST_STEP = 8, 6, 2.0
+_POSITION_ERROR, _MAX_NOISE = 0.03, 0.25
+_MIN_DRAWS, _MAX_ROUNDS, _LONGEST_STEP = 8, 7, 2.0
 # Far above the streams that a search uses.
 _FIRST_STREAM = 2**30
 
@@ -63,6 +63,12 @@ class Summit(NamedTuple):
     step_noise: Matrix
     noise: Float[Array, ""]
     settled: Bool[Array, ""]
+
+    @property
+    def precise(self) -> Bool[Array, ""]:
+        """Whether each coordinate's Monte Carlo error is small beside its standard error."""
+        relative = jnp.diagonal(self.step_noise) / (self.root**2).sum(axis=1)
+        return ~(relative.max() > _MAX_NOISE**2)
 
 
 class Repeats(Search):
@@ -219,7 +225,9 @@ def find_summit(
         _, position, root, index, _ = state
         survey = driver.run(survey_at(position, root, index), objective, "standard errors")
         summit = survey.summit()
-        position, go_on = _approach(summit, smooth, may_move & (index + 1 < _MAX_ROUNDS))
+        position, go_on = _approach(
+            summit, smooth, survey.pilot, may_move & (index + 1 < _MAX_ROUNDS)
+        )
         return survey, position, summit.root, index + 1, go_on
 
     root = 0.1 * jnp.eye(len(position))
@@ -228,9 +236,15 @@ def find_summit(
 
 
 @eqx.filter_jit
-def _approach(summit: Summit, smooth: bool, may_move: Array) -> tuple[Position, Array]:
+def _approach(
+    summit: Summit, smooth: bool, pilot: Array, may_move: Array
+) -> tuple[Position, Array]:
     longest = (magnitude(summit.position) / jnp.abs(summit.step)).min()
     share = jnp.minimum(jnp.minimum(_LONGEST_STEP / summit.distance, longest), 1)
+    # A step that is mostly noise would undo the search. A pilot only learns how far to reach, and
+    # a curvature that is not definite may be noise too.
+    signal = jnp.maximum(1 - (summit.noise / summit.distance) ** 2, 0)
+    share *= jnp.where(pilot | ~summit.definite, 0, signal)
     # Where a smooth search stopped far from any maximum, a Newton step will not mend it.
     hopeful = summit.definite & (summit.distance < _LONGEST_STEP) if smooth else True
     position = summit.position + jnp.nan_to_num(share * summit.step)

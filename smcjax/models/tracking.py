@@ -1,36 +1,21 @@
 """Bearings-only tracking, as in DeJong, Dharmarajan, Liesenfeld and Richard (2009)."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
-from smcjax.importance.eis.polar import PolarEIS
+from smcjax.models.bearing_filter import BearingGuided
+from smcjax.models.wrapped_cauchy import WrappedCauchy
 
 __all__ = ["BearingsOnly"]
-
-
-class WrappedCauchy(eqx.Module):
-    """A law of angles, with mean resultant length 1 - spread. Draws lie in [0, 2π)."""
-
-    loc: Float[Array, ""]
-    spread: Float[Array, ""]
-
-    def sample(self, key: PRNGKeyArray) -> Float[Array, ""]:
-        return (self.loc - jnp.log1p(-self.spread) * jax.random.cauchy(key)) % (2 * math.pi)
-
-    def log_prob(self, value: ArrayLike) -> Float[Array, ""]:
-        # The usual 1 + r² - 2r cos cancels to nothing for r near 1.
-        gap = self.spread**2 + 4 * (1 - self.spread) * jnp.sin((value - self.loc) / 2) ** 2
-        return jnp.log(self.spread * (2 - self.spread) / (2 * math.pi * gap))
 
 
 def _four(given: ArrayLike) -> Float[Array, "4"]:
@@ -74,7 +59,7 @@ class BearingsOnly(Model):
         return WrappedCauchy(jnp.arctan2(x[1], x[0]), self.spread)
 
     def default_method(self, verb: str) -> Any:
-        return PolarEIS() if verb == "filter" else None
+        return BearingGuided(4096)
 
     def _shocks(self, gap: Any) -> Float[Array, "4 4"]:
         """A factor of σ² V_D (83), whose second pair of columns vanishes at D = 1."""

@@ -124,6 +124,7 @@ def test_vector_covariance_and_nested_parameters():
     np.testing.assert_allclose(result.standard_errors["law.cov"], errors, rtol=1e-3)
 
 
+@pytest.mark.optimised
 def test_a_noisy_fit_is_as_good_as_it_says():
     results = [
         sj.fit(Noisy(), LONG, sj.Bootstrap(512), key=key, max_steps=90)
@@ -148,6 +149,7 @@ def test_a_method_without_a_gradient():
     assert_noisy_found(result, within=0.1)
 
 
+@pytest.mark.optimised
 def test_the_default_survives_an_untwisted_filter():
     y = np.asarray(sj.simulate(Heavy(0.7, 0.8), 80, key=KEY).observations)
     result = sj.fit(Heavy(0.2, 0.3), y, key=KEY, max_steps=120)
@@ -156,6 +158,7 @@ def test_the_default_survives_an_untwisted_filter():
     assert_found(result, ("phi", "sigma"), expected, within=0.3, level_within=0.25)
 
 
+@pytest.mark.optimised
 def test_sp500_from_afar():
     result = sj.fit(FAR, reference.sp500().y, key=KEY)
     errors = fields(result.standard_errors, *VOLATILITY)
@@ -191,6 +194,7 @@ def test_polio():
     assert abs(result.log_likelihood + 248.2540) < 0.04
 
 
+@pytest.mark.optimised
 def test_growth():
     result = sj.fit(sj.models.Growth(3.0, 3.0), reference.growth().y, key=KEY)
     # The maximum and its errors are those of a fit by Grid.

@@ -161,6 +161,7 @@ def test_draws_from_one_of_several_modes_are_reported():
     np.testing.assert_array_equal(result.n_multimodal, expected)
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("stop_at", [3, 13, 22])
 def test_an_interrupted_run_resumes_to_the_same_draws(stop_at, tmp_path, monkeypatch):
@@ -203,6 +204,7 @@ def test_a_version_1_file_is_read_and_checked(tmp_path):
             from_file(path, **change)
 
 
+@pytest.mark.optimised
 def test_pound_dollar():
     model, y, *_ = reference.pound_dollar()
     prior = {

@@ -54,6 +54,7 @@ def test_one_full_fit_is_exact_for_a_linear_model_in_float32(float32):
     np.testing.assert_allclose(draws, truth, atol=2e-3)
 
 
+@pytest.mark.optimised
 def test_a_mixture_follows_several_modes_of_a_nonlinear_model():
     model, y = sj.models.Growth(), [0.9, 6.1, 0.4, 11.0, 1.3, 2.8, 9.5, 0.1]
     draws = exact.estimates(model, y, sj.IAPF(256, n_components=2, repeats=1), 1500)

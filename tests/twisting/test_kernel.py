@@ -8,6 +8,7 @@ from tests.cases import KEY, PAIRS
 from tests.twisting.models import JUMPS, Jumpy, exact_jumps
 
 
+@pytest.mark.optimised
 def test_two_inner_draws_are_unbiased():
     # So few that a normaliser from other draws than the pick's would be far off.
     method = sj.KernelTwisted(32, n_pilot=16, n_inner=2, bandwidth=0.5, ess_threshold=1.0)

@@ -39,6 +39,7 @@ def test_the_gradient_is_exact_for_the_key_and_near_the_score():
     np.testing.assert_allclose(cases.assert_smooth(sj.EIS(4000)), cases.exact_score(), atol=0.03)
 
 
+@pytest.mark.optimised
 def test_only_the_whole_mixture_is_unbiased():
     assert not sj.EIS().unbiased and not sj.EIS(predictive="constant").unbiased
     assert not sj.EIS(100, predictive="mixture", n_predictive=50).unbiased
@@ -91,6 +92,7 @@ class Lagged(sj.Model):
         return dist.Poisson(jnp.exp(x[0]))
 
 
+@pytest.mark.optimised
 def test_a_singular_nonlinear_transition():
     method = sj.EIS(200, n_regression=60, n_predictive=64)
     found = [sj.log_likelihood(Lagged(), COUNTS, method, key=k) for k in jax.random.split(KEY, 8)]

@@ -7,9 +7,9 @@ from scipy import integrate, stats
 import smcjax as sj
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.rays import Ray, range_quantile
-from smcjax.models.tracking import WrappedCauchy
+from smcjax.models.wrapped_cauchy import WrappedCauchy
 from tests.cases import COUNTS, KEY, Counts
-from tests.exact import assert_mean
+from tests.exact import assert_mean, assert_unbiased
 
 
 def test_range_quantiles():
@@ -44,6 +44,7 @@ def test_bearing_and_ray_multiply_to_the_gaussian():
 
 
 # Noise this wide can draw the caution for uneven weights; the numbers must hold all the same.
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:NOT_CONVERGED:smcjax.StatusWarning")
 @pytest.mark.parametrize("gaps", [[1, 1, 1, 1.0], [1, 2, 1.5, 3]], ids=["singular", "regular"])
 def test_agrees_with_a_large_bootstrap_run(gaps):
@@ -64,6 +65,11 @@ def test_agrees_with_a_large_bootstrap_run(gaps):
     # The slack is for the constant weights and the bootstrap filter's own error.
     assert_mean(values, truth.mean(), precision=0.01, slack=0.02)
     assert_mean(means, true_means.mean(axis=0), precision=0.01, slack=0.015)
+
+    values, means = runs(None, 64)
+    error = 4 * truth.std(ddof=1) / 2
+    assert_unbiased(values, truth.mean(), precision=0.01, slack=error)
+    assert_mean(means, true_means.mean(axis=0), precision=0.005, slack=0.005)
 
 
 def test_the_transition_over_a_gap_is_that_of_its_unit_steps():

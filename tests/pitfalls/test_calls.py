@@ -1,0 +1,62 @@
+"""Bad input to an eager call raises, and the size of the input does not grow a program."""
+
+import functools
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import smcjax as sj
+from tests.cases import KEY
+from tests.pitfalls.table import COUNT_ROWS, METHODS, Counts, Row
+
+VERBS = {
+    "log_likelihood": sj.log_likelihood,
+    "filter": sj.filter,
+    "smooth": sj.smooth,
+    "fit": sj.fit,
+    "pit": sj.pit,
+    "forecast": functools.partial(sj.forecast, horizon=1, future_inputs=[1.0]),
+    "replicate": functools.partial(sj.replicate, n_runs=2),
+    "compare": lambda model, y, method, **rest: sj.compare(model, y, [method], n_runs=2, **rest),
+    "likelihood_variance": sj.likelihood_variance,
+    "sample_posterior": functools.partial(
+        sj.sample_posterior,
+        prior={"phi": dist.Beta(2, 2), "sigma": dist.HalfNormal(), "level": dist.Normal()},
+    ),
+    "update": lambda model, y, method, key, inputs: sj.update(
+        sj.start(model, method, key=key), y, inputs=inputs
+    ),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_eager_calls_name_what_is_wrong(verb, subtests):
+    for label, row in COUNT_ROWS.items():
+        if row.status.startswith("INVALID"):
+            culprit = (
+                f"row {row.step}" if row.step >= 0 else "`phi`" if "phi" in label else "`sigma`"
+            )
+            with subtests.test(label), pytest.raises(ValueError, match=culprit):
+                model, inputs = Counts(*row.parameters), np.array(row.inputs, float)
+                VERBS[verb](model, row.y, sj.Bootstrap(8), key=KEY, inputs=inputs)
+
+
+def count_equations(jaxpr):
+    return len(jaxpr.eqns) + sum(map(count_equations, jax.extend.core.subjaxprs(jaxpr)))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_program_does_not_grow_with_the_series(name):
+    entry = METHODS[name]
+
+    def size(length):
+        def run(y):
+            model = entry.model(*Row().parameters)
+            return sj.log_likelihood(model, y, entry.method, key=KEY, inputs=y)
+
+        return count_equations(jax.make_jaxpr(run)(np.ones(length)).jaxpr)
+
+    # Both are long enough for the loop to be checkpointed.
+    assert size(20_000) == size(2000)
