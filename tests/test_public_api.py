@@ -14,7 +14,8 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """# API
 
 Every public name, with its arguments and the first line of its docstring; `help(name)` has the
-rest. Results are listed with their attributes. `python -m tests.test_public_api` writes this page.
+rest. Results are listed with their attributes. Every method also has `unbiased`, and its arguments
+as attributes. `python -m tests.test_public_api` writes this page.
 """
 
 
@@ -33,8 +34,9 @@ def signature(thing):
 
 
 def attributes(cls):
-    names = {field.name for field in dataclasses.fields(cls)} | set(dir(cls))
-    names -= INTERNAL
+    names = set(dir(cls)) - set(dir(tuple) if issubclass(cls, tuple) else ()) - INTERNAL
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)} - INTERNAL
     return ": " + ", ".join(sorted(name for name in names if not name.startswith("_")))
 
 
@@ -47,6 +49,17 @@ RESULTS = {
     *("Adaptation", "Comparison", "FilterResult", "FitResult", "Forecast", "OnlineState"),
     *("PosteriorResult", "Profile", "Replicates", "Simulation", "SmoothResult", "Status", "Step"),
     *("Twist", "VarianceEstimate"),
+}
+# What users call or override on the classes.
+MEMBERS = {
+    "Model": ("initial", "transition", "observation", "default_method"),
+    "Diffusion": ("potential", "phi_bounds", "phi", "drift"),
+    "ScalarDiffusion": ("drift", "lamperti", "inverse_lamperti", "volatility"),
+    "CoxProcess": ("intensity", "intensity_bounds"),
+    "BatchTwisted": ("lookahead",),
+    "FeynmanKac": ("start", "move", "look_ahead"),
+    "ParticleMethod": ("plan",),
+    "StateProposal": ("propose", "log_observation"),
 }
 
 
@@ -63,7 +76,19 @@ def entry(name, thing):
     if name in RESULTS:
         return f"- `{name}{attributes(thing)}`  \n  {summary}"
     arguments = "" if inspect.isclass(thing) and issubclass(thing, Warning) else signature(thing)
-    return f"- `{name}{arguments}`  \n  {summary}"
+    lines = [f"- `{name}{arguments}`  ", f"  {summary}{returned(thing)}"]
+    for member in MEMBERS.get(name, ()):
+        lines.append(f"  - `{member}{signature(getattr(thing, member))}`")
+    return "\n".join(lines)
+
+
+def returned(thing):
+    """The attributes of a function's result, where its class has no public name."""
+    cls = inspect.signature(thing).return_annotation if inspect.isfunction(thing) else None
+    ours = inspect.isclass(cls) and cls.__module__.startswith("smcjax.")
+    if not ours or cls.__name__ in RESULTS:
+        return ""
+    return f" Gives `{attributes(cls).removeprefix(': ')}`."
 
 
 def page():
@@ -74,7 +99,8 @@ def page():
     for module in (sj.models, sj.plot, extend):
         sections[f"`{module.__name__}`"] = [entry(n, getattr(module, n)) for n in module.__all__]
     parts = [f"\n## {title}\n\n" + "\n".join(lines) + "\n" for title, lines in sections.items()]
-    return INTRODUCTION + "".join(parts)
+    codes = ", ".join(f"`{code.name}` {code.value}" for code in sj.Status.Code)
+    return INTRODUCTION + "".join(parts) + f"\n## `Status.Code`\n\n{codes}\n"
 
 
 def test_names_and_signatures_are_those_documented():

@@ -1,8 +1,11 @@
-"""Checks of the options that methods and verbs take."""
+"""Checking and holding the options that methods and verbs take."""
 
 import numbers
 from collections.abc import Callable
 from typing import Any
+
+import equinox as eqx
+import jax
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:
@@ -35,3 +38,29 @@ def check_function(name: str, value: Any, arguments: str) -> None:
     """None passes, as it stands for the default."""
     if not (value is None or callable(value)):
         raise TypeError(f"`{name}` must be a function of {arguments}, got {value!r}.")
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    pass
+
+
+class _Function(eqx.Module):
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def code_option(default: Any = None) -> Any:
+    """A field for a function or a word, or else for a pytree, such as a network, that holds arrays.
+
+    The first two are kept out of the leaves, so that `jax.jit` and `lax.scan` can carry the method.
+    """
+
+    def hold(given: Any) -> Any:
+        if isinstance(given, str):
+            return _Word(given)
+        return _Function(given) if callable(given) and jax.tree_util.all_leaves([given]) else given
+
+    return eqx.field(default=default, converter=hold)

@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     GRID_TOO_NARROW = 15
     CAP_REACHED = 16
     BOUND_VIOLATED = 17
+    NO_MODE = 18
 
 
 _EXPLANATIONS = {
@@ -52,6 +53,8 @@ _EXPLANATIONS = {
     Code.GRID_TOO_NARROW: "the state reaches the edge of the grid. Give Grid wider bounds",
     Code.CAP_REACHED: "a rejection loop or a random count reached its cap. Raise the cap",
     Code.BOUND_VIOLATED: "a bound that the model declares does not hold. Correct the bound",
+    Code.NO_MODE: "the search found no strict maximum of the states' posterior. Allow more "
+    "iterations, or use Bootstrap, whose status tells if the model or the data are at fault",
 }
 
 

@@ -16,7 +16,7 @@ from smcjax.core.memory import check_history
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
-from smcjax.core.options import check_function, check_positive
+from smcjax.core.options import check_function, check_positive, code_option
 from smcjax.core.results import SmoothResult
 from smcjax.core.sampling import draw
 from smcjax.core.summaries import normalise
@@ -192,8 +192,8 @@ class RandomWeight(DiffusionMethod):
     _: dataclasses.KW_ONLY
     ess_threshold: float = eqx.field(static=True, default=0.9)
     max_step: float | None = eqx.field(static=True, default=None)
-    proposal: Callable[..., Law] | None = None
-    first_stage: Callable[..., Scalar] | None = None
+    proposal: Callable[..., Law] | None = code_option()
+    first_stage: Callable[..., Scalar] | None = code_option()
     estimator: str = eqx.field(static=True, default="gpe2")
     layered: bool | None = eqx.field(static=True, default=None)
     dispersion: float = eqx.field(static=True, default=10.0)

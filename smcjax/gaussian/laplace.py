@@ -64,9 +64,9 @@ class Laplace(Method):
         value = landscape.log_terms(mode).sum() - posterior.log_determinant()
         converged &= jnp.isfinite(value)
         peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
-        status = Status.when(~converged, Code.NOT_CONVERGED)
+        status = Status.when(~converged, Code.NO_MODE)
         status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
-        estimate = Estimate(jnp.where(converged, value, jnp.nan), status)
+        estimate = Estimate(status.settle(value), status)
         mode = mode._replace(states=jnp.where(converged, mode.states, jnp.nan))
         return Approximation(estimate, mode, expansion, landscape.state_shape)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from smcjax.core.data import Data, example_state
 from smcjax.core.model import Model
 from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_function
+from smcjax.core.options import check_choice, check_function, code_option
 from smcjax.core.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
@@ -57,7 +57,7 @@ class Auxiliary(ParticleMethod):
 
     _: dataclasses.KW_ONLY
     adaption: str = eqx.field(static=True, default="auto")
-    first_stage: Callable[..., Float[Array, ""]] | None = None
+    first_stage: Callable[..., Float[Array, ""]] | None = code_option()
 
     def __check_init__(self) -> None:
         check_choice("adaption", self.adaption, _ADAPTIONS)

@@ -12,7 +12,7 @@ from smcjax.core.data import Data
 from smcjax.core.densities import log_density
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
-from smcjax.core.options import check_function
+from smcjax.core.options import check_function, code_option
 from smcjax.core.sampling import draw
 from smcjax.core.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
@@ -64,9 +64,9 @@ class Guided(ParticleMethod):
             model's initial law.
     """
 
-    proposal: Callable[..., Law] | None = None
+    proposal: Callable[..., Law] | None = code_option()
     _: dataclasses.KW_ONLY
-    initial_proposal: Callable[..., Law] | None = None
+    initial_proposal: Callable[..., Law] | None = code_option()
 
     def __check_init__(self) -> None:
         check_function("proposal", self.proposal, "(model, x, y, step)")

@@ -49,5 +49,5 @@ def test_value_moments_and_gradient_match_a_dense_laplace_approximation():
 
 
 def test_an_unfinished_search_gives_no_number():
-    with pytest.warns(sj.StatusWarning, match="NOT_CONVERGED"):
+    with pytest.warns(sj.StatusWarning, match="NO_MODE"):
         assert np.isnan(sj.log_likelihood(Counts(), COUNTS, sj.Laplace(max_iterations=1)))

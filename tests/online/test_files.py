@@ -59,3 +59,9 @@ def test_a_method_that_holds_code_must_be_passed(tmp_path):
     with pytest.raises(ValueError, match="Pass the same `method`"):
         sj.load_state(tmp_path / "state", Reader())
     assert sj.load_state(tmp_path / "state", Reader(), method).method is method
+
+
+def test_a_method_that_holds_code_passes_through_jit():
+    methods = [sj.Guided(8, print, initial_proposal=print), sj.Auxiliary(8, first_stage=print)]
+    methods += [sj.RandomWeight(8, proposal=print), sj.ImportanceFilter(8, importance=print)]
+    assert len(jax.tree.leaves(jax.eval_shape(lambda same: same, methods))) == 1

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
+from smcjax import extend
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
@@ -142,3 +143,18 @@ def test_one_nan_particle_is_a_status_even_at_a_missing_row():
 def test_a_history_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r"GB.*fewer particles"):
         sj.smooth(Counts(), np.ones(100_000), sj.Bootstrap(10**7), key=KEY)
+
+
+class Misshapen(extend.StateProposal):
+    def propose(self, prior, parents, n, row, noise):
+        return extend.Move(jnp.zeros(n), jnp.zeros((n, 1)))
+
+
+class MisshapenFilter(extend.ParticleMethod):
+    def plan(self, model, data, noise):
+        return extend.Plan(Misshapen(model), data)
+
+
+def test_potentials_of_the_wrong_shape_are_not_broadcast():
+    with pytest.raises(AssertionError, match="one log potential for each particle"):
+        sj.log_likelihood(sj.models.PoissonAR(0.5, 1.0), [1, 2], MisshapenFilter(4), key=KEY)

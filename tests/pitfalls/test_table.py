@@ -142,7 +142,7 @@ def run_table(entry, verb):
 def expected_status(name, row):
     # Without a mode, Laplace cannot tell why there is none.
     if name == "Laplace" and row.status in ("IMPOSSIBLE", "NOT_A_NUMBER"):
-        return "NOT_CONVERGED", -1
+        return "NO_MODE", -1
     return row.status, row.step
 
 

@@ -26,7 +26,7 @@ from smcjax.core.linalg import matmul
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice
+from smcjax.core.options import check_choice, code_option
 from smcjax.core.status import Code
 from smcjax.core.summaries import summarise
 from smcjax.core.trees import is_traced
@@ -67,7 +67,7 @@ class ImportanceFilter(SequentialMethod):
     """
 
     _: dataclasses.KW_ONLY
-    importance: Importance = "adaptive"
+    importance: Importance = code_option("adaptive")
     inflation: ArrayLike = 4.0
     antithetic: str | None = eqx.field(static=True, default="across")
     lattice: bool = eqx.field(static=True, default=True)

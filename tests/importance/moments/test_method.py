@@ -177,3 +177,13 @@ def test_nonlinear_states_are_refused():
 def test_options_are_checked(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         sj.GaussianImportance(**options)
+
+
+def test_collapsed_weights_draw_a_caution():
+    y, method = (
+        np.tile([0.0, 0.0, 1.0], 300),
+        sj.GaussianImportance(256, moments=None, refine=False),
+    )
+    with pytest.warns(sj.StatusWarning, match="UNEVEN_WEIGHTS"):
+        value = sj.log_likelihood(sj.models.PoissonAR(0.2, 3.0), y, method, key=KEY)
+    assert np.isfinite(value)
