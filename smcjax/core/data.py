@@ -1,6 +1,7 @@
 """A series matched to a model: what methods scan over."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -86,14 +87,29 @@ def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...
     for shape in shapes:
         try:
             layouts.append(jax.eval_shape(lambda shape=shape: draw(shape)))  # type: ignore[misc]
-        except (TypeError, ValueError, IndexError) as error:
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
             errors.append(error)
             continue
         if layouts[-1].shape == shape:
             return layouts[-1]
     if not layouts:
-        raise errors[0]
+        with _explaining_absent(step.inputs):
+            raise errors[0]
     return layouts[0]
+
+
+@contextlib.contextmanager
+def _explaining_absent(inputs: Any) -> Iterator[None]:
+    """Name the likely cause when a model trips over None and there are no `inputs`."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        if inputs is not None or "None" not in str(error):
+            raise
+        raise TypeError(
+            "The model seems to read step.inputs, but this call has no `inputs`. Pass the "
+            f"covariates to every verb, as inputs=..., with one row per step. ({error})"
+        ) from error
 
 
 def match(model: Model, series: Series) -> Data:
@@ -124,9 +140,9 @@ def check_transition(model: Model, step: Step) -> None:
         return _check_law(model.transition(x, step), "transition").sample(jax.random.key(0))
 
     state = example_state(model, step)
-    before, after = (
-        jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, jax.eval_shape(move, state))
-    )
+    with _explaining_absent(step.inputs):
+        moved = jax.eval_shape(move, state)
+    before, after = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, moved))
     if before != after:
         raise ValueError(
             f"{type(model).__name__}.initial gives a state of shape {before}, but its transition "

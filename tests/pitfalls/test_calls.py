@@ -9,6 +9,7 @@ import pytest
 
 import smcjax as sj
 from tests.cases import KEY
+from tests.online.cases import Reader
 from tests.pitfalls.table import COUNT_ROWS, METHODS, Counts, Row
 
 VERBS = {
@@ -60,3 +61,13 @@ def test_the_program_does_not_grow_with_the_series(name):
 
     # Both are long enough for the loop to be checkpointed.
     assert size(20_000) == size(2000)
+
+
+def test_forgotten_inputs_are_named():
+    model = Counts(*Row().parameters)
+    with pytest.raises(TypeError, match="no `inputs`"):
+        sj.smooth(model, Row().y, key=KEY)
+    with pytest.raises(TypeError, match="no `inputs`"):
+        sj.simulate(model, 3, key=KEY)
+    with pytest.raises(TypeError, match="no `inputs`"):
+        sj.log_likelihood(Reader(), Row().y)
