@@ -29,11 +29,21 @@ HEADER = (
 )
 
 
-def measure(estimate, seeds):
-    """Call `estimate(seed)` once for each seed. The first call, which compiles, is kept apart."""
-    times, values = [], []
+def measure(estimates, seeds):
+    """Call each of `estimates`, a dict of functions, once for each seed.
+
+    They take turns, so that a change in the machine's speed falls on all alike. The first call of
+    each, which compiles, is kept apart.
+    """
+    times, values = ({name: [] for name in estimates} for _ in range(2))
     for seed in seeds:
-        start = time.perf_counter()
-        values.append(float(estimate(seed)))
-        times.append(time.perf_counter() - start)
-    return Measurement(times[0], np.median(times[1:]), np.mean(values), np.var(values, ddof=1))
+        for name, estimate in estimates.items():
+            start = time.perf_counter()
+            values[name].append(float(estimate(seed)))
+            times[name].append(time.perf_counter() - start)
+    return {
+        name: Measurement(
+            first, np.median(rest), np.mean(values[name]), np.var(values[name], ddof=1)
+        )
+        for name, (first, *rest) in times.items()
+    }

@@ -1,6 +1,7 @@
 """Stochastic volatility beside `particles`, `smcx` and `cuthbert`. See docs/benchmarks.md."""
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -88,36 +89,46 @@ def with_particles(python, parameters, y, n, runs, qmc):
     return Measurement(*json.loads(output))
 
 
-def measure_compiled(function, arguments, runs):
-    """Measure `function(*arguments, key)` from a cold start."""
-    jax.clear_caches()
-    run, keys = jax.jit(function), list(jax.random.split(jax.random.key(0), runs))
-    return measure(lambda key: run(*arguments, key), keys)
+def from_cold(function, *arguments):
+    """`function(*arguments, key)` as a function of the key, compiled from nothing at first use."""
+    programs = []
+
+    def estimate(key):
+        if not programs:
+            jax.clear_caches()
+            programs.append(jax.jit(function).lower(*arguments, key).compile())
+        return programs[0](*arguments, key)
+
+    return estimate
+
+
+def keys(runs):
+    return list(jax.random.split(jax.random.key(0), runs))
 
 
 def compare(y, parameters, grid, n, options):
-    def compiled(function, runs, *extra):
-        arguments = parameters, jnp.asarray(y)
-        return measure_compiled(lambda *given: function(*given, *extra), arguments, runs)
+    def ours(method, model=sj.models.StochasticVolatility):
+        return lambda p, y, key: sj.log_likelihood(model(*p), y, method, key=key)
 
-    def ours(method, model=sj.models.StochasticVolatility, runs=5 * options.runs):
-        return compiled(lambda p, y, key: sj.log_likelihood(model(*p), y, method, key=key), runs)
-
-    peers = {
-        "smcx bootstrap": compiled(with_smcx, options.runs, n),
-        "cuthbert bootstrap": compiled(with_cuthbert, options.runs, n),
+    compiled = {
+        "smcx bootstrap": functools.partial(with_smcx, n=n),
+        "cuthbert bootstrap": functools.partial(with_cuthbert, n=n),
+        "`Bootstrap`": ours(sj.Bootstrap(n)),
+        "`Twisted`": ours(sj.Twisted(n)),
+        "`Twisted`, model as typed": ours(sj.Twisted(n), TypedVolatility),
+        f"`Grid({grid.n_points})`, bounds given": ours(grid),
     }
+    arguments = tuple(map(jnp.asarray, parameters)), jnp.asarray(y)
+    estimates = {name: from_cold(function, *arguments) for name, function in compiled.items()}
+    own = measure(estimates, keys(options.runs))
+    exact = list(own)[-1]
+    own[exact] = own[exact]._replace(variance=0.0)
+    peers = {name: own.pop(name) for name in ("smcx bootstrap", "cuthbert bootstrap")}
     if options.particles_python:
         for name, qmc in (("particles bootstrap", False), ("particles SQMC", True)):
             peers[name] = with_particles(
                 options.particles_python, parameters, y, n, options.runs, qmc
             )
-    own = {
-        "`Bootstrap`": ours(sj.Bootstrap(n), runs=options.runs),
-        "`Twisted`": ours(sj.Twisted(n)),
-        "`Twisted`, model as typed": ours(sj.Twisted(n), TypedVolatility),
-        f"`Grid({grid.n_points})`, bounds given": ours(grid, runs=5)._replace(variance=0.0),
-    }
     print(HEADER, *(found.row(name) for name, found in (peers | own).items()), sep="\n")
     fastest = min(found.seconds for found in peers.values())
     print(f"\nFastest peer's time over Bootstrap's: {fastest / own['`Bootstrap`'].seconds:.1f}")
@@ -132,7 +143,7 @@ if __name__ == "__main__":
     parser.add_argument("--particles-python", help="a Python that has `particles` installed")
     parser.add_argument("--data", nargs="+", default=list(available), choices=list(available))
     parser.add_argument("--n", nargs="+", type=int, default=[1024], help="numbers of particles")
-    parser.add_argument("--runs", type=int, default=100, help="Twisted gets five times as many")
+    parser.add_argument("--runs", type=int, default=100)
     options = parser.parse_args()
     for name in options.data:
         for n in options.n:

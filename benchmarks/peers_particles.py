@@ -22,4 +22,4 @@ def estimate(seed):
     return run.logLt
 
 
-json.dump(measure(estimate, range(job["runs"])), sys.stdout)
+json.dump(measure({"only": estimate}, range(job["runs"]))["only"], sys.stdout)

@@ -11,8 +11,8 @@ import numpy as np
 import smcx
 
 import smcjax as sj
-from benchmarks.measure import HEADER, Measurement
-from benchmarks.peers import measure_compiled, with_smcx
+from benchmarks.measure import HEADER, Measurement, measure
+from benchmarks.peers import from_cold, keys, with_smcx
 from tests import reference
 
 N = 1024
@@ -42,6 +42,8 @@ def smcx_estimate(model, y, inputs, key):
 
 
 def table(case, runs):
+    """Print it. Returns `Twisted`, and smcx's seconds a step on scalar volatility meanwhile."""
+
     def ours(method):
         return lambda model, y, inputs, key: sj.log_likelihood(
             model, y, method, key=key, inputs=inputs
@@ -53,21 +55,17 @@ def table(case, runs):
         "`Bootstrap`": ours(sj.Bootstrap(N)),
         "`Twisted`": ours(sj.Twisted(N)),
     }
-    found = {name: measure_compiled(run, arguments, runs) for name, run in filters.items()}
+    estimates = {name: from_cold(run, *arguments) for name, run in filters.items()}
+    model, y, *_ = reference.pound_dollar()
+    parameters = model.phi, model.sigma, model.beta
+    estimates["scalar"] = from_cold(lambda *given: with_smcx(*given, N), parameters, y)
+    found = measure(estimates, keys(runs))
+    scalar_step = found.pop("scalar").seconds / len(y)
     print(HEADER, *(entry.row(name) for name, entry in found.items()), sep="\n")
     peer = found["smcx bootstrap"]
     print(f"\nsmcx's time over Bootstrap's: {peer.seconds / found['`Bootstrap`'].seconds:.1f}")
     print(f"smcx's variance × time over Twisted's: {peer.cost / found['`Twisted`'].cost:,.0f}")
-    return found["`Twisted`"]
-
-
-def bssm_here(n_steps, runs):
-    """Its published cost, carried to this machine by the ratio to smcx's scalar filter."""
-    model, y, *_ = reference.pound_dollar()
-    arguments = (model.phi, model.sigma, model.beta), jnp.asarray(y)
-    scalar = measure_compiled(lambda *given: with_smcx(*given, N), arguments, runs)
-    seconds = scalar.seconds / len(y) * n_steps * BSSM_STEP / SMCX_STEP
-    return Measurement(np.nan, seconds, np.nan, BSSM_SD**2)
+    return found["`Twisted`"], scalar_step
 
 
 def check():
@@ -85,7 +83,9 @@ if __name__ == "__main__":
     options = parser.parse_args()
     print("## Van drivers\n", flush=True)
     vans = reference.van_drivers()
-    twisted, bssm = table(vans, options.runs), bssm_here(len(vans.y), options.runs)
+    twisted, scalar_step = table(vans, options.runs)
+    seconds = len(vans.y) * scalar_step * BSSM_STEP / SMCX_STEP
+    bssm = Measurement(np.nan, seconds, np.nan, BSSM_SD**2)
     print(f"bssm would take {1e3 * bssm.seconds:.0f} ms, for a variance × time of {bssm.cost:.2g}")
     print(f"bssm's variance × time over Twisted's: {bssm.cost / twisted.cost:,.0f}")
     print("\n## Three currencies\n", flush=True)

@@ -77,7 +77,8 @@ class StochasticVolatility(LatentAR):
     beta: Float[Array, ""] = parameter(constraints.positive)
 
     def observation(self, x: Array, step: Step) -> Law:
-        return Scaled(dist.Normal(), jnp.log(self.beta) + x / 2)
+        # Every real number is in the support, so checking each particle's would only cost time.
+        return Scaled(dist.Normal(validate_args=False), jnp.log(self.beta) + x / 2)
 
 
 class StudentVolatility(StochasticVolatility):
