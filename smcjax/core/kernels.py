@@ -43,6 +43,11 @@ def stored(tree: Any) -> Any:
 stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]), symbolic_zeros=True)
 
 
+def apart(function: Callable[[Array], Array], values: Array) -> Array:
+    """For a float64 logarithm, which is not vectorised and so slows all that is fused with it."""
+    return stored(function(stored(values)))
+
+
 def _slices(values: Float[Array, " n"]) -> list[Array]:
     # A reduction runs one element at a time, but an operation between slices is vectorised.
     return jnp.split(values, math.gcd(len(values), 8) if len(values) > 32 else 1)

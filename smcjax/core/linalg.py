@@ -21,6 +21,9 @@ def matmul(left: Float[Array, "*a k"], right: Float[Array, "k *b"]) -> Float[Arr
     inner = right.shape[0]
     if not 0 < inner <= SMALL:
         return jnp.matmul(left, right, precision="highest")
+    if left.size == right.size == inner and left.ndim + right.ndim > 2:
+        # Summed over particles, as in a gradient, an axis of length one is many times slower.
+        return matmul(left.ravel(), right.ravel()).reshape((1,) * (left.ndim + right.ndim - 2))
     terms = [
         left[:, k, None] * right[None, k]
         if left.ndim == right.ndim == 2

@@ -30,6 +30,8 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
 _SPLIT, _FOLD, _BITS = range(2**31, 2**31 + 3)
 N_BLOCKS = 64
+# Up to this many uniforms are not worth a kernel of their own.
+_FEW = 8
 
 Words = UInt32[Array, "..."]
 
@@ -118,7 +120,7 @@ class Noise(eqx.Module):
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Uniform draws strictly between 0 and 1."""
-        words, _ = self._words(_counters(shape), _UNIFORM)
+        words = _uniform_words(self, shape)
         dtype = jnp.result_type(float)
         bits = min(jnp.finfo(dtype).nmant, 32)
         return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
@@ -141,6 +143,14 @@ class Noise(eqx.Module):
 
 def _counters(shape: tuple[int, ...]) -> Words:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _uniform_words(noise: Noise, shape: tuple[int, ...]) -> Words:
+    def encrypt(noise: Noise) -> Words:
+        return noise._words(_counters(shape), _UNIFORM)[0]
+
+    return unfused(encrypt, noise) if math.prod(shape) > _FEW else encrypt(noise)
 
 
 @functools.partial(jax.jit, static_argnums=1)

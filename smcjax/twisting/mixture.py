@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.data import Data
+from smcjax.core.kernels import apart
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
@@ -109,7 +110,7 @@ class MixtureProposal(StateProposal):
             # Densities of the noise, in which ψ's large terms cancel by algebra.
             log_terms = [p.log_mass - peak - p.tilt.log_ratio(p.slope, shock) for p in parts]
             top, terms = _scaled([row.psi.log_constant - peak, *log_terms])
-            return gaussian.from_noise(shock), jnp.log(total / sum(terms)) - top
+            return gaussian.from_noise(shock), apart(jnp.log, total / sum(terms)) - top
 
         normals = normals_for(prior, parents, n, noise, antithetic=self.antithetic)
         states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))

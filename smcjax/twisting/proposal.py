@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.data import Data, example_state
+from smcjax.core.kernels import apart
 from smcjax.core.model import Law, Model
 from smcjax.core.noise import Noise
 from smcjax.core.normal import as_gaussian
@@ -93,7 +94,7 @@ class TwistedProposal(StateProposal):
             if share:
                 shock = jnp.where(uniform < share, normals, shock)
                 twisted = math.log1p(-share) - tilt.log_ratio(slope, shock)
-                log_ratio = -jnp.logaddexp(twisted, math.log(share))
+                log_ratio = -apart(lambda term: jnp.logaddexp(term, math.log(share)), twisted)
             return gaussian.from_noise(shock), log_ratio + log_correction
 
         normals = normals_for(prior, parents, n, noise, antithetic=self.antithetic)
