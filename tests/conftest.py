@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -12,7 +14,8 @@ if QUICK:
     # XLA aborts on a flag that it does not know.
     if jaxlib.__version__.startswith("0.10."):
         flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+        quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{flags} {quick}".strip()
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -31,12 +34,18 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in extra]
 
 
+def pytest_collection_finish():
+    # Tracing makes millions of objects, and looking through them often takes a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
+
+
 @pytest.fixture(autouse=True)
 def _optimisation(request):
-    optimised = request.node.get_closest_marker("optimised")
-    if optimised and optimised.kwargs.get("afresh"):
-        jax.clear_caches()
+    optimised = bool(request.node.get_closest_marker("optimised"))
     jax.config.update("jax_disable_most_optimizations", QUICK and not optimised)
+    # JAX's caches do not see that option. They see this one, which changes nothing on a CPU.
+    jax.config.update("jax_default_matmul_precision", "highest" if optimised else None)
 
 
 @pytest.fixture
@@ -47,6 +56,9 @@ def float32():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
-    # Each program holds memory maps, and a process may have only so many.
     yield
-    jax.clear_caches()
+    # Each program holds memory maps, and a process may have only 65,530.
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()

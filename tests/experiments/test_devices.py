@@ -54,7 +54,7 @@ def assert_as_here(path, n_devices):
         assert_allclose(result["values"], job.study(), rtol=1e-12)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_a_study_killed_on_four_devices_goes_on_with_the_same_results(tmp_path):
     deadline = time.monotonic() + PATIENCE
     with running(*JOB, tmp_path, "4") as process:
@@ -69,7 +69,7 @@ def test_a_study_killed_on_four_devices_goes_on_with_the_same_results(tmp_path):
     assert_as_here(tmp_path / "result0.npz", 4)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_two_hosts_both_get_the_same_results(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, SET_UP]).returncode:
         pytest.skip("keeping the hosts' traffic on loopback needs unshare, ip and user namespaces")

@@ -28,7 +28,7 @@ def single(model, y, *folds):
     return sj.log_likelihood(model, y, METHOD, key=key)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_run_i_has_its_own_key_however_the_work_is_cut():
     expected = [single(Counts(), COUNTS, run) for run in range(7)]
     assert_allclose(study().log_likelihood, expected, rtol=1e-12)

@@ -96,7 +96,7 @@ def test_pound_dollar_score():
     exact.assert_mean(found, [11.734, 1.935, -0.770], precision=0.15, slack=5e-4)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_checkpointing_changes_no_derivative(monkeypatch):
     def derivatives(method):
         def value(phi):

@@ -66,7 +66,7 @@ def test_a_vector_row_with_covariates_is_told_from_a_series():
     assert_allclose(result.log_likelihood, expected)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_a_stream_runs_under_scan_vmap_and_grad():
     method, keys = sj.Bootstrap(32), jax.random.split(KEY, 3)
 

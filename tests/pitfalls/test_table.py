@@ -103,15 +103,29 @@ def cell(name, *rest, usual):
     return pytest.param(name, *rest, marks=marks)
 
 
+# Beside each method's gradient in float64 and filter in float32, a plain run takes these.
+ALSO_USUAL = {
+    ("Bootstrap", "smooth", "float32"),
+    ("Auxiliary", "replicate", "float64"),
+    ("Grid", "forecast", "float32"),
+    ("Laplace", "pit", "float64"),
+    ("Twisted", "smooth", "float64"),
+    ("LaplaceTwisted", "replicate", "float32"),
+    ("PolarEIS", "filter", "float64"),
+    ("ImportanceFilter", "update", "float64"),
+    ("StudentImportance", "smooth", "float32"),
+    ("Kalman", "update", "float32"),
+    ("ExtendedKalman", "forecast", "float64"),
+    ("Guided", "pit", "float32"),
+}
+
+
 def cells():
-    """The usual share: gradients in float64, filters in float32, and the other verbs in turn."""
-    others = list(VERBS)[2:]
-    for (k, name), verb, precision in itertools.product(enumerate(METHODS), VERBS, PRECISIONS):
+    for name, verb, precision in itertools.product(METHODS, VERBS, PRECISIONS):
+        entry = METHODS[name]
         main = (verb, precision) in (("log_likelihood", "float64"), ("filter", "float32"))
-        its_turn = (verb, precision) == (others[k % len(others)], PRECISIONS[k % 2])
-        refused = verb in METHODS[name].lacks
-        usual = its_turn or refused or (main and not METHODS[name].variant)
-        yield cell(name, verb, precision, usual=usual)
+        listed = (name, verb, precision) in ALSO_USUAL or verb in entry.lacks
+        yield cell(name, verb, precision, usual=listed or (main and not entry.variant))
 
 
 @pytest.fixture

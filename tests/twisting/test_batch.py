@@ -26,7 +26,7 @@ def test_defaults_are_unbiased_after_each_batch_and_give_the_filtering_law():
     exact.assert_unbiased(runs.details["batch_log_likelihood"][:, 5], six_rows, precision=0.002)
 
 
-@pytest.mark.optimised(afresh=True)
+@pytest.mark.optimised
 def test_pieces_match_the_whole_series():
     model = cases.Counts()
     method = sj.BatchTwisted(64, batch_size=3, overlap=4, fit=QUICK)
