@@ -59,6 +59,6 @@ def _free_compiled_programs():
     yield
     # Each program holds memory maps, and a process may have only 65,530.
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 12_000:
         jax.clear_caches()
         gc.collect()

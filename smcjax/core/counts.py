@@ -28,6 +28,7 @@ def _log_poisson_at_own_rate(count: Values) -> Values:
     return jnp.where(large, stirling, small * jnp.log(small) - small - gammaln(small + 1))
 
 
+@jax.jit
 def poisson_log_prob(count: Values, log_rate: Values) -> Values:
     count, log_rate = jnp.asarray(count, float), jnp.asarray(log_rate, float)
     zero = count == 0
@@ -39,6 +40,7 @@ def poisson_log_prob(count: Values, log_rate: Values) -> Values:
     return jnp.where(zero, -1 - growth, _log_poisson_at_own_rate(positive) - deviance)
 
 
+@jax.jit
 def binomial_log_prob(successes: Values, failures: Values, logit: Values) -> Values:
     """Two Poisson counts, conditioned on their sum."""
     empty = successes + failures == 0

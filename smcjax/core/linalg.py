@@ -2,6 +2,7 @@
 
 Up to `SMALL` rows the operations are written out: they then fuse with their neighbours, where a
 library call would cost a microsecond a step. Each function takes one matrix; batch with `vmap`.
+The longer ones are jitted, here and elsewhere, so that JAX traces them once for each shape.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ SMALL = 4
 Carry = TypeVar("Carry")
 
 
+@jax.jit
 def matmul(left: Float[Array, "*a k"], right: Float[Array, "k *b"]) -> Float[Array, "..."]:
     """`left @ right` for vectors and matrices, at full precision on every device."""
     inner = right.shape[0]
@@ -59,6 +61,7 @@ def _for_each(n: int, body: Callable[..., Carry], carry: Carry) -> Carry:
     return carry
 
 
+@jax.jit
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor; it holds NaN unless the matrix is positive definite."""
     n = len(matrix)
@@ -72,6 +75,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.stack(columns, axis=1)
 
 
+@jax.jit
 def semidefinite_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A lower factor with a zero column for each direction without variance."""
     n = len(matrix)
@@ -109,6 +113,7 @@ def fill_null_pivots(lower: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], B
     return jnp.where(jnp.eye(len(lower), dtype=bool) & null[None], 1, lower), null
 
 
+@jax.jit
 def triangularise(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
     """Write `wide = lower @ basis`, each row of `basis` being orthonormal to the rest, or zero.
 

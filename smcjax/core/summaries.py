@@ -20,6 +20,7 @@ def rescale(log_weights: Weights, log_scale: Float[Array, ""]) -> Weights:
     )
 
 
+@jax.jit
 def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
     """Weights that sum to one, and the log of their former sum. All zero: equal weights, -inf."""
     peak = jax.lax.stop_gradient(log_weights.max())

@@ -91,6 +91,7 @@ class Posterior(NamedTuple):
         return sum(stage.tilt.log_determinant.sum() for stage in self.feedback)  # type: ignore[return-value]
 
 
+@jax.jit
 def condition(links: Staged[Link], sites: Quadratic) -> Posterior:
     """The backward pass."""
 
@@ -122,6 +123,7 @@ class Marginals(NamedTuple):
     divergence: Float[Array, " time"]
 
 
+@jax.jit
 def marginals(posterior: Posterior) -> Marginals:
     def step(carry: Any, link: Link, feedback: Feedback) -> tuple[Any, Marginals]:
         mean, covariance = carry

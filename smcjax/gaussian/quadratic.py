@@ -79,6 +79,7 @@ def _precision(factor: Float[Array, "d r"], curvature: Float[Array, "d d"]) -> F
     return jnp.eye(factor.shape[1]) + matmul(factor.T, matmul(curvature, factor))
 
 
+@jax.jit
 def tilt(factor: Float[Array, "d r"], curvature: Float[Array, "d d"]) -> Tilt:
     """Holds NaN if the product cannot be normalised."""
     root = linalg.cholesky(_precision(factor, curvature))
@@ -86,6 +87,7 @@ def tilt(factor: Float[Array, "d r"], curvature: Float[Array, "d d"]) -> Tilt:
     return Tilt(root, inverse, matmul(inverse, factor.T), linalg.log_determinant(root))
 
 
+@jax.jit
 def tilt_or_keep(factor: Float[Array, "d r"], curvature: Float[Array, "d d"]) -> Tilt:
     """Drops a curvature that cannot be normalised, which still leaves a valid proposal."""
     proper = all_finite(linalg.cholesky(_precision(factor, curvature)))

@@ -41,6 +41,7 @@ def _split(cumulative: Float[Array, " n"]) -> tuple[Indices, Float[Array, " n"]]
     return whole.astype(jnp.int32), scaled - whole
 
 
+@jax.jit
 def systematic(weights: Weights, uniform: Float[Array, ""]) -> Indices:
     cumulative, complete = _cumulative(weights)
     whole, fraction = _split(cumulative)
@@ -54,6 +55,7 @@ def stratified(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
     return _from_boundaries(whole + inside.astype(jnp.int32), complete)
 
 
+@jax.jit
 def categorical(weights: Weights, uniforms: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """One independent index for each uniform, in the uniforms' order."""
     cumulative, complete = _cumulative(weights)
