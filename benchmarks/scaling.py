@@ -7,6 +7,7 @@ Memory is the peak that XLA plans for the compiled call: its temporaries and its
 
 import sys
 import time
+import timeit
 
 import equinox as eqx
 import jax
@@ -46,29 +47,37 @@ JOBS = {
 }
 
 
-def cost(function, *arguments):
-    """Seconds to compile, the least seconds of a few calls, and megabytes."""
+def compiled(function, *arguments):
+    """The call, the seconds that it took to compile, and its megabytes."""
     began = time.perf_counter()
     program = eqx.filter_jit(function).lower(*arguments).compile()
-    compiling, times = time.perf_counter() - began, []
-    while len(times) < 2 or (sum(times) < 1 and len(times) < 20):
-        began = time.perf_counter()
-        jax.block_until_ready(program(*arguments))
-        times.append(time.perf_counter() - began)
     plan = program.compiled.memory_analysis()
-    return compiling, min(times), (plan.temp_size_in_bytes + plan.output_size_in_bytes) / 1e6
+    size = (plan.temp_size_in_bytes + plan.output_size_in_bytes) / 1e6
+    return lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - began, size
+
+
+def costs(*programs):
+    """For each, the seconds to compile, the least seconds of a call, and the megabytes."""
+    rounds = []
+    while len(rounds) < 2 or (np.sum(rounds) < 3 and len(rounds) < 20):
+        # Taking turns spreads a change in the machine's speed over all the sizes.
+        rounds.append([timeit.timeit(call, number=1) for call, _, _ in programs])
+    least = np.min(rounds, axis=0)
+    return [(found[1], seconds, found[2]) for found, seconds in zip(programs, least, strict=True)]
 
 
 def series_costs(verb, method_for, model):
     y = sj.simulate(model, 10 * STEPS, key=KEY).observations
 
     def at(n_steps, n):
-        return cost(
+        return compiled(
             lambda model, y, key: verb(model, y, method_for(n), key=key), model, y[:n_steps], KEY
         )
 
-    usual, longer = at(STEPS, PARTICLES), at(10 * STEPS, PARTICLES)
-    return usual, longer, at(STEPS, 10 * PARTICLES) if method_for(PARTICLES).random else None
+    programs = [at(STEPS, PARTICLES), at(10 * STEPS, PARTICLES)]
+    if method_for(PARTICLES).random:
+        return costs(*programs, at(STEPS, 10 * PARTICLES))
+    return *costs(*programs), None
 
 
 def batch_costs(name):
@@ -79,15 +88,15 @@ def batch_costs(name):
     def at(n):
         if name == "vmap":
             run = jax.vmap(lambda y, key: sj.log_likelihood(VOLATILITY, y, method, key=key))
-            return cost(run, series[:n], keys[:n])
+            return compiled(run, series[:n], keys[:n])
         if name == "replicate":
-            return cost(
+            return compiled(
                 lambda y: sj.replicate(VOLATILITY, sj.Stack(y), method, key=KEY), series[:n]
             )
         panel = sj.Panel(np.ravel(series[:n]), np.repeat(np.arange(n), 100))
-        return cost(lambda y: sj.log_likelihood(VOLATILITY, y, method, key=KEY), panel)
+        return compiled(lambda y: sj.log_likelihood(VOLATILITY, y, method, key=KEY), panel)
 
-    return at(SERIES), at(10 * SERIES)
+    return costs(at(SERIES), at(10 * SERIES))
 
 
 def row(name, usual, *larger):
@@ -103,6 +112,6 @@ if __name__ == "__main__":
     print("Usual ms and MB; the factors on them at 10 T and 10 N, or 10 times the series; and the")
     print("largest factor on the time to compile.")
     for name in sys.argv[1:] or (*JOBS, *batches):
-        costs = batch_costs(name) if name in batches else series_costs(*JOBS[name])
-        print(row(name, *costs), flush=True)
+        found = batch_costs(name) if name in batches else series_costs(*JOBS[name])
+        print(row(name, *found), flush=True)
         jax.clear_caches()

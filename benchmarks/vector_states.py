@@ -1,6 +1,6 @@
 """Models with several states, beside a peer's bootstrap filter and bssm. See docs/benchmarks.md.
 
-python -m benchmarks.vector_states [--runs 100] [--check]
+python -m benchmarks.vector_states [--runs 100]
 """
 
 import argparse
@@ -68,18 +68,9 @@ def table(case, runs):
     return found["`Twisted`"], scalar_step
 
 
-def check():
-    """The three currencies have no exact value, so compare with large bootstrap filters."""
-    model, y, *_ = reference.three_currencies()
-    runs = sj.replicate(model, y, sj.Bootstrap(2**18), key=jax.random.key(0), n_runs=16)
-    error = np.sqrt(runs.variance / 16)
-    print(f"16 runs of Bootstrap(262144): {runs.log_mean_likelihood:.3f} ± {error:.3f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--check", action="store_true", help=check.__doc__)
     options = parser.parse_args()
     print("## Van drivers\n", flush=True)
     vans = reference.van_drivers()
@@ -90,5 +81,3 @@ if __name__ == "__main__":
     print(f"bssm's variance × time over Twisted's: {bssm.cost / twisted.cost:,.0f}")
     print("\n## Three currencies\n", flush=True)
     table(reference.three_currencies(), options.runs)
-    if options.check:
-        check()
