@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,7 @@ def stored(tree: Any) -> Any:
 stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]), symbolic_zeros=True)
 
 
-def apart(function: Callable[[Array], Array], values: Array) -> Array:
+def apart(function: Callable[[Array], Array], values: ArrayLike) -> Array:
     """For a float64 logarithm, which is not vectorised and so slows all that is fused with it."""
     return stored(function(stored(values)))
 
