@@ -41,10 +41,15 @@ def _binding_support(law: Any) -> Any:
     """A NumPyro law's support, or None if it rules nothing out or is not known."""
     if not isinstance(law, dist.Distribution) or isinstance(_unwrap(law), dist.MaskedDistribution):
         return None
-    support = entry = law.support
-    while hasattr(entry, "base_constraint"):
-        entry = entry.base_constraint  # type: ignore[union-attr]
-    return None if entry is constraints.real or constraints.is_dependent(entry) else support
+    entry = entry_constraint(law.support)
+    return None if entry is constraints.real or constraints.is_dependent(entry) else law.support
+
+
+def entry_constraint(support: Any) -> Any:
+    """What a support demands of each entry of a value."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
 
 
 def draw_layout(law: Any) -> Any:

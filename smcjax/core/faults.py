@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.data import Data, example_state
-from smcjax.core.densities import lacks_marginal
+from smcjax.core.densities import entry_constraint, lacks_marginal
 from smcjax.core.model import Model, Step
 
 
@@ -33,9 +33,7 @@ def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, "
 
 def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Array, "time ..."]]:
     """Values that no state could emit. A bound that may move with the state is left alone."""
-    support: Any = getattr(law, "support", None)
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
+    support = entry_constraint(getattr(law, "support", None))
     outside = {}
     if getattr(support, "is_discrete", False):
         outside["`y` has a fractional count"] = y != jnp.round(y)
