@@ -55,7 +55,9 @@ def _log_prior(name: str, law: Any, value: Array) -> Float[Array, ""]:
             "Give a distribution of that shape, or a scalar one for every entry."
         )
     with jax.numpy_rank_promotion("allow"):
-        return log_density(law, value)
+        # `log_density` applies the support of a NumPyro law only, and a prior may be of any class.
+        inside = jnp.all(law.support(value)) if hasattr(law, "support") else True
+        return jnp.where(inside, log_density(law, value), -jnp.inf)
 
 
 def read_target(
