@@ -3,7 +3,6 @@
 from smcjax import models, plot
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
-from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
 from smcjax.core.results import FilterResult, Simulation, SmoothResult
 from smcjax.core.status import Status, StatusWarning
@@ -58,6 +57,7 @@ from smcjax.importance.moments import (
     repair_precision,
 )
 from smcjax.inference import FitResult, PosteriorResult, fit, sample_posterior
+from smcjax.laws.normal import SingularNormal
 from smcjax.online import (
     Forecast,
     OnlineState,

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from smcjax.core.reading import read_array, read_index
 from smcjax.core.results import FilterResult, SmoothResult, StateSummary
+from smcjax.data.reading import read_array, read_index
 from smcjax.experiments import Comparison, Profile
 from smcjax.inference.tables import named_arrays
 from smcjax.online import Forecast

@@ -12,9 +12,9 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 import smcjax as sj
-from smcjax.core import kernels
-from smcjax.core.densities import log_density, observed_log_density
-from smcjax.core.sampling import has_differentiable_draws
+from smcjax.laws.densities import log_density, observed_log_density
+from smcjax.laws.sampling import has_differentiable_draws
+from smcjax.runtime import kernels
 from tests.exact import assert_mean, over_keys
 
 

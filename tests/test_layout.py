@@ -9,6 +9,9 @@ import smcjax
 
 LAYERS = [
     {"core"},
+    {"runtime"},
+    {"data"},
+    {"laws"},
     {"gaussian"},
     {"particle"},
     {"grid"},

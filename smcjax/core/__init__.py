@@ -1,1 +1,1 @@
-"""What every method shares: models, data, laws, noise, status and results."""
+"""The protocol: models, parameters, methods, statuses and results."""

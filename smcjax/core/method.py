@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from smcjax.core.data import Data
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 
+# A `smcjax.laws.rows.Data`. Matching data to a model reads its laws, which the protocol cannot.
+Data = Any
 SMOOTHERS = ("backward", "genealogy", "marginal")
 
 

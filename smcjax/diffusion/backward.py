@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from smcjax.core.data import Data
-from smcjax.core.noise import Noise
 from smcjax.core.status import Code, Status
-from smcjax.core.summaries import normalise
 from smcjax.core.trees import append, prepend, take
 from smcjax.diffusion.pieces import Crossing
 from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson
+from smcjax.laws.rows import Data
 from smcjax.particle.loop import Population
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History
+from smcjax.particle.summaries import normalise
+from smcjax.runtime.noise import Noise
 
 _METROPOLIS_STEPS = 3
 

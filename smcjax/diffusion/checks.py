@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.options import check_count
 from smcjax.core.parameters import check_parameters
-from smcjax.core.reading import read_array, reject_rows
 from smcjax.core.status import warn_of
 from smcjax.core.trees import is_traced
+from smcjax.data.options import check_count
+from smcjax.data.reading import read_array, reject_rows
 from smcjax.diffusion.model import Diffusion
 from smcjax.diffusion.poisson import Bridges
 

@@ -10,17 +10,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Step
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced, without_derivative
+from smcjax.data.options import check_count
 from smcjax.diffusion.checks import read_diffusion, read_grid, reported
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import REACH
 from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
 from smcjax.diffusion.model import Diffusion, State
 from smcjax.diffusion.poisson import code_when, outside
+from smcjax.runtime.noise import Noise
 
 
 class CoxProcess(Diffusion):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.noise import Noise
 from smcjax.diffusion.lanes import computed_once
 from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Tally
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 
 Scalar = Float[Array, ""]
 

@@ -21,9 +21,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.normal import LOG_2PI
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.poisson import Point, global_bounds
+from smcjax.laws.normal import LOG_2PI
 
 Scalar = Float[Array, ""]
 

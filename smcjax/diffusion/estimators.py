@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from smcjax.core.noise import Noise
-from smcjax.core.normal import LOG_2PI
-from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced
+from smcjax.data.options import check_count
 from smcjax.diffusion.checks import read_bridges, read_diffusion, reported
 from smcjax.diffusion.dynamics import Dynamics, read_bounds
 from smcjax.diffusion.lanes import by_forward_mode
@@ -28,6 +26,8 @@ from smcjax.diffusion.poisson import (
     code_when,
     multiply,
 )
+from smcjax.laws.normal import LOG_2PI
+from smcjax.runtime.noise import Noise
 
 
 class BridgeEstimates(eqx.Module):

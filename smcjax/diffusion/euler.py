@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import SingularNormal, as_gaussian
-from smcjax.core.options import check_count
 from smcjax.core.results import SmoothResult
-from smcjax.core.sampling import NoiseDriven
+from smcjax.data.options import check_count
+from smcjax.laws.normal import SingularNormal, as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import NoiseDriven
 from smcjax.particle.bootstrap import Bootstrap
 
 State = Float[Array, "*d"]

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.noise import Noise
 from smcjax.core.status import Code
 from smcjax.core.trees import take
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import Envelope, envelope, log_normal
 from smcjax.diffusion.lanes import drain
 from smcjax.diffusion.poisson import Bridges, Codes, GeneralisedPoisson, Points, Values, code_when
+from smcjax.runtime.noise import Noise
 
 DEFAULT_CAP = 100_000
 NO_DERIVATIVE = (

@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.data import Data
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.status import Code
 from smcjax.core.trees import take, without_derivative
+from smcjax.data.options import check_count
 from smcjax.diffusion.cox import CoxProcess
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import Envelope, envelope
@@ -21,8 +19,10 @@ from smcjax.diffusion.lanes import drain
 from smcjax.diffusion.observations import Reading, is_exact, read_unit
 from smcjax.diffusion.pieces import Crossing, DiffusionMethod, Lineage, Piece
 from smcjax.diffusion.poisson import Bridges, Codes, Point, Points, Values, code_when
+from smcjax.laws.rows import Data
 from smcjax.particle.loop import Move, Population
 from smcjax.particle.method import Plan
+from smcjax.runtime.noise import Noise
 
 Scalar = Float[Array, ""]
 

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
-from smcjax.core.reading import read_array, read_times
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import select, without_derivative
+from smcjax.data.options import check_count
+from smcjax.data.reading import read_array, read_times
 from smcjax.diffusion.checks import read_bridges, read_diffusion, read_grid, reported
 from smcjax.diffusion.cox import CoxProcess
 from smcjax.diffusion.dynamics import Dynamics
@@ -21,6 +20,7 @@ from smcjax.diffusion.lanes import drain
 from smcjax.diffusion.layers import draw_layers, next_point, try_next_point
 from smcjax.diffusion.model import Diffusion
 from smcjax.diffusion.poisson import Bridges, Codes, GeneralisedPoisson, Points, code_when
+from smcjax.runtime.noise import Noise
 
 # A Brownian bridge strays this far, in units of √duration, with a chance of exp(-32).
 _BRIDGE_REACH = 4.0

@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
-from smcjax.core.noise import Noise
 from smcjax.core.trees import select, take
+from smcjax.runtime.noise import Noise
 
 State = TypeVar("State")
 Output = TypeVar("Output")

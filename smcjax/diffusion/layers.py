@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.noise import Noise
+from smcjax.runtime.noise import Noise
 
 Components = Float[Array, "n d"]
 Times = Float[Array, "n 1"]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.noise import Noise
 from smcjax.core.status import Code
 from smcjax.core.trees import without_derivative
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
+from smcjax.runtime.noise import Noise
 
 State = Float[Array, "*d"]
 

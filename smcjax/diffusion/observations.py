@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Law
-from smcjax.core.normal import LOG_2PI, Gaussian, SingularNormal, as_gaussian
-from smcjax.core.structure import Degree, degree
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.poisson import Point
+from smcjax.laws.normal import LOG_2PI, Gaussian, SingularNormal, as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.runtime import linalg
+from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.linalg import matmul
 
 Factor = Float[Array, "d r"]
 

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.core.trees import all_finite
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.poisson import Point
 from smcjax.gaussian.quadratic import Tilt, expand, tilt
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 Scalar = Float[Array, ""]
 

@@ -14,22 +14,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.densities import log_density
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
 from smcjax.core.results import SmoothResult
-from smcjax.core.sampling import draw
 from smcjax.core.status import Code
 from smcjax.diffusion.cox import CoxProcess
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.model import Diffusion
 from smcjax.diffusion.observations import is_exact, read_state, read_unit
 from smcjax.diffusion.poisson import Points, Values, code_when
+from smcjax.laws.densities import log_density
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.sampling import draw
 from smcjax.particle.loop import FeynmanKac, Loop, Move, Population, Recorder, Run, Selection
 from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime.noise import Noise
 
 Scalar = Float[Array, ""]
 

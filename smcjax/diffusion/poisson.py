@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_count
 from smcjax.core.status import Code
 from smcjax.core.trees import derivative_of, detach, is_traced, select
+from smcjax.data.options import check_choice, check_count
 from smcjax.diffusion.lanes import drain
 from smcjax.diffusion.layers import Layers, draw_layers, next_point, try_next_point
+from smcjax.runtime.noise import Noise
 
 Point = Float[Array, " d"]
 Points = Float[Array, "n d"]

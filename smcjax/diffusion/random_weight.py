@@ -10,17 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
-from smcjax.core.densities import log_density
-from smcjax.core.memory import check_history
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_function, check_positive, code_option
 from smcjax.core.results import SmoothResult
-from smcjax.core.sampling import draw
-from smcjax.core.summaries import normalise
 from smcjax.core.trees import detach, select, without_derivative
+from smcjax.data.options import check_function, check_positive, code_option
 from smcjax.diffusion.backward import sample_backwards
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import log_normal
@@ -29,11 +23,17 @@ from smcjax.diffusion.observations import is_exact, read_unit
 from smcjax.diffusion.ozaki import Bent, bend, ozaki
 from smcjax.diffusion.pieces import Crossing, DiffusionMethod, Entry, Lineage, Piece
 from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Points, Values
+from smcjax.laws.densities import log_density
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import draw
 from smcjax.particle.defence import defend
 from smcjax.particle.loop import Move, Population, Recorder, Run
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History, smooth_history
+from smcjax.particle.summaries import normalise
+from smcjax.runtime.noise import Noise
 
 Scalar = Float[Array, ""]
 

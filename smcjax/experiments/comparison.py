@@ -8,14 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from smcjax.core.devices import Devices, is_staged
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.options import check_count
+from smcjax.data.options import check_count
 from smcjax.experiments.replicates import Replicates, collect
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import read_study
 from smcjax.particle.bootstrap import Bootstrap
+from smcjax.runtime.devices import Devices, is_staged
 
 _COLUMNS = {
     "mean": ("mean", ".4f"),

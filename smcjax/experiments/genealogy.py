@@ -18,17 +18,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import StatusWarning
-from smcjax.core.summaries import effective_sample_size, normalise
 from smcjax.core.trees import detach, is_traced, take
+from smcjax.laws.rows import Data
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.loop import Loop, Selection
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod
+from smcjax.particle.summaries import effective_sample_size, normalise
 from smcjax.verbs.checks import read_call, report
 from smcjax.verbs.filtering import compute
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.parameters import make_feasible, parameters, with_values
-from smcjax.core.reading import read_array
+from smcjax.data.reading import read_array
 from smcjax.experiments.replicates import Replicates, replicate
 from smcjax.experiments.study import Stack, pick, stack
 from smcjax.inference import fit

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smcjax.core.devices import Devices, is_staged, map_runs
 from smcjax.core.method import Method
-from smcjax.core.options import check_choice, check_count
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status, warn_of
-from smcjax.core.storage import FilePath
+from smcjax.data.options import check_choice, check_count
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import Study, read_study, run_one
+from smcjax.runtime.devices import Devices, is_staged, map_runs
+from smcjax.runtime.storage import FilePath
 from smcjax.verbs.checks import check_values
 
 

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from smcjax.core import storage
-from smcjax.core.devices import (
+from smcjax.data.options import check_count, check_number
+from smcjax.experiments.study import Study, run_one
+from smcjax.runtime import storage
+from smcjax.runtime.devices import (
     Devices,
     count_workers,
     from_every_host,
@@ -22,9 +24,7 @@ from smcjax.core.devices import (
     read_devices,
     writes_files,
 )
-from smcjax.core.memory import check_memory, size_in_bytes
-from smcjax.core.options import check_count, check_number
-from smcjax.experiments.study import Study, run_one
+from smcjax.runtime.memory import check_memory, size_in_bytes
 
 DEFAULT_MEMORY = 1e9
 _KIND, _VERSION = "study", 1

@@ -13,9 +13,9 @@ from jaxtyping import Array, Int, PyTree
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.reading import Series
-from smcjax.core.storage import named_leaves
 from smcjax.core.trees import is_traced
+from smcjax.data.reading import Series
+from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import prepare, read_call, read_key, read_model
 from smcjax.verbs.filtering import compute
 

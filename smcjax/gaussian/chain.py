@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
-from smcjax.core.noise import Noise
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Item = TypeVar("Item")
 

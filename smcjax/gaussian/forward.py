@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
-from smcjax.core.normal import as_gaussian
 from smcjax.core.trees import all_finite, detach, select, zero_unless
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector, expand, tilt
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 _MAX_TRIALS = 100
 _TOLERANCE = 1e-4

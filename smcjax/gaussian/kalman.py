@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data, example_state
-from smcjax.core.linalg import matmul
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
-from smcjax.core.structure import Degree, degree, structure
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.runtime import linalg
+from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Moments = tuple[Float[Array, " p"], Float[Array, "p r"]]
 

@@ -7,21 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
-from smcjax.core.structure import structure
 from smcjax.core.trees import detach_unless
+from smcjax.data.options import check_count
 from smcjax.gaussian.chain import forward_moments, marginals, sample_offsets
 from smcjax.gaussian.mode import Expansion, Landscape, Path, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 
 
 class Approximation(NamedTuple):

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data, example_state
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
-from smcjax.core.normal import as_gaussian
-from smcjax.core.structure import Structure, structure
 from smcjax.core.trees import all_finite, append, detach, select
 from smcjax.gaussian.chain import Feedback, Link, Posterior, Staged, condition, each_step
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.quadratic import Quadratic, Vector, expand
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import Structure, structure
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 _SMALLEST_STEP = 2.0**-60
 

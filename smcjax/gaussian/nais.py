@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.trees import all_finite, derivative_of, detach, detach_unless, select
 from smcjax.gaussian.chain import marginals
 from smcjax.gaussian.mode import Expansion, Landscape, no_worse
 from smcjax.gaussian.quadratic import Quadratic, Vector
+from smcjax.laws.rows import Data
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 _NODES_PER_AXIS = {1: 7, 2: 4, 3: 3}
 _DERIVATIVE_PASSES = 5

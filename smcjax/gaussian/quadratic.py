@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.core.trees import all_finite
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 Vector = Float[Array, " d"]
 Shock = Float[Array, " r"]

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.noise import Noise
 from smcjax.core.trees import detach
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.quadratic import Vector
+from smcjax.laws.rows import Data
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 
 # Further below its peak than this, a log density's shape is rounding and clamping.
 _DEPTH = 12.0

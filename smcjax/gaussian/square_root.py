@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
-from smcjax.core.noise import Noise
-from smcjax.core.normal import LOG_2PI
 from smcjax.core.trees import append, take
+from smcjax.laws.normal import LOG_2PI
+from smcjax.laws.rows import Data
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 
 class Belief(NamedTuple):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
-from smcjax.core.memory import check_memory, size_in_bytes
 from smcjax.core.method import FilterRequest, Method
+from smcjax.runtime.memory import check_memory, size_in_bytes
 
 
 def gaussian_fields(

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.memory import check_memory
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult, SmoothResult
-from smcjax.core.sampling import draw
 from smcjax.core.status import Status
-from smcjax.core.summaries import summarise
 from smcjax.core.trees import detach
+from smcjax.data.options import check_count
 from smcjax.grid.recursions import EDGE_MASS, Histogram, Mesh
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.sampling import draw
+from smcjax.particle.summaries import summarise
+from smcjax.runtime.memory import check_memory
+from smcjax.runtime.noise import Noise
 
 _MAX_SEARCHES = 24
 # Online, this share of the grid is kept clear on each side, for data that are still to come.

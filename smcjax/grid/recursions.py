@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.data import Data
-from smcjax.core.densities import log_density
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
-from smcjax.core.noise import Noise
 from smcjax.core.status import Code, Status
-from smcjax.core.structure import Degree, degree
-from smcjax.core.summaries import normalise
 from smcjax.core.trees import append, prepend
+from smcjax.laws.densities import log_density
+from smcjax.laws.rows import Data
 from smcjax.particle.resampling import categorical
+from smcjax.particle.summaries import normalise
+from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Masses = Float[Array, " node"]
 _DISAGREEMENT = 0.1

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.densities import log_density
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.normal import LOG_2PI, as_gaussian
-from smcjax.core.sampling import draw
-from smcjax.core.summaries import normalise
 from smcjax.core.trees import take
 from smcjax.gaussian.square_root import Belief
+from smcjax.laws.densities import log_density
+from smcjax.laws.normal import LOG_2PI, as_gaussian
+from smcjax.laws.sampling import draw
+from smcjax.particle.summaries import normalise
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 # Pairs of points in one block: few enough to stay in the cache.
 _BLOCK = 2**16

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status
-from smcjax.core.summaries import effective_sample_size, normalise, summarise
+from smcjax.data.options import check_count
+from smcjax.laws.rows import Data
+from smcjax.particle.memory import check_history
+from smcjax.particle.summaries import effective_sample_size, normalise, summarise
+from smcjax.runtime.noise import Noise
 
 
 class Stage(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from smcjax.core import storage
-from smcjax.core.devices import map_runs, writes_files
 from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
 from smcjax.inference.target import describe_method, particle_count, with_particles
 from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
+from smcjax.runtime import storage
+from smcjax.runtime.devices import map_runs, writes_files
 
 _KIND, _VERSION = "posterior checkpoint", 1
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.coordinates import Coordinates
 from smcjax.core.model import Model
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
+from smcjax.inference.coordinates import Coordinates
 from smcjax.inference.survey import Level, Summit
 from smcjax.inference.tables import format_table
 from smcjax.inference.target import Position
+from smcjax.runtime import linalg
 
 _VERDICTS = (
     "Converged.",

@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.options import check_count
 from smcjax.core.trees import is_traced, take, without_derivative
+from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
 from smcjax.inference.fit_result import FitResult, assemble
 from smcjax.inference.lbfgs import Lbfgs

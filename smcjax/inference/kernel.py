@@ -20,12 +20,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from smcjax.core.method import Method
-from smcjax.core.noise import N_BLOCKS, Noise, block_key
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
 from smcjax.inference.mixture import Mixture
 from smcjax.inference.target import Position, Target
+from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 
 BATCH = 25
 N_PROBES = 2

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.noise import Noise
 from smcjax.inference.target import Position
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 
 _DEGREES = 6
 _N_FITTED, _N_PASSES = 3, 20

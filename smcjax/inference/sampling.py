@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from smcjax.core.devices import Devices, map_runs
 from smcjax.core.method import Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.options import check_choice, check_count, check_number
 from smcjax.core.trees import is_traced, take
+from smcjax.data.options import check_choice, check_count, check_number
 from smcjax.gaussian.laplace import Laplace
 from smcjax.inference.chains import Checkpoint, Progress, Schedule
 from smcjax.inference.kernel import BATCH, Draw, Kernel
@@ -31,6 +30,7 @@ from smcjax.inference.target import (
     with_particles,
 )
 from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
+from smcjax.runtime.devices import Devices, map_runs
 from smcjax.verbs.checks import read_key
 
 SAMPLERS = ("auto", "mixture", "random_walk", "hamiltonian")

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core import linalg
 from smcjax.core.status import Status
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.objective import (
@@ -26,6 +25,7 @@ from smcjax.inference.objective import (
     magnitude,
 )
 from smcjax.inference.target import Position
+from smcjax.runtime import linalg
 
 Matrix = Float[Array, "size size"]
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.coordinates import Coordinates
-from smcjax.core.densities import log_density
 from smcjax.core.method import Method
 from smcjax.core.model import Law, Model
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
+from smcjax.inference.coordinates import Coordinates
+from smcjax.laws.densities import log_density
 from smcjax.panels.method import EachGroup
 from smcjax.verbs.checks import check_values, prepare, read_call
 from smcjax.verbs.filtering import compute

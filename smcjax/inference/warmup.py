@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from smcjax.core import linalg
-from smcjax.core.noise import Noise
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.kernel import BATCH, N_PROBES, Chain, Draw, Kernel, Stage, Tuning
 from smcjax.inference.mixture import Mixture, fit_mixture
 from smcjax.inference.target import Position
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 
 MIN_PARTICLES, _MAX_PARTICLES = 16, 2**14
 _WANTED_VARIANCE = 0.6

@@ -16,17 +16,17 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
-from smcjax.core.structure import structure
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
 from smcjax.models.wrapped_cauchy import WrappedCauchy
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Plane = Float[Array, "2"]
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
+from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.models.autoregression import LatentAR
 
 

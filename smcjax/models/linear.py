@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
-from smcjax.core import linalg
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
+from smcjax.laws.normal import SingularNormal
+from smcjax.runtime import linalg
 
 
 class _Covariance(type(constraints.positive_semidefinite)):  # type: ignore[misc]

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from smcjax.core import linalg
-from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
 from smcjax.importance.moments import GaussianImportance
+from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.laws.normal import SingularNormal
+from smcjax.runtime import linalg
 
 __all__ = ["BinomialMixed", "MixedModel", "NegativeBinomialMixed", "PoissonMixed"]
 

@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from smcjax.core.counts import LogPoisson
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.options import check_count
 from smcjax.core.parameters import parameter
+from smcjax.data.options import check_count
+from smcjax.laws.counts import LogPoisson
 from smcjax.models.volatility import Scaled
+from smcjax.runtime.linalg import matmul
 
 __all__ = ["Lorenz96", "OlsenCounts", "OlsenLinear", "OlsenMultivariate", "OlsenVolatility"]
 

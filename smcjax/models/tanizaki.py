@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import LOG_2PI
 from smcjax.core.parameters import parameter
+from smcjax.laws.normal import LOG_2PI
 from smcjax.models.growth import Growth
 from smcjax.models.volatility import Scaled
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import SingularNormal
 from smcjax.core.parameters import parameter
+from smcjax.laws.normal import SingularNormal
 from smcjax.models.bearing_filter import BearingGuided
 from smcjax.models.wrapped_cauchy import WrappedCauchy
 

@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from smcjax.core import linalg
-from smcjax.core.densities import observed_log_density
 from smcjax.core.model import Law, Step
-from smcjax.core.normal import LOG_2PI
 from smcjax.core.parameters import parameter
+from smcjax.laws.densities import observed_log_density
+from smcjax.laws.normal import LOG_2PI
 from smcjax.models.autoregression import LatentAR
+from smcjax.runtime import linalg
 
 
 class Scaled(eqx.Module):

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from smcjax.core import storage
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
 from smcjax.online.clock import Clock
 from smcjax.online.state import OnlineState
+from smcjax.runtime import storage
 from smcjax.verbs.checks import read_model
 
 _KIND, _VERSION = "online state", 1

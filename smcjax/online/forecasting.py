@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core.data import example_state
-from smcjax.core.faults import out_of_order
-from smcjax.core.memory import check_memory, size_in_bytes
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
-from smcjax.core.normal import as_gaussian
-from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
-from smcjax.core.reading import Series, read_index, read_inputs, read_times
 from smcjax.core.results import FilterResult, Simulation, StateSummary
-from smcjax.core.sampling import has_differentiable_draws
 from smcjax.core.status import Code, Status
-from smcjax.core.summaries import summarise
 from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
+from smcjax.data.options import check_count
+from smcjax.data.reading import Series, read_index, read_inputs, read_times
+from smcjax.laws.faults import out_of_order
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import example_state
+from smcjax.laws.sampling import has_differentiable_draws
 from smcjax.online.clock import Clock, Span, microseconds
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
+from smcjax.particle.summaries import summarise
+from smcjax.runtime.memory import check_memory, size_in_bytes
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
 from smcjax.verbs.simulation import after, carry_on, emit
 

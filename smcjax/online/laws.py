@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.reading import Series
 from smcjax.core.results import FilterResult
 from smcjax.core.trees import take
+from smcjax.data.reading import Series
 from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.laplace import Laplace
+from smcjax.laws.rows import Data
 from smcjax.panels import Panel
 from smcjax.particle.resampling import categorical
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
 from smcjax.verbs.checks import prepare
 from smcjax.verbs.filtering import compute
 

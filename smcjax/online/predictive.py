@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smcjax.core.data import Data
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.options import check_count
 from smcjax.core.parameters import make_feasible
-from smcjax.core.reading import Series
 from smcjax.core.status import Status
 from smcjax.core.trees import prepend, without_derivative
+from smcjax.data.options import check_count
+from smcjax.data.reading import Series
+from smcjax.laws.rows import Data
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
 from smcjax.verbs.checks import read_call, read_key, report
 from smcjax.verbs.simulation import emit

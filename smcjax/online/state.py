@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.data import Data, check_transition
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import check_parameters
-from smcjax.core.reading import Series, read_array, read_series
 from smcjax.core.status import Status
-from smcjax.core.storage import named_leaves
+from smcjax.data.reading import Series, read_array, read_series
+from smcjax.laws.rows import Data, check_transition
 from smcjax.online.clock import Clock, Instant
+from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import prepare, read_call, read_key
 from smcjax.verbs.defaults import runs_online
 from smcjax.verbs.simulation import observation_shape

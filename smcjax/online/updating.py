@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.reading import (
+from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import detach_unless, is_traced, select, take
+from smcjax.data.reading import (
     LengthError,
     Series,
     read_array,
@@ -22,13 +24,11 @@ from smcjax.core.reading import (
     read_inputs,
     read_series,
 )
-from smcjax.core.results import FilterResult
-from smcjax.core.status import Code, Status
-from smcjax.core.storage import named_leaves
-from smcjax.core.trees import detach_unless, is_traced, select, take
+from smcjax.laws.rows import Data
 from smcjax.online.clock import Span, as_instant, elapsed, microseconds
 from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
+from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import guarded, prepare, read_request, report
 
 _NOT_BY_STEP = ("log_likelihood", "status", "levels", "details", "labels")

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from smcjax.core.data import Data, match
 from smcjax.core.model import Model, Step
-from smcjax.core.reading import Series
 from smcjax.core.trees import take
+from smcjax.data.reading import Series
+from smcjax.laws.rows import Data, match
 from smcjax.panels.table import GroupedSeries, Layout
 
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_memory, size_in_bytes
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.trees import take
+from smcjax.laws.rows import Data
 from smcjax.panels.table import Block
+from smcjax.runtime.memory import check_memory, size_in_bytes
 
 # Groups are vectorised in batches of about this many particle-steps. Memory, also that of a
 # gradient, then does not grow with their number, and time grows in proportion.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from smcjax.core.reading import Series, dates_as_days, read_array, read_series, reject_rows
 from smcjax.core.results import RowLabels
 from smcjax.core.trees import is_traced
+from smcjax.data.reading import Series, dates_as_days, read_array, read_series, reject_rows
 
 # A block is compiled on its own, so a new one has to save this many padded rows.
 _WORTH_A_BLOCK = 4096

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.data import Data
 from smcjax.core.model import Law
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
-from smcjax.core.sampling import normals_for
 from smcjax.gaussian.quadratic import Quadratic, Tilt, expand, tilt_or_keep
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
+from smcjax.runtime.noise import Noise
 
 
 class AdaptedProposal(StateProposal):

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.data import Data, example_state
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_function, code_option
-from smcjax.core.structure import structure
+from smcjax.data.options import check_choice, check_function, code_option
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.defence import defend
 from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime.noise import Noise
 
 _ADAPTIONS = ("auto", "mean", "first_order", "second_order", "full")
 

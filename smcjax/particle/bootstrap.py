@@ -6,12 +6,12 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from smcjax.core.data import Data
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.sampling import draw
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import draw
 from smcjax.particle.loop import FeynmanKac, Move
 from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime.noise import Noise
 
 
 class StateProposal(FeynmanKac):

@@ -12,8 +12,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.memory import size_in_bytes
 from smcjax.core.trees import select, take
+from smcjax.runtime.memory import size_in_bytes
 
 # Below this many bytes of carries, storing every step is cheap and compiles faster.
 _SMALL = 2**20

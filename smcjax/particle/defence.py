@@ -4,8 +4,8 @@ import math
 
 import jax.numpy as jnp
 
-from smcjax.core.summaries import log_weighted_mean
 from smcjax.particle.loop import LogWeights
+from smcjax.particle.summaries import log_weighted_mean
 
 
 def defend(guess: LogWeights, log_weights: LogWeights, share: float = 0.2) -> LogWeights:

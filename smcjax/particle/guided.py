@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from smcjax.core.data import Data
-from smcjax.core.densities import log_density
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_function, code_option
-from smcjax.core.sampling import draw
-from smcjax.core.structure import structure
+from smcjax.data.options import check_function, code_option
+from smcjax.laws.densities import log_density
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import draw
+from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime.noise import Noise
 
 
 class UserProposal(StateProposal):

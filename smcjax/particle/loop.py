@@ -21,14 +21,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from smcjax.core.kernels import largest, stored, sum_and_sum_of_squares
-from smcjax.core.noise import Noise
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
-from smcjax.core.summaries import normalise, rescale
 from smcjax.core.trees import append, derivative_of, map_floats, prepend, take
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.resampling import resample
+from smcjax.particle.summaries import normalise, rescale
+from smcjax.runtime.kernels import largest, stored, sum_and_sum_of_squares
+from smcjax.runtime.noise import Noise
 
 LogWeights = Float[Array, " n"]
 _ONE_EACH = "A Move needs one log potential for each particle."

@@ -7,18 +7,18 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_count, check_share
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
-from smcjax.core.summaries import effective_sample_size, normalise, summarise
+from smcjax.data.options import check_choice, check_count, check_share
+from smcjax.laws.rows import Data
 from smcjax.particle.loop import FeynmanKac, Loop, Population, Recorder, Run, Selection
+from smcjax.particle.memory import check_history
 from smcjax.particle.resampling import SCHEMES
 from smcjax.particle.smoothers import History, smooth_history
+from smcjax.particle.summaries import effective_sample_size, normalise, summarise
+from smcjax.runtime.noise import Noise
 
 
 class Plan(NamedTuple):

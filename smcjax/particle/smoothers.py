@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.data import Data
-from smcjax.core.densities import log_density
 from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.summaries import normalise, summarise
 from smcjax.core.trees import append, take
+from smcjax.laws.densities import log_density
+from smcjax.laws.rows import Data
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
+from smcjax.particle.summaries import normalise, summarise
+from smcjax.runtime.noise import Noise
 
 _METROPOLIS_STEPS = 3
 _BLOCK_ENTRIES = 2**18

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from smcjax.core.data import example_state
 from smcjax.core.trees import all_finite, prepend, select, take
 from smcjax.gaussian.quadratic import Scalar
+from smcjax.laws.rows import example_state
 from smcjax.particle.loop import LogWeights, Population
 from smcjax.twisting.mixture import Mixture
 from smcjax.twisting.regression import Regression

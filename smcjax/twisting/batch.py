@@ -16,18 +16,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import Status
-from smcjax.core.structure import structure
 from smcjax.core.trees import select, take
+from smcjax.data.options import check_count
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
 from smcjax.particle.loop import Population, Recorder, Run
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.fitted import PilotTwisted, Steering, filtering_plan
 from smcjax.twisting.iapf import IAPF
 from smcjax.twisting.proposal import TwistedProposal, TwistedRow

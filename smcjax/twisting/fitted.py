@@ -6,16 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.gaussian.forward import forward_sites
+from smcjax.laws.rows import Data
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Recorder, Run
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.proposal import TwistedProposal, TwistedRow
 from smcjax.twisting.twisted import UNTWISTED_SHARE
 from smcjax.twisting.window import Window, placeholder_population

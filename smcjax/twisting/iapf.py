@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.memory import check_history
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_count, check_positive, check_share
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
-from smcjax.core.structure import structure
 from smcjax.core.trees import detach, select
+from smcjax.data.options import check_choice, check_count, check_positive, check_share
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.backward import fit_backwards, starting_twist
 from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.mixture import Mixture, MixtureProposal, MixtureRow

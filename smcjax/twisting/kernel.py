@@ -18,21 +18,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.densities import log_density
-from smcjax.core.memory import check_history
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.normal import LOG_2PI
-from smcjax.core.options import check_count, check_number, check_share
-from smcjax.core.sampling import draw
-from smcjax.core.summaries import effective_sample_size, normalise, weighted_mean
 from smcjax.core.trees import detach, prepend, take
+from smcjax.data.options import check_count, check_number, check_share
 from smcjax.gaussian.quadratic import Scalar, Vector
+from smcjax.laws.densities import log_density
+from smcjax.laws.normal import LOG_2PI
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.sampling import draw
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
 from smcjax.particle.smoothers import History, marginal_weights
+from smcjax.particle.summaries import effective_sample_size, normalise, weighted_mean
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.window import Window
 

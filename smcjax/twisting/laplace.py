@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from smcjax.core import linalg
-from smcjax.core.data import Data
 from smcjax.core.model import Model
-from smcjax.core.options import check_choice
 from smcjax.core.status import Code, Status
-from smcjax.core.structure import structure
 from smcjax.core.trees import all_finite, detach, zero_unless
+from smcjax.data.options import check_choice
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.quadratic import Vector, expand
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
+from smcjax.runtime import linalg
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 

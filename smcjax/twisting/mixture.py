@@ -14,17 +14,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.data import Data
-from smcjax.core.kernels import apart
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
-from smcjax.core.sampling import normals_for
-from smcjax.core.summaries import log_weighted_mean
 from smcjax.core.trees import take
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Tilt, Vector, tilt_or_keep
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
+from smcjax.particle.summaries import log_weighted_mean
+from smcjax.runtime.kernels import apart
+from smcjax.runtime.noise import Noise
 
 
 def _scaled(log_terms: list[Scalar]) -> tuple[Scalar, list[Scalar]]:

@@ -14,18 +14,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.kernels import apart
 from smcjax.core.model import Law, Model
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
-from smcjax.core.sampling import normals_for
-from smcjax.core.structure import structure
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.sampling import normals_for
+from smcjax.laws.structure import structure
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.defence import defend
 from smcjax.particle.loop import LogWeights, Move, Population
+from smcjax.runtime.kernels import apart
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.skew import Skew
 
 

@@ -19,11 +19,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
-from smcjax.core.summaries import effective_sample_size
 from smcjax.core.trees import select
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector
+from smcjax.particle.summaries import effective_sample_size
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 from smcjax.twisting.mixture import Mixture
 
 OBJECTIVES = ("distance", "regularised", "log")

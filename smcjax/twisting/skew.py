@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
-from smcjax.core.kernels import stored
 from smcjax.core.trees import append
 from smcjax.gaussian.chain import Marginals, Posterior
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.nais import quadrature
+from smcjax.laws.rows import Data
+from smcjax.runtime.kernels import stored
 
 # A polynomial says nothing about the far tails, and a large correction is outside first order.
 _REACH, _MAX_SHIFT, _MAX_STRETCH = 3.5, 1.0, 0.3

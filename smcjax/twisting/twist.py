@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.data import Data
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import all_finite, detach_unless, zero_unless
@@ -16,6 +15,7 @@ from smcjax.gaussian.chain import marginals
 from smcjax.gaussian.mode import Landscape, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.laws.rows import Data
 from smcjax.twisting.skew import Skew, fit_skew
 
 _MAX_NAIS_PASSES = 40

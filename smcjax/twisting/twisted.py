@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.memory import check_history
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.results import FilterResult
-from smcjax.core.structure import structure
+from smcjax.data.options import check_count
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.proposal import TwistedProposal, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
 

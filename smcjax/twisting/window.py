@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from smcjax.core import linalg
-from smcjax.core.data import Data, example_state
-from smcjax.core.densities import log_density
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
-from smcjax.core.sampling import has_differentiable_draws
-from smcjax.core.structure import Structure, structure
-from smcjax.core.summaries import normalise, weighted_mean
 from smcjax.core.trees import append, detach, detach_unless, select, take
+from smcjax.laws.densities import log_density
+from smcjax.laws.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.sampling import has_differentiable_draws
+from smcjax.laws.structure import Structure, structure
 from smcjax.particle.loop import Population
+from smcjax.particle.summaries import normalise, weighted_mean
+from smcjax.runtime import linalg
 
 
 class _Either(NamedTuple):

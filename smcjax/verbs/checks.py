@@ -14,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcjax.core.data import Data, match
-from smcjax.core.faults import find_faults
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.options import check_function
 from smcjax.core.parameters import check_parameters, make_feasible
-from smcjax.core.reading import Series, read_index, read_series, reject_rows
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import is_traced, map_floats
+from smcjax.data.options import check_function
+from smcjax.data.reading import Series, read_index, read_series, reject_rows
+from smcjax.laws.faults import find_faults
+from smcjax.laws.rows import Data, match
 from smcjax.panels.data import match_panel
 from smcjax.panels.method import EachGroup
 from smcjax.panels.table import GroupedSeries, Panel

@@ -2,11 +2,11 @@
 
 from typing import cast
 
-from smcjax.core.data import Data
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.structure import structure
 from smcjax.gaussian.kalman import Kalman
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.method import ParticleMethod

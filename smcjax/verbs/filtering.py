@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.options import check_choice, check_count
-from smcjax.core.reading import Series
 from smcjax.core.results import FilterResult, SmoothResult
+from smcjax.data.options import check_choice, check_count
+from smcjax.data.reading import Series
 from smcjax.verbs.checks import (
     guarded,
     prepare,

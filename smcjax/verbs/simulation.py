@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.core.data import check_transition, observation_layout
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.options import check_count
 from smcjax.core.parameters import check_parameters, make_feasible
-from smcjax.core.reading import read_inputs, read_times
 from smcjax.core.results import Simulation
 from smcjax.core.status import StatusWarning
 from smcjax.core.trees import is_traced, map_floats, prepend, take
+from smcjax.data.options import check_count
+from smcjax.data.reading import read_inputs, read_times
+from smcjax.laws.rows import check_transition, observation_layout
 from smcjax.verbs.checks import read_key, read_model
 
 # Shapes to try for a model that reads the previous observation before it has made one.

@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
-from smcjax.core.data import match
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.reading import Series
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
+from smcjax.data.reading import Series
+from smcjax.laws.rows import match
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.iapf import IAPF, Search
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
-from smcjax.core.noise import Noise
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.exact import propagate
+from smcjax.runtime.noise import Noise
 from tests.diffusion.support import (
     NODES,
     TIMES,

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import smcjax as sj
-from smcjax.core.devices import map_runs
+from smcjax.runtime.devices import map_runs
 
 N_RUNS = 1003
 

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
-from smcjax.core import devices, storage
+from smcjax.runtime import devices, storage
 from tests.experiments import job
 
 JOB = [sys.executable, "-m", "tests.experiments.job"]

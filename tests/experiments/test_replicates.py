@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import smcjax as sj
-from smcjax.core import storage
 from smcjax.experiments import runner
 from smcjax.experiments.study import read_study
+from smcjax.runtime import storage
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
 

@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import smcjax as sj
-from smcjax.core.data import match
 from smcjax.core.method import FilterRequest
-from smcjax.core.reading import read_series
+from smcjax.data.reading import read_series
+from smcjax.laws.rows import match
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
 

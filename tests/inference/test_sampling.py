@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
-from smcjax.core.noise import N_BLOCKS, Noise, block_key
 from smcjax.inference import chains
+from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 from tests import exact, reference
 from tests.cases import KEY
 from tests.inference.problems import (

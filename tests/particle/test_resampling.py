@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smcjax.core.noise import Noise
 from smcjax.particle.resampling import SCHEMES, resample
+from smcjax.runtime.noise import Noise
 from tests.exact import assert_mean, over_keys
 
 pytestmark = pytest.mark.parametrize("scheme", SCHEMES)

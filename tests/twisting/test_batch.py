@@ -5,9 +5,9 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
-from smcjax.core.data import match
 from smcjax.core.method import FilterRequest
-from smcjax.core.reading import read_series
+from smcjax.data.reading import read_series
+from smcjax.laws.rows import match
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS
 from tests.twisting.models import JUMPS, Jumpy

@@ -10,14 +10,14 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.densities import draw_layout, log_density
-from smcjax.core.linalg import matmul
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
-from smcjax.core.sampling import draw
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.mixture import standard_log_density
+from smcjax.laws.densities import draw_layout, log_density
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.sampling import draw
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 # The points, and the log importance density at each.
 Draws = tuple[PyTree, Float[Array, " n"]]

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
 from smcjax.gaussian import square_root
 from smcjax.gaussian.kalman import ExtendedKalman, moments
 from smcjax.gaussian.square_root import Belief, Linearised
 from smcjax.importance.eis.kernels import GaussianKernel
 from smcjax.importance.mixture import standard_log_density
+from smcjax.laws.rows import Data
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 _MAX_REGRESSIONS = 100
 

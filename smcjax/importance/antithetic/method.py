@@ -21,20 +21,20 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.linalg import matmul
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, code_option
 from smcjax.core.status import Code
-from smcjax.core.summaries import summarise
 from smcjax.core.trees import is_traced
+from smcjax.data.options import check_choice, code_option
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.antithetic.draws import Draws, Scheme
 from smcjax.importance.antithetic.guides import fitted_guide, kalman_guides
 from smcjax.importance.mixture import Mixture, is_singular, replace_dead
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
+from smcjax.laws.rows import Data, example_state
+from smcjax.particle.summaries import summarise
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Importance = str | tuple[Any, Any] | Callable[[Model, Step, Array], Law]
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_count
 from smcjax.core.status import Code, Status, StatusWarning
-from smcjax.core.summaries import normalise
 from smcjax.core.trees import all_finite, is_traced
+from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Kernel
+from smcjax.particle.summaries import normalise
+from smcjax.runtime.noise import Noise
 
 
 class Integral(eqx.Module):

@@ -11,14 +11,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Law
-from smcjax.core.noise import Noise
 from smcjax.core.trees import map_floats
 from smcjax.gaussian.quadratic import tilt
 from smcjax.importance.eis.regression import Design, Fit, Regression, Scalar, Values, fixed_point
 from smcjax.importance.mixture import log_density_anywhere, log_sum, standard_log_density
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 # Takes a batch of points.
 Integrand = Callable[[Any], Values]

@@ -10,15 +10,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data, example_state
-from smcjax.core.linalg import matmul
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_count
 from smcjax.core.status import Code
-from smcjax.core.structure import structure
+from smcjax.data.options import check_choice, check_count
 from smcjax.gaussian.kalman import moments
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
@@ -26,6 +21,11 @@ from smcjax.importance.eis.predictive import Frame, Memory, Points, Predictive, 
 from smcjax.importance.eis.regression import Fit, Values, fixed_point
 from smcjax.importance.mixture import is_singular, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 _PROBES = 64
 

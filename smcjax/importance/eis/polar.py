@@ -13,14 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.data import Data, example_state
-from smcjax.core.linalg import matmul
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model, Step
-from smcjax.core.noise import Noise
-from smcjax.core.structure import structure
-from smcjax.core.summaries import normalise
 from smcjax.gaussian.kalman import ExtendedKalman, moments
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
@@ -30,6 +24,12 @@ from smcjax.importance.eis.rays import Ray, log_positive_part, positive_part
 from smcjax.importance.eis.regression import Values, fixed_point
 from smcjax.importance.mixture import in_blocks, standard_log_density
 from smcjax.importance.sequential import Advance, Stage, Weighed
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.particle.summaries import normalise
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 _INTERVALS = 100
 _REGRIDS = 2

@@ -15,10 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model, Step
-from smcjax.core.noise import Noise
 from smcjax.core.trees import all_finite, select
 from smcjax.gaussian.kalman import ExtendedKalman, moments
 from smcjax.gaussian.square_root import Belief
@@ -32,6 +29,9 @@ from smcjax.importance.mixture import (
     replace_dead,
     standard_log_density,
 )
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 
 Points = Float[Array, "n d"]
 _REACH = 7.0

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
-from smcjax.core.normal import LOG_2PI
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.regression import Scalar
 from smcjax.importance.mixture import standard_log_density
+from smcjax.laws.normal import LOG_2PI
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 # A ray that points away from the Gaussian has next to no mass; its range is drawn as for this c.
 _LEAST_CENTRE = -4.0

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.core.trees import all_finite, detach, detach_unless, select
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 Values = Float[Array, " n"]
 Scalar = Float[Array, ""]

@@ -11,9 +11,10 @@ import jax
 import numpyro.distributions as dist
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from smcjax.core.data import Data, example_state
 from smcjax.core.model import Model
-from smcjax.core.structure import Degree, degree, structure
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
+from smcjax.runtime.degree import Degree, degree
 
 # Their densities are at most a constant over the scale, whatever the location.
 _LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.Logistic, dist.Gumbel)

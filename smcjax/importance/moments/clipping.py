@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
 from smcjax.importance.moments.existence import check_order, whiten
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
 
 Matrix = Float[Array, "n n"]
 

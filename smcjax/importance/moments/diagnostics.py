@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.options import check_number
-from smcjax.core.reading import read_array, reject_rows
-from smcjax.core.summaries import effective_sample_size, normalise
 from smcjax.core.trees import detach, is_traced
+from smcjax.data.options import check_number
+from smcjax.data.reading import read_array, reject_rows
+from smcjax.particle.summaries import effective_sample_size, normalise
 
 Scalar = Float[Array, ""]
 

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from smcjax.core import linalg
 from smcjax.core.trees import all_finite, detach, is_traced
 from smcjax.gaussian.chain import Link, Posterior, Staged, condition
 from smcjax.gaussian.quadratic import Quadratic
+from smcjax.runtime import linalg
 
 Curvature = Float[Array, "time d d"]
 

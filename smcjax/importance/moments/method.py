@@ -10,16 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.memory import check_memory, size_in_bytes
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
-from smcjax.core.options import check_choice, check_count, check_number
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
-from smcjax.core.structure import structure
-from smcjax.core.summaries import normalise, summarise
+from smcjax.data.options import check_choice, check_count, check_number
 from smcjax.gaussian.summaries import as_paths
 from smcjax.importance.moments.bounds import is_linearly_bounded
 from smcjax.importance.moments.diagnostics import precision_of
@@ -33,7 +28,12 @@ from smcjax.importance.moments.proposals import (
     draw_student,
 )
 from smcjax.importance.moments.repairs import CHAIN_REPAIRS, repair_sites
+from smcjax.laws.rows import Data, example_state
+from smcjax.laws.structure import structure
 from smcjax.particle.resampling import categorical
+from smcjax.particle.summaries import normalise, summarise
+from smcjax.runtime.memory import check_memory, size_in_bytes
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 

@@ -12,10 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core.data import Data
-from smcjax.core.linalg import matmul
 from smcjax.core.model import Model
-from smcjax.core.noise import Noise
 from smcjax.core.status import Status
 from smcjax.core.trees import derivative_of, detach
 from smcjax.gaussian.chain import (
@@ -30,6 +27,9 @@ from smcjax.gaussian.chain import (
 )
 from smcjax.gaussian.mode import Landscape
 from smcjax.importance.moments.existence import Curvature
+from smcjax.laws.rows import Data
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
 from smcjax.twisting.twist import Twist
 
 # In standard deviations of the approximation: beyond any draw of its own.

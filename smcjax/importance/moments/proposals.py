@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smcjax.core import linalg
-from smcjax.core.linalg import matmul
-from smcjax.core.memory import check_memory
-from smcjax.core.noise import Noise
 from smcjax.core.trees import all_finite, detach
 from smcjax.gaussian.chain import Feedback, Link, Staged, scan_forward
 from smcjax.importance.moments.clipping import clip_relative
 from smcjax.importance.moments.existence import Curvature, with_curvature
 from smcjax.importance.moments.paths import Centre, Paths, advance, draw_paths, smoother_shocks
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.memory import check_memory
+from smcjax.runtime.noise import Noise
 
 
 class Draws(NamedTuple):

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.options import check_choice
 from smcjax.core.trees import append, derivative_of, detach, detach_unless, prepend
+from smcjax.data.options import check_choice
 from smcjax.gaussian.chain import Link, Staged, each_step
 from smcjax.importance.moments.clipping import margin, smooth_minimum
 from smcjax.importance.moments.existence import (

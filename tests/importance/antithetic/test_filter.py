@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import smcjax as sj
-from smcjax.core.noise import Noise
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.antithetic.draws import Scheme
+from smcjax.runtime.noise import Noise
 from tests import exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, linear, singular
 from tests.exact import assert_mean, assert_unbiased, estimates

@@ -6,9 +6,9 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
-from smcjax.core.data import match
-from smcjax.core.reading import read_series
+from smcjax.data.reading import read_series
 from smcjax.importance.moments.bounds import is_linearly_bounded
+from smcjax.laws.rows import match
 from tests import cases
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
-from smcjax.core.densities import observed_log_density
+from smcjax.laws.densities import observed_log_density
 from tests import cases, exact
 from tests.cases import COUNTS, KEY
 

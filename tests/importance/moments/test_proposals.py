@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
-from smcjax.core.data import match
-from smcjax.core.noise import Noise
-from smcjax.core.reading import read_series
+from smcjax.data.reading import read_series
 from smcjax.importance.moments.paths import Centre
+from smcjax.laws.rows import match
+from smcjax.runtime.noise import Noise
 from tests import cases
 from tests.importance.moments import dense
 

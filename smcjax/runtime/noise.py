@@ -23,7 +23,7 @@ from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 
-from smcjax.core.kernels import unfused
+from smcjax.runtime.kernels import unfused
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The second counter word keeps the uses of one seed apart.

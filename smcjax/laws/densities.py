@@ -10,10 +10,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
-from smcjax.core import linalg
-from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, poisson_log_prob
 from smcjax.core.model import Law
-from smcjax.core.normal import LOG_2PI
+from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, poisson_log_prob
+from smcjax.laws.normal import LOG_2PI
+from smcjax.runtime import linalg
 
 _ELLIPTICAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT)
 

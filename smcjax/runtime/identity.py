@@ -12,7 +12,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
 
 _LONGEST_SPELLED_OUT = 8
 
@@ -36,7 +35,7 @@ def describe(thing: Any) -> Any:
         return [describe(entry) for entry in thing]
     if hasattr(thing, "__name__"):
         return {"function": thing.__name__}
-    if isinstance(thing, Distribution):
+    if hasattr(thing, "gather_pytree_data_fields"):
         # NumPyro orders a law's leaves anew in each process.
         fields = {name: vars(thing).get(name) for name in thing.gather_pytree_data_fields()}
         return {"object": type(thing).__name__, "fields": describe(fields)}

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import smcjax as sj
-from smcjax.core.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
-from smcjax.core.densities import observed_log_density
+from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.laws.densities import observed_log_density
 from tests.exact import assert_mean, over_keys
 
 LOC, VALUE = np.array([0.3, -1.0, 2.0]), np.array([0.1, 0.4, 1.2])

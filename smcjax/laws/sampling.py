@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from smcjax.core.densities import log_density
 from smcjax.core.model import Law
-from smcjax.core.noise import Noise
-from smcjax.core.normal import as_gaussian
 from smcjax.core.trees import derivative_of, detach, take
+from smcjax.laws.densities import log_density
+from smcjax.laws.normal import as_gaussian
+from smcjax.runtime.noise import Noise
 
 
 class NoiseDriven(eqx.Module):

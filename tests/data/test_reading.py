@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import smcjax as sj
-from smcjax.core.reading import read_series
+from smcjax.data.reading import read_series
 from tests import cases
 
 Y = [3, None, 0, 2]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from smcjax.core import linalg
+from smcjax.runtime import linalg
 
 LOG_2PI = math.log(2 * math.pi)
 

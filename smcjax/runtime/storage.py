@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from smcjax.core.identity import describe, difference, is_key
+from smcjax.runtime.identity import describe, difference, is_key
 
 Tree = TypeVar("Tree")
 FilePath = str | os.PathLike[str]

@@ -5,12 +5,6 @@ from typing import Any
 
 import jax
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.model import Model
-
-# A stored particle's weight, ancestor and look-ahead.
-_BYTES_BESIDE_STATE = 20
-
 
 def check_memory(n_bytes: int, what: str, cure: str) -> None:
     """Refuse at once an array that would take over half the device's memory."""
@@ -26,13 +20,3 @@ def check_memory(n_bytes: int, what: str, cure: str) -> None:
 
 def size_in_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def check_history(model: Model, data: Data, n_particles: int) -> None:
-    """Refuse to store every step's particles if they would not fit."""
-    each = size_in_bytes(example_state(model, data[0].step)) + _BYTES_BESIDE_STATE
-    check_memory(
-        len(data) * n_particles * each,
-        f"Storing {n_particles:,} particles for {len(data):,} steps",
-        "Use fewer particles, or filter and ask for quantiles or an expectation instead.",
-    )

@@ -4,7 +4,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from smcjax.core.noise import Noise, _box_muller, _polar, threefry
+from smcjax.runtime.noise import Noise, _box_muller, _polar, threefry
 from tests.cases import KEY
 from tests.exact import assert_mean
 

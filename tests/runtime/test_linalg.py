@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smcjax.core import linalg
+from smcjax.runtime import linalg
 
 
 @pytest.mark.parametrize("n", [1, 3, 6])

@@ -17,8 +17,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from smcjax.core.identity import is_key
 from smcjax.core.trees import is_traced, take
+from smcjax.runtime.identity import is_key
 
 Devices = Sequence[Any] | None
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from smcjax.core.structure import Degree, degree
+from smcjax.runtime.degree import Degree, degree
 
 MATRIX = jnp.arange(4.0).reshape(2, 2)
 

@@ -1,4 +1,4 @@
-"""Read a model's form from its traced program: what is Gaussian, and what is affine.
+"""Read from a traced program whether a function is constant, affine or neither.
 
 The reading is conservative. What it calls affine is affine for every parameter value, which no
 numerical probe could promise. An operation that it does not know counts as nonlinear.
@@ -6,14 +6,10 @@ numerical probe could promise. An operation that it does not know counts as nonl
 
 import enum
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.extend.core import Literal
-
-from smcjax.core.data import Data, example_state
-from smcjax.core.model import Model
-from smcjax.core.normal import as_gaussian
 
 
 class Degree(enum.IntEnum):
@@ -70,54 +66,3 @@ def _apply(equation: Any, degrees: list[Degree]) -> list[Degree]:
         max(degrees) if linear and output.aval.dtype.kind == "f" else Degree.NONLINEAR
         for output in equation.outvars
     ]
-
-
-class Conditional(NamedTuple):
-    """The form of a law given the state. The last two are False for one that is not Gaussian."""
-
-    gaussian: bool
-    affine_mean: bool = False
-    constant_noise: bool = False
-
-    @property
-    def linear_gaussian(self) -> bool:
-        return self.affine_mean and self.constant_noise
-
-
-class Structure(NamedTuple):
-    gaussian_initial: bool
-    transition: Conditional
-    observation: Conditional
-
-    @property
-    def gaussian_states(self) -> bool:
-        return self.gaussian_initial and self.transition.gaussian
-
-    @property
-    def linear_states(self) -> bool:
-        return self.gaussian_initial and self.transition.linear_gaussian
-
-    @property
-    def linear_gaussian(self) -> bool:
-        return self.linear_states and self.observation.linear_gaussian
-
-
-def structure(model: Model, data: Data) -> Structure:
-    """The form of the model. Its work is done while tracing and leaves nothing to run."""
-    step = data[0].step
-    state = example_state(model, step)
-
-    def form(law_at: Callable[..., Any]) -> Conditional:
-        def gaussian(x: Any) -> Any:
-            return as_gaussian(law_at(x, step))
-
-        if jax.eval_shape(gaussian, state) is None:
-            return Conditional(gaussian=False)
-        return Conditional(
-            gaussian=True,
-            affine_mean=degree(lambda x: gaussian(x).loc, state) <= Degree.AFFINE,
-            constant_noise=degree(lambda x: gaussian(x).factor, state) == Degree.CONSTANT,
-        )
-
-    initial = jax.eval_shape(lambda: as_gaussian(model.initial(step)))
-    return Structure(initial is not None, form(model.transition), form(model.observation))

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.densities import observed_log_density
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.reading import Series
 from smcjax.core.trees import prepend, take
+from smcjax.data.reading import Series
+from smcjax.laws.densities import observed_log_density
 
 
 class Data(eqx.Module):

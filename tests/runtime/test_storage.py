@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smcjax as sj
-from smcjax.core import storage
+from smcjax.runtime import storage
 from tests.cases import COUNTS, Counts
 
 SAMPLE = Path(__file__).parent / "samples" / "container-1.npz"

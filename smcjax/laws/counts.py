@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from smcjax.core.normal import LOG_2PI
+from smcjax.laws.normal import LOG_2PI
 
 Values = Float[Array, "..."]
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.data import Data, example_state
-from smcjax.core.densities import entry_constraint, lacks_marginal
 from smcjax.core.model import Model, Step
+from smcjax.laws.densities import entry_constraint, lacks_marginal
+from smcjax.laws.rows import Data, example_state
 
 
 def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:

@@ -1,0 +1,1 @@
+"""The one reading of laws. No other part of the library looks at NumPyro's classes."""

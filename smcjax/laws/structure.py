@@ -1,0 +1,62 @@
+"""Read a model's form from its traced program: what is Gaussian, and what is affine."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from smcjax.core.model import Model
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data, example_state
+from smcjax.runtime.degree import Degree, degree
+
+
+class Conditional(NamedTuple):
+    """The form of a law given the state. The last two are False for one that is not Gaussian."""
+
+    gaussian: bool
+    affine_mean: bool = False
+    constant_noise: bool = False
+
+    @property
+    def linear_gaussian(self) -> bool:
+        return self.affine_mean and self.constant_noise
+
+
+class Structure(NamedTuple):
+    gaussian_initial: bool
+    transition: Conditional
+    observation: Conditional
+
+    @property
+    def gaussian_states(self) -> bool:
+        return self.gaussian_initial and self.transition.gaussian
+
+    @property
+    def linear_states(self) -> bool:
+        return self.gaussian_initial and self.transition.linear_gaussian
+
+    @property
+    def linear_gaussian(self) -> bool:
+        return self.linear_states and self.observation.linear_gaussian
+
+
+def structure(model: Model, data: Data) -> Structure:
+    """The form of the model. Its work is done while tracing and leaves nothing to run."""
+    step = data[0].step
+    state = example_state(model, step)
+
+    def form(law_at: Callable[..., Any]) -> Conditional:
+        def gaussian(x: Any) -> Any:
+            return as_gaussian(law_at(x, step))
+
+        if jax.eval_shape(gaussian, state) is None:
+            return Conditional(gaussian=False)
+        return Conditional(
+            gaussian=True,
+            affine_mean=degree(lambda x: gaussian(x).loc, state) <= Degree.AFFINE,
+            constant_noise=degree(lambda x: gaussian(x).factor, state) == Degree.CONSTANT,
+        )
+
+    initial = jax.eval_shape(lambda: as_gaussian(model.initial(step)))
+    return Structure(initial is not None, form(model.transition), form(model.observation))

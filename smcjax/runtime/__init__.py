@@ -1,0 +1,1 @@
+"""Noise, CPU kernels, traced programs, devices, memory and stored files."""
