@@ -1,6 +1,7 @@
 """Imports point down the layers only, and importing changes no setting."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -29,15 +30,32 @@ HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 ROOT = Path(smcjax.__file__).parent
 
 
-def imported_packages(path):
+def module_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path for path in ROOT.rglob("*.py")}
+
+
+def imported_modules(path):
+    """Those of the library, wherever in the file they are imported."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        names = []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        elif isinstance(node, ast.Import):
-            names = [f"{alias.name}.__init__" for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("smcjax."))
+            names = [name if name in MODULES else node.module for name in names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name for name in names if name in MODULES)
+
+
+def imported_packages(path):
+    return (f"{name}.__init__".split(".")[1] for name in imported_modules(path))
+
+
+def test_no_imports_form_a_circle():
+    graph = {name: set(imported_modules(path)) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_imports_point_down():

@@ -32,6 +32,7 @@ class CoxProcess(Diffusion):
     """
 
     allows_tied_times: ClassVar[bool] = True
+    _has_events: ClassVar[bool] = True
 
     def intensity(self, x: State) -> ArrayLike:
         raise self._missing("intensity(self, x)")

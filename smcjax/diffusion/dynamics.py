@@ -1,13 +1,14 @@
 """A diffusion as the methods see it: on flat vectors, in coordinates with unit noise."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from smcjax.core.model import Model
 from smcjax.diffusion.lanes import computed_once
 from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Tally
 from smcjax.runtime import linalg
@@ -23,6 +24,16 @@ def read_bounds(bounds: Any, source: str) -> tuple[Scalar, Scalar]:
             f"got {bounds!r}. For a vector state, sum over the components."
         )
     return jnp.asarray(bounds[0], float).reshape(()), jnp.asarray(bounds[1], float).reshape(())
+
+
+class Continuous(Model):
+    """What the filters know of a `Diffusion`, which names one of them and so must import them.
+
+    Attributes:
+        _has_events: whether the rows count the events of a Cox process.
+    """
+
+    _has_events: ClassVar[bool] = False
 
 
 class Dynamics(eqx.Module):

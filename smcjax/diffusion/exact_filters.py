@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from smcjax.core.status import Code
 from smcjax.core.trees import take, without_derivative
 from smcjax.data.options import check_count
-from smcjax.diffusion.cox import CoxProcess
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import Envelope, envelope
 from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, accept, pick_shift, propagate
@@ -143,7 +142,7 @@ class _ExactMethod(DiffusionMethod):
 
     def dynamics(self, model: Any, data: Data) -> Dynamics:
         shape = self.state_shape(model, data)
-        if isinstance(model, CoxProcess):
+        if model._has_events:
             raise self.refuse(
                 model, "observations that depend on one state, not a path", "RandomWeight"
             )

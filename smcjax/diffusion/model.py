@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from smcjax.core.model import Law, Model, Step
+from smcjax.core.model import Law, Step
 from smcjax.core.status import Code
 from smcjax.core.trees import without_derivative
-from smcjax.diffusion.dynamics import Dynamics
+from smcjax.diffusion.dynamics import Continuous, Dynamics
 from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
+from smcjax.diffusion.random_weight import RandomWeight
 from smcjax.runtime.noise import Noise
 
 State = Float[Array, "*d"]
 
 
-class Diffusion(Model):
+class Diffusion(Continuous):
     """dX = ∇A(X) dt + dB for a scalar or vector X, observed at any `times`.
 
     Subclass it and give `initial`, `observation`, `potential` and `phi_bounds`. For components
@@ -51,9 +52,6 @@ class Diffusion(Model):
         return ExactTransition(self, jnp.asarray(x, float), step.dt)
 
     def default_method(self, verb: str) -> Any:
-        # The method imports this class.
-        from smcjax.diffusion.random_weight import RandomWeight
-
         return RandomWeight()
 
     # The methods work where the noise is of unit size. `ScalarDiffusion` overrides these four.

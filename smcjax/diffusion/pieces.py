@@ -18,9 +18,7 @@ from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import SmoothResult
 from smcjax.core.status import Code
-from smcjax.diffusion.cox import CoxProcess
-from smcjax.diffusion.dynamics import Dynamics
-from smcjax.diffusion.model import Diffusion
+from smcjax.diffusion.dynamics import Continuous, Dynamics
 from smcjax.diffusion.observations import is_exact, read_state, read_unit
 from smcjax.diffusion.poisson import Points, Values, code_when
 from smcjax.laws.densities import log_density
@@ -71,7 +69,7 @@ class Piece(NamedTuple):
 class Crossing(FeynmanKac):
     """A Feynman-Kac model whose `move` takes a `Piece`."""
 
-    model: Diffusion
+    model: Any
     shape: tuple[int, ...] = eqx.field(static=True)
     cap: int = eqx.field(static=True)
 
@@ -80,11 +78,11 @@ class Crossing(FeynmanKac):
         """The length of the next piece, when `left` remains of the gap."""
 
     def dynamics(self, row: Data) -> Dynamics:
-        watched = row.observed.all() if isinstance(self.model, CoxProcess) else None
+        watched = row.observed.all() if self.model._has_events else None
         return Dynamics(self.model, self.shape, watched)
 
     def log_observation(self, state: Array, row: Data) -> Scalar:
-        if isinstance(self.model, CoxProcess):
+        if self.model._has_events:
             return self.model.log_events(state, jnp.where(row.observed, row.y, 0))
         return row.log_density(self.model, state)
 
@@ -186,7 +184,7 @@ class DiffusionMethod(ParticleMethod):
 
     def state_shape(self, model: Model, data: Data) -> tuple[int, ...]:
         """The shape of a state, once the model is known to be one that the filters can serve."""
-        if not isinstance(model, Diffusion):
+        if not isinstance(model, Continuous):
             raise self.refuse(model, "a subclass of smcjax.Diffusion", "Bootstrap or method=None")
         row = data[0]
         state = example_state(model, row.step)
