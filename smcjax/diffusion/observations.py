@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Law
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.poisson import Point
+from smcjax.laws.forms import exact_value
 from smcjax.laws.normal import LOG_2PI, Gaussian, SingularNormal, as_gaussian
 from smcjax.laws.rows import Data
 from smcjax.runtime import linalg
@@ -58,13 +58,6 @@ class Reading(NamedTuple):
     def _root(self, factor: Factor) -> Float[Array, "p p"]:
         covariance = linalg.gram(matmul(self.design, factor)) + linalg.gram(self.noise)
         return linalg.cholesky(covariance + jnp.diag(jnp.where(self.observed, 0.0, 1.0)))
-
-
-def exact_value(law: Any) -> Array | None:
-    """What a law without noise always gives; None for any other law."""
-    while type(law) is dist.Independent:
-        law = law.base_dist
-    return jnp.asarray(law.v, float) if type(law) is dist.Delta else None
 
 
 def is_exact(dynamics: Dynamics, row: Data) -> bool:

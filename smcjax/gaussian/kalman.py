@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
@@ -18,29 +17,13 @@ from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
-from smcjax.laws.normal import as_gaussian
+from smcjax.laws.moments import Moments, moments
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.runtime import linalg
 from smcjax.runtime.degree import Degree, degree
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
-
-Moments = tuple[Float[Array, " p"], Float[Array, "p r"]]
-
-
-def moments(law: Any) -> Moments:
-    """A law's mean as a flat vector, and a factor of its covariance."""
-    if (gaussian := as_gaussian(law)) is not None:
-        return gaussian.loc.ravel(), gaussian.factor
-    while type(law) is dist.Independent:
-        law = law.base_dist
-    mean = jnp.asarray(law.mean, float)
-    if hasattr(law, "covariance_matrix") and not isinstance(law, dist.MultivariateStudentT):
-        return mean.ravel(), linalg.semidefinite_cholesky(law.covariance_matrix)
-    if getattr(law, "event_shape", ()):
-        raise NotImplementedError(f"{type(law).__name__} does not give its covariance.")
-    return mean.ravel(), jnp.diag(jnp.broadcast_to(jnp.sqrt(law.variance), mean.shape).ravel())
 
 
 class ExtendedKalman(Method):

@@ -72,7 +72,7 @@ def replace_dead(points: PyTree, log_weights: Float[Array, " n"]) -> PyTree:
     )
 
 
-class Mixture(NamedTuple):
+class PredictiveMixture(NamedTuple):
     """The laws `law_at(parent)`, mixed with the given weights."""
 
     law_at: Callable[[Any], Law]
@@ -80,12 +80,12 @@ class Mixture(NamedTuple):
     log_weights: Float[Array, " n"]
 
     @staticmethod
-    def first(model: Model, step: Step) -> "Mixture":
-        return Mixture(lambda _: model.initial(step), jnp.zeros(1), jnp.zeros(1))
+    def first(model: Model, step: Step) -> "PredictiveMixture":
+        return PredictiveMixture(lambda _: model.initial(step), jnp.zeros(1), jnp.zeros(1))
 
     @staticmethod
-    def after(model: Model, step: Step, parents: PyTree, log_weights: Array) -> "Mixture":
-        return Mixture(lambda x: model.transition(x, step), parents, log_weights)
+    def after(model: Model, step: Step, parents: PyTree, log_weights: Array) -> "PredictiveMixture":
+        return PredictiveMixture(lambda x: model.transition(x, step), parents, log_weights)
 
     @property
     def gaussian(self) -> bool:

@@ -23,7 +23,7 @@ from smcjax.core.method import Method
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
-from smcjax.inference.mixture import Mixture
+from smcjax.inference.mixture import StudentMixture
 from smcjax.inference.target import Position, Target
 from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 
@@ -63,7 +63,7 @@ class Tuning(NamedTuple):
     """
 
     root: Float[Array, "size size"]
-    mixture: Mixture
+    mixture: StudentMixture
     jump_share: Scalar
     variance: Scalar
 

@@ -19,15 +19,17 @@ _N_FITTED, _N_PASSES = 3, 20
 _WIDE_SHARE, _WIDENING = 0.1, 2.0
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     log_weights: Float[Array, " component"]
     means: Float[Array, "component size"]
     roots: Float[Array, "component size size"]
 
     @staticmethod
-    def around(mean: Position, root: Float[Array, "size size"]) -> "Mixture":
+    def around(mean: Position, root: Float[Array, "size size"]) -> "StudentMixture":
         n = _N_FITTED + 1
-        return Mixture(jnp.zeros(n) - jnp.log(n), jnp.stack([mean] * n), jnp.stack([root] * n))
+        return StudentMixture(
+            jnp.zeros(n) - jnp.log(n), jnp.stack([mean] * n), jnp.stack([root] * n)
+        )
 
     def sample(self, noise: Noise) -> Position:
         component = (jnp.cumsum(jnp.exp(self.log_weights))[:-1] < noise.uniform()).sum()
@@ -50,7 +52,7 @@ class Mixture(NamedTuple):
 
 def fit_mixture(
     points: Float[Array, "n size"], root: Float[Array, "size size"], n_effective: Float[Array, ""]
-) -> Mixture:
+) -> StudentMixture:
     """Match moments by responsibility, each covariance shrunk towards the overall `root`'s."""
     size = points.shape[1]
     centre, overall = points.mean(axis=0), linalg.gram(root)
@@ -65,7 +67,9 @@ def fit_mixture(
         return jnp.log(shares.mean()), mean, linalg.cholesky(trust * own + (1 - trust) * overall)
 
     def improve(_: int, shares: Array) -> Array:
-        return jax.nn.softmax(Mixture(*jax.vmap(component)(shares))._log_terms(points), axis=0)
+        return jax.nn.softmax(
+            StudentMixture(*jax.vmap(component)(shares))._log_terms(points), axis=0
+        )
 
     # Start from slices across the direction in which the draws are most skewed.
     white = linalg.solve_lower(root, (points - centre[None]).T)
@@ -76,7 +80,7 @@ def fit_mixture(
         jax.lax.fori_loop(0, _N_PASSES, improve, slices)
     )
     weights = (1 - _WIDE_SHARE) * jax.nn.softmax(log_weights)
-    return Mixture(
+    return StudentMixture(
         jnp.log(jnp.append(weights, _WIDE_SHARE)),
         jnp.vstack([means, centre[None]]),
         jnp.vstack([roots, _WIDENING * root[None]]),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.kernel import BATCH, N_PROBES, Chain, Draw, Kernel, Stage, Tuning
-from smcjax.inference.mixture import Mixture, fit_mixture
+from smcjax.inference.mixture import StudentMixture, fit_mixture
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
@@ -52,7 +52,7 @@ def start_sampler(
     root, zero = 0.1 * jnp.eye(len(position)), jnp.zeros(())
     positions = jnp.zeros((n_batches, BATCH * n_chains, len(position)))
     history = History(positions, *[jnp.zeros(n_batches)] * 4)
-    return Sampler(chains, Tuning(root, Mixture.around(position, root), zero, zero), history)
+    return Sampler(chains, Tuning(root, StudentMixture.around(position, root), zero, zero), history)
 
 
 def _n_probing(n_batches: int) -> int:

@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from smcjax.core.model import Law
 from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, poisson_log_prob
 from smcjax.laws.normal import LOG_2PI
+from smcjax.laws.wrappers import entry_constraint, unwrap
 from smcjax.runtime import linalg
 
 _ELLIPTICAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT)
@@ -39,17 +40,10 @@ def _in_support(law: Any, value: Any) -> Array:
 
 def _binding_support(law: Any) -> Any:
     """A NumPyro law's support, or None if it rules nothing out or is not known."""
-    if not isinstance(law, dist.Distribution) or isinstance(_unwrap(law), dist.MaskedDistribution):
+    if not isinstance(law, dist.Distribution) or unwrap(law).mask is not None:
         return None
     entry = entry_constraint(law.support)
     return None if entry is constraints.real or constraints.is_dependent(entry) else law.support
-
-
-def entry_constraint(support: Any) -> Any:
-    """What a support demands of each entry of a value."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
 
 
 def draw_layout(law: Any) -> Any:
@@ -88,9 +82,8 @@ def lacks_marginal(
 
 
 def _unwrap(law: Any) -> Any:
-    while type(law) is dist.Independent:
-        law = law.base_dist
-    return law
+    base, shape, mask = unwrap(law)
+    return base if mask is None and (shape is None or base.shape() == shape) else law
 
 
 def _is_elliptical(law: Any) -> bool:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
-from smcjax.laws.densities import entry_constraint, lacks_marginal
+from smcjax.laws.densities import lacks_marginal
 from smcjax.laws.rows import Data, example_state
+from smcjax.laws.wrappers import entry_constraint
 
 
 def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:

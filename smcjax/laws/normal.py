@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from smcjax.laws.wrappers import unwrap
 from smcjax.runtime import linalg
 
 LOG_2PI = math.log(2 * math.pi)
@@ -110,12 +111,9 @@ def as_gaussian(law: Any) -> Gaussian | None:
     """The law as `loc + factor @ noise`, or None if it is not known to be Gaussian."""
     if isinstance(law, SingularNormal | DiagonalNormal):
         return law
-    if not isinstance(law, dist.Distribution):
+    law, shape, mask = unwrap(law)
+    if shape is None or mask is not None:
         return None
-    shape = law.shape()
-    while type(law) in (dist.Independent, dist.ExpandedDistribution):
-        law = law.base_dist
-    # Exact types only: a subclass may have another density.
     if type(law) is dist.Normal:
         loc, scale = (jnp.broadcast_to(jnp.asarray(p, float), shape) for p in (law.loc, law.scale))
         return DiagonalNormal(loc, jnp.where(scale < 0, jnp.nan, scale))

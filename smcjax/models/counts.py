@@ -18,7 +18,7 @@ from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.models.autoregression import LatentAR
 
 
-class _Regression(LatentAR):
+class _CountRegression(LatentAR):
     coefficients: Float[Array, "*k"] = parameter(default=0.0)
 
     def _inputs(self, step: Step, *extra: str) -> Mapping[str, Any]:
@@ -40,14 +40,14 @@ class _Regression(LatentAR):
         return (covariates * self.coefficients.ravel()).sum() + offset + x
 
 
-class PoissonAR(_Regression):
+class PoissonAR(_CountRegression):
     """Poisson counts with a log link."""
 
     def observation(self, x: Array, step: Step) -> Law:
         return LogPoisson(self._predictor(x, self._inputs(step)))
 
 
-class BinomialAR(_Regression):
+class BinomialAR(_CountRegression):
     """Binomial counts with a logit link, out of `trials` or else `inputs["trials"]`."""
 
     trials: int | None = eqx.field(static=True, default=None, kw_only=True)
@@ -60,7 +60,7 @@ class BinomialAR(_Regression):
         return LogitBinomial(jnp.asarray(trials, float), self._predictor(x, inputs))
 
 
-class NegativeBinomialAR(_Regression):
+class NegativeBinomialAR(_CountRegression):
     """Negative binomial counts with a log link: mean m, variance m + m² / concentration."""
 
     concentration: Float[Array, ""] = parameter(constraints.positive, kw_only=True)

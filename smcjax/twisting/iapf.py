@@ -25,11 +25,11 @@ from smcjax.particle.method import Plan
 from smcjax.runtime.noise import Noise
 from smcjax.twisting.backward import fit_backwards, starting_twist
 from smcjax.twisting.fitted import PilotTwisted, Steering
-from smcjax.twisting.mixture import Mixture, MixtureProposal, MixtureRow
+from smcjax.twisting.mixture import MixtureProposal, MixtureRow, TwistMixture
 from smcjax.twisting.regression import (
     OBJECTIVES,
     POINTS_PER_COEFFICIENT,
-    Regression,
+    TwistRegression,
     n_coefficients,
 )
 from smcjax.twisting.window import Window
@@ -43,8 +43,8 @@ class Search(NamedTuple):
         grow: whether the number of particles is due to be doubled.
     """
 
-    psi: Mixture
-    best: Mixture
+    psi: TwistMixture
+    best: TwistMixture
     constant: Float[Array, ""]
     estimates: Float[Array, " iteration"]
     ess: Float[Array, " iteration"]
@@ -54,7 +54,7 @@ class Search(NamedTuple):
     grow: Bool[Array, ""]
 
     @property
-    def twist(self) -> Mixture:
+    def twist(self) -> TwistMixture:
         return select(self.converged, self.psi, self.best)
 
     @property
@@ -118,7 +118,7 @@ class IAPF(PilotTwisted):
     max_iterations: int = eqx.field(static=True, default=20)
     max_doublings: int = eqx.field(static=True, default=0)
     antithetic: bool | None = eqx.field(static=True, default=None)
-    twist: Mixture | None = None
+    twist: TwistMixture | None = None
 
     def __check_init__(self) -> None:
         check_choice("family", self.family, ("auto", "diagonal", "full"))
@@ -141,7 +141,7 @@ class IAPF(PilotTwisted):
             raise ValueError('A mixture has no log-scale regression. Use objective="distance".')
         if not isinstance(self.optimiser, optax.GradientTransformation | None):
             raise TypeError(f"`optimiser` must come from optax, got {self.optimiser!r}.")
-        if not isinstance(self.twist, Mixture | None):
+        if not isinstance(self.twist, TwistMixture | None):
             raise TypeError(f"`twist` must come from smcjax.adapt, got {type(self.twist)}.")
 
     def check_model(self, model: Model, data: Data) -> None:
@@ -198,7 +198,7 @@ class IAPF(PilotTwisted):
         window = detach(window)
         loop, parents = self.resized(n).loop, window.parents(n)
         options = (self.n_components, self.objective, self.optimiser, self.optimiser_steps)
-        regression = Regression(self._is_full(search.psi.centre.shape[1]), *options)
+        regression = TwistRegression(self._is_full(search.psi.centre.shape[1]), *options)
 
         def step(search: Search) -> Search:
             plan, i = self._plan(window, search.psi), search.count
@@ -230,7 +230,7 @@ class IAPF(PilotTwisted):
             search._replace(grow=jnp.array(False)),
         )
 
-    def pairs(self, psi: Mixture) -> bool:
+    def pairs(self, psi: TwistMixture) -> bool:
         """Whether to move particles in antithetic pairs under this twist."""
         # Pairs cancel the odd terms of the log weights but double the variance of the even ones,
         # and what a diagonal curvature leaves out is even.
@@ -254,5 +254,5 @@ class IAPF(PilotTwisted):
             or (self.family == "auto" and self.n_particles >= needed)
         )
 
-    def _plan(self, window: Window, psi: Mixture) -> Plan:
+    def _plan(self, window: Window, psi: TwistMixture) -> Plan:
         return Plan(MixtureProposal(window.model, self.pairs(psi)), MixtureRow(window.data, psi))

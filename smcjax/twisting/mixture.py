@@ -41,7 +41,7 @@ class _Part(NamedTuple):
     log_mass: Scalar
 
 
-class Mixture(NamedTuple):
+class TwistMixture(NamedTuple):
     """ψ(x) = Σₖ exp(levelₖ + shapeₖ(x - centre)) + exp(log_constant)."""
 
     centre: Float[Array, "*time d"]
@@ -50,14 +50,14 @@ class Mixture(NamedTuple):
     log_constant: Float[Array, "*time"]
 
     @staticmethod
-    def of_quadratic(centre: Vector, shape: Quadratic, n_components: int) -> "Mixture":
+    def of_quadratic(centre: Vector, shape: Quadratic, n_components: int) -> "TwistMixture":
         shapes = jax.tree.map(lambda leaf: jnp.stack([leaf] * n_components), shape)
-        return Mixture(centre, jnp.zeros(n_components), shapes, jnp.full((), -jnp.inf, float))
+        return TwistMixture(centre, jnp.zeros(n_components), shapes, jnp.full((), -jnp.inf, float))
 
     @staticmethod
-    def flat(d: int, n_components: int) -> "Mixture":
+    def flat(d: int, n_components: int) -> "TwistMixture":
         zero = jnp.zeros(d)
-        return Mixture.of_quadratic(zero, Quadratic(zero, jnp.zeros((d, d))), n_components)
+        return TwistMixture.of_quadratic(zero, Quadratic(zero, jnp.zeros((d, d))), n_components)
 
     def parts(self, gaussian: Any) -> list[_Part]:
         offset = gaussian.loc.ravel() - self.centre
@@ -86,7 +86,7 @@ class Mixture(NamedTuple):
 
 class MixtureRow(NamedTuple):
     data: Data
-    psi: Mixture
+    psi: TwistMixture
 
 
 class MixtureProposal(StateProposal):

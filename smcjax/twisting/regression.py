@@ -23,8 +23,9 @@ from smcjax.core.trees import select
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector
 from smcjax.particle.summaries import effective_sample_size
 from smcjax.runtime import linalg
+from smcjax.runtime.least_squares import LeastSquares, weighted_gram
 from smcjax.runtime.linalg import matmul
-from smcjax.twisting.mixture import Mixture
+from smcjax.twisting.mixture import TwistMixture
 
 OBJECTIVES = ("distance", "regularised", "log")
 POINTS_PER_COEFFICIENT = 8
@@ -61,7 +62,7 @@ class _Basis(NamedTuple):
         scale = jnp.where(sd > 8 * eps * jnp.abs(centre), 1 / sd, 0)
         whitener = jnp.eye(len(sd)) * scale[None]
         if full and len(sd) > 1:
-            correlation = _gram(offsets * scale[None], weights) + 1e-4 * jnp.eye(len(sd))
+            correlation = weighted_gram(offsets * scale[None], weights) + 1e-4 * jnp.eye(len(sd))
             whitener = linalg.solve_lower(linalg.cholesky(correlation), whitener)
         return _Basis(centre, whitener, full)
 
@@ -90,7 +91,7 @@ class _Basis(NamedTuple):
         return Quadratic(matmul(slope, axes), linalg.gram(root.T))
 
 
-class Regression(NamedTuple):
+class TwistRegression(NamedTuple):
     """How to fit. See `IAPF` for the options."""
 
     full: bool
@@ -99,7 +100,7 @@ class Regression(NamedTuple):
     optimiser: optax.GradientTransformation | None
     n_steps: int | None
 
-    def fit(self, points: Float[Array, "n d"], log_targets: Values) -> Mixture:
+    def fit(self, points: Float[Array, "n d"], log_targets: Values) -> TwistMixture:
         """ψ, up to a factor and without a constant. It holds NaN if the fit is impossible."""
         usable = jnp.isfinite(log_targets)
         log_targets = jnp.where(usable, log_targets, -jnp.inf)
@@ -115,8 +116,8 @@ class Regression(NamedTuple):
         weights /= weights.sum()
         basis = _Basis.around(points, weights, self.full)
         features, response = basis.features(points), jnp.where(weights > 0, log_targets, 0)
-        start, root = _least_squares(features, response, weights)
-        coefficients = jnp.stack([start] * self.n_components)
+        design = _design(features, weights)
+        coefficients, root = jnp.stack([design.solve(response)] * self.n_components), design.root
 
         if self.objective != "log":
             problem = _Problem(features, targets, power, self.objective == "regularised")
@@ -127,7 +128,7 @@ class Regression(NamedTuple):
             optimiser = self.optimiser or _GAUSS_NEWTON
             coefficients = problem.minimise(coefficients, root, optimiser, n_steps)
         shapes = jax.vmap(basis.shape)(coefficients)
-        return Mixture(basis.centre, coefficients[:, 0], shapes, jnp.array(-jnp.inf))
+        return TwistMixture(basis.centre, coefficients[:, 0], shapes, jnp.array(-jnp.inf))
 
 
 class _Problem(NamedTuple):
@@ -160,14 +161,14 @@ class _Problem(NamedTuple):
         """A start for a mixture, from a regression on each group, and its Gauss-Newton factor."""
         residual = jnp.where(weights > 0, response - matmul(self.features, single[0]), 0)
         apart = single + jax.vmap(
-            lambda group: _least_squares(self.features, residual, weights * group)[0]
+            lambda group: _design(self.features, weights * group).solve(residual)
         )(groups)
         together = single.at[:, 0].add(-np.log(len(single)))
         start = jnp.where(self.distance(apart) < self.distance(together), apart, together)
         shares = jax.nn.softmax(self.log_components(start), axis=0)
         jacobian = jnp.hstack([share[:, None] * self.features for share in shares])
         damping = _MIXTURE_DAMPING * jnp.eye(start.size)
-        return start, linalg.cholesky(_gram(jacobian, weights) + damping)
+        return start, linalg.cholesky(weighted_gram(jacobian, weights) + damping)
 
     def minimise(
         self, start: Coefficients, root: Array, optimiser: Any, n_steps: int
@@ -207,21 +208,13 @@ def _temper(log_targets: Values, enough: Scalar) -> tuple[Scalar, Values]:
     return jax.lax.while_loop(too_few, halve, (jnp.ones(()), jnp.exp(log_targets)))
 
 
-def _gram(features: Features, weights: Values) -> Float[Array, "p p"]:
-    return linalg.gram((features * jnp.sqrt(weights)[:, None]).T)
-
-
-def _least_squares(features: Features, response: Values, weights: Values) -> tuple[Array, Array]:
-    """The coefficients, and the Cholesky factor of the normal equations."""
-    ridge = jnp.finfo(features.dtype).eps ** 0.5 * jnp.eye(features.shape[1])
-    root = linalg.cholesky(_gram(features, weights) + ridge)
-    half = linalg.solve_lower(root, matmul(weights * response, features))
-    return linalg.solve_lower(root, half, transpose=True), root
+def _design(features: Features, weights: Values) -> LeastSquares:
+    return LeastSquares.of(features, weights, ridge=float(jnp.finfo(features.dtype).eps) ** 0.5)
 
 
 def _groups(offsets: Float[Array, "n d"], weights: Values, k: int) -> Float[Array, "k n"]:
     """Cut the cloud into k slices across its longest axis."""
-    variances, axes = jnp.linalg.eigh(_gram(offsets, weights))
+    variances, axes = jnp.linalg.eigh(weighted_gram(offsets, weights))
     position = matmul(offsets, axes[:, -1]) / jnp.sqrt(variances[-1])
     cuts = jnp.array([NormalDist().inv_cdf(j / k) for j in range(1, k)])
     return jax.nn.one_hot((position[:, None] > cuts[None]).sum(axis=1), k, dtype=float).T

@@ -7,7 +7,7 @@ import pytest
 
 import smcjax as sj
 from smcjax.gaussian.quadratic import Quadratic
-from smcjax.twisting.mixture import Mixture
+from smcjax.twisting.mixture import TwistMixture
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS
 from tests.twisting.models import Jumpy
@@ -34,7 +34,9 @@ def test_any_mixture_is_unbiased():
         jnp.tile(jnp.array([[1.5], [-1.0]]), (n, 1, 1)),
         jnp.tile(jnp.array([[[3.0]], [[0.5]]]), (n, 1, 1, 1)),
     )
-    psi = Mixture(jnp.ones((n, 1)), jnp.tile(jnp.array([0.0, -1.0]), (n, 1)), shapes, -jnp.ones(n))
+    psi = TwistMixture(
+        jnp.ones((n, 1)), jnp.tile(jnp.array([0.0, -1.0]), (n, 1)), shapes, -jnp.ones(n)
+    )
     draws = exact.estimates(cases.Counts(), COUNTS, sj.IAPF(16, twist=psi), 20_000)
     exact.assert_unbiased(draws, cases.exact_counts().log_likelihood, precision=0.006)
 

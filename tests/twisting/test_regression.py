@@ -4,11 +4,11 @@ import optax
 import pytest
 from scipy import optimize, special
 
-from smcjax.twisting.regression import Regression
+from smcjax.twisting.regression import TwistRegression
 
 
 def fit(points, log_targets, *, full=True, k=1, objective="distance", optimiser=None, steps=None):
-    regression = Regression(full, k, objective, optimiser, steps)
+    regression = TwistRegression(full, k, objective, optimiser, steps)
     points = np.reshape(points, (len(points), -1))
     return jax.tree.map(np.asarray, jax.jit(regression.fit)(points, log_targets))
 

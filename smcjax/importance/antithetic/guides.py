@@ -6,10 +6,11 @@ from jaxtyping import Array, Bool
 
 from smcjax.core.model import Model
 from smcjax.gaussian import square_root
-from smcjax.gaussian.kalman import ExtendedKalman, moments
+from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.square_root import Belief, Linearised
 from smcjax.importance.eis.kernels import GaussianKernel
 from smcjax.importance.mixture import standard_log_density
+from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise

@@ -29,7 +29,7 @@ from smcjax.data.options import check_choice, code_option
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.antithetic.draws import Draws, Scheme
 from smcjax.importance.antithetic.guides import fitted_guide, kalman_guides
-from smcjax.importance.mixture import Mixture, is_singular, replace_dead
+from smcjax.importance.mixture import PredictiveMixture, is_singular, replace_dead
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
 from smcjax.laws.rows import Data, example_state
 from smcjax.particle.summaries import summarise
@@ -117,11 +117,13 @@ class ImportanceFilter(SequentialMethod):
     def _advance(
         self, model: Model, request: FilterRequest, memory: _Memory, row: Data, noise: Noise
     ) -> tuple[_Memory, Stage]:
-        def of_predictive(question: Callable[[Mixture], Any]) -> Any:
+        def of_predictive(question: Callable[[PredictiveMixture], Any]) -> Any:
             return jax.lax.cond(
                 row.step.index == 0,
-                lambda: question(Mixture.first(model, row.step)),
-                lambda: question(Mixture.after(model, row.step, memory.points, memory.log_weights)),
+                lambda: question(PredictiveMixture.first(model, row.step)),
+                lambda: question(
+                    PredictiveMixture.after(model, row.step, memory.points, memory.log_weights)
+                ),
             )
 
         (points, log_importance), kalman, converged = self._draw(

@@ -14,7 +14,14 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from smcjax.core.model import Law
 from smcjax.core.trees import map_floats
 from smcjax.gaussian.quadratic import tilt
-from smcjax.importance.eis.regression import Design, Fit, Regression, Scalar, Values, fixed_point
+from smcjax.importance.eis.regression import (
+    Design,
+    Fit,
+    RegressionStep,
+    Scalar,
+    Values,
+    fixed_point,
+)
 from smcjax.importance.mixture import log_density_anywhere, log_sum, standard_log_density
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
@@ -64,7 +71,7 @@ class RegressionKernel(Kernel):
     def fit(self, integrand: Integrand, noise: Noise, n: int | None, max_iterations: int) -> Fit:
         n = self.regression_size(n)
 
-        def regress(kernel: RegressionKernel) -> Regression:
+        def regress(kernel: RegressionKernel) -> RegressionStep:
             points, shares = kernel.draw(noise, n)
 
             def log_sampler(step: Array) -> Values:
@@ -149,7 +156,7 @@ class GaussianKernel(RegressionKernel):
 
 def gaussian_regression(
     normals: Float[Array, "n d"],
-) -> Callable[[Integrand], Callable[[GaussianKernel], Regression]]:
+) -> Callable[[Integrand], Callable[[GaussianKernel], RegressionStep]]:
     """Regress on the normals, not the points: the design is then well conditioned whatever the
     sampler's scale, and is factored once for all samplers and integrands."""
     n, d = normals.shape
@@ -157,7 +164,7 @@ def gaussian_regression(
     squares = normals[:, rows] * normals[:, columns] * jnp.where(rows == columns, -0.5, -1)[None]
     design = Design.of(jnp.hstack([normals, squares]), jnp.full(n, 1 / n))
 
-    def regress(integrand: Integrand, kernel: GaussianKernel) -> Regression:
+    def regress(integrand: Integrand, kernel: GaussianKernel) -> RegressionStep:
         values = integrand(kernel.from_normals(normals))
         found = design.regress(values, kernel.log_density_of_normals(normals))
         # Centre on the best draw with a quarter of the spread; NaN if no draw is any good.

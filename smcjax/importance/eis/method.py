@@ -14,13 +14,13 @@ from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.status import Code
 from smcjax.data.options import check_choice, check_count
-from smcjax.gaussian.kalman import moments
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
 from smcjax.importance.eis.predictive import Frame, Memory, Points, Predictive, interpolation_nodes
 from smcjax.importance.eis.regression import Fit, Values, fixed_point
 from smcjax.importance.mixture import is_singular, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
+from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.runtime import linalg

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model, Step
-from smcjax.gaussian.kalman import ExtendedKalman, moments
+from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
 from smcjax.importance.eis.method import RegressionFilter
@@ -24,6 +24,7 @@ from smcjax.importance.eis.rays import Ray, log_positive_part, positive_part
 from smcjax.importance.eis.regression import Values, fixed_point
 from smcjax.importance.mixture import in_blocks, standard_log_density
 from smcjax.importance.sequential import Advance, Stage, Weighed
+from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.summaries import normalise

@@ -17,18 +17,19 @@ from jaxtyping import Array, Float
 
 from smcjax.core.model import Model, Step
 from smcjax.core.trees import all_finite, select
-from smcjax.gaussian.kalman import ExtendedKalman, moments
+from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
 from smcjax.importance.eis.regression import Scalar, Values
 from smcjax.importance.mixture import (
-    Mixture,
+    PredictiveMixture,
     in_blocks,
     log_density_anywhere,
     log_sum,
     replace_dead,
     standard_log_density,
 )
+from smcjax.laws.moments import moments
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
@@ -102,7 +103,7 @@ class Predictive(eqx.Module):
         self, memory: Memory, step: Step, noise: Noise
     ) -> tuple[Frame, Callable[[Points], Values]]:
         """The frame, and the log of the correction."""
-        d, first = len(self.order), Mixture.first(self.model, step)
+        d, first = len(self.order), PredictiveMixture.first(self.model, step)
 
         def later_frame() -> Frame:
             if self.by_mixture:
@@ -148,10 +149,10 @@ class Predictive(eqx.Module):
         log_volume = linalg.log_determinant(linalg.fill_null_pivots(lower)[0])
         return Frame(mean, lower[np.argsort(self.order)], log_volume, basis)
 
-    def _mixture(self, memory: Memory, step: Step) -> Mixture:
+    def _mixture(self, memory: Memory, step: Step) -> PredictiveMixture:
         points = memory.sampler.mean[None] + matmul(memory.nodes, memory.sampler.factor.T)
         parents = replace_dead(self.states(points), memory.log_weights)
-        return Mixture.after(self.model, step, parents, memory.log_weights)
+        return PredictiveMixture.after(self.model, step, parents, memory.log_weights)
 
     def _inner(self, memory: Memory, step: Step, frame: Frame, noise: Noise, u: Points) -> Values:
         """The correction for (50) or (53), by one EIS integral for each point."""

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.trees import all_finite, detach, detach_unless, select
 from smcjax.runtime import linalg
+from smcjax.runtime.least_squares import LeastSquares
 from smcjax.runtime.linalg import matmul
 
 Values = Float[Array, " n"]
@@ -26,7 +27,7 @@ Scalar = Float[Array, ""]
 _HOPELESS = 30.0
 
 
-class Regression(NamedTuple):
+class RegressionStep(NamedTuple):
     """The proposed step, its effect on log g at the draws, the residuals' standard deviation, R²,
     and the mean log weight, which bounds the log integral from below.
 
@@ -48,39 +49,31 @@ class Regression(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Centred regressors as `lower @ basis`, orthonormal under the draws' shares (of sum 1)."""
+    """Regressors centred under the draws' shares, which sum to 1."""
 
-    lower: Float[Array, "p p"]
-    basis: Float[Array, "p n"]
-    shares: Values
+    centred: LeastSquares
 
     @staticmethod
     def of(regressors: Float[Array, "n p"], shares: Values, ridge: float = 0.0) -> "Design":
         centred = regressors - (shares[:, None] * regressors).sum(axis=0, keepdims=True)
-        wide = (jnp.sqrt(shares)[:, None] * centred).T
-        if ridge:
-            sizes = jnp.linalg.norm(jax.lax.stop_gradient(wide), axis=1)
-            wide = jnp.hstack([wide, ridge * jnp.diag(sizes)])
-        lower, basis = linalg.triangularise(wide)
-        return Design(linalg.fill_null_pivots(lower)[0], basis[:, : len(shares)], shares)
+        return Design(LeastSquares.of(centred, shares, relative_ridge=ridge**2))
 
-    def regress(self, log_integrand: Values, log_sampler: Values) -> Regression:
+    def regress(self, log_integrand: Values, log_sampler: Values) -> RegressionStep:
         """Draws at which the integrand is zero do not count."""
         alive = log_integrand != -jnp.inf
-        shares = jnp.where(alive, self.shares, 0)
+        shares, lengths = jnp.where(alive, self.centred.weights, 0), jnp.sqrt(self.centred.weights)
 
         def centre(values: Values) -> tuple[Values, Scalar]:
             values = jnp.where(alive, values, 0)
             mean = (shares * values).sum() / shares.sum()
-            return jnp.where(alive, jnp.sqrt(self.shares) * (values - mean), 0), mean
+            return jnp.where(alive, values - mean, 0), mean
 
         response, bound = centre(log_integrand - log_sampler)
-        coefficients = (self.basis * response[None]).sum(axis=1)
-        effect = matmul(coefficients, self.basis)
-        misfit, total = norm(response - effect), norm(centre(log_integrand)[0])
+        direction = self.centred.solve(response)
+        effect = lengths * matmul(self.centred.features, direction)
+        misfit, total = norm(lengths * response - effect), norm(lengths * centre(log_integrand)[0])
         r_squared = 1 - (misfit / jnp.where(total > 0, total, 1)) ** 2
-        direction = linalg.solve_lower(self.lower, coefficients, transpose=True)
-        return Regression(direction, effect, misfit, r_squared, bound)
+        return RegressionStep(direction, effect, misfit, r_squared, bound)
 
 
 def norm(values: Values) -> Scalar:
@@ -105,14 +98,14 @@ class Fit(NamedTuple):
 
 class _Search(NamedTuple):
     kernel: Any
-    best: Regression
+    best: RegressionStep
     length: Scalar
     converged: Bool[Array, ""]
     repaired: Bool[Array, ""]
     n_iterations: Int[Array, ""]
 
 
-def fixed_point(regress: Callable[[Any], Regression], start: Any, max_iterations: int) -> Fit:
+def fixed_point(regress: Callable[[Any], RegressionStep], start: Any, max_iterations: int) -> Fit:
     """Iterate from the kernel `start`. Derivatives come from the implicit function theorem."""
     regress = jax.jit(regress)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(regress, start))

@@ -8,16 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpyro.distributions as dist
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from smcjax.core.model import Model
+from smcjax.laws.forms import is_discrete, scale_and_shape
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.runtime.degree import Degree, degree
 
-# Their densities are at most a constant over the scale, whatever the location.
-_LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.Logistic, dist.Gumbel)
 _PRODUCTS = frozenset(
     {"mul", "div", "sqrt", "rsqrt", "integer_pow", "square"}
     | {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type"}
@@ -34,18 +32,14 @@ def is_linearly_bounded(model: Model, data: Data) -> bool:
     state = example_state(model, step)
 
     def law_at(x: Any) -> Any:
-        law = model.observation(x, step)
-        while type(law) in (dist.Independent, dist.ExpandedDistribution):
-            law = law.base_dist  # type: ignore[attr-defined]
-        return law
+        return model.observation(x, step)
 
     law = law_at(state)
-    if getattr(getattr(law, "support", None), "is_discrete", False):
+    if is_discrete(law):
         return True
-    if type(law) is dist.StudentT and degree(lambda x: law_at(x).df, state) != Degree.CONSTANT:
-        return False
-    if type(law) in (*_LOCATION_SCALE, dist.StudentT):
-        return _is_log_affine(lambda x: law_at(x).scale, state)
+    if scale_and_shape(law) is not None:
+        same_shape = degree(lambda x: scale_and_shape(law_at(x))[1], state) == Degree.CONSTANT
+        return same_shape and _is_log_affine(lambda x: scale_and_shape(law_at(x))[0], state)
     # The catalogue's volatility laws, whose `standard` densities are all bounded.
     if type(law).__module__.startswith("smcjax.") and hasattr(law, "log_scale"):
         return degree(lambda x: law_at(x).log_scale, state) <= Degree.AFFINE

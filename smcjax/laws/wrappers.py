@@ -1,0 +1,49 @@
+"""See through the wrappers that NumPyro puts around a law: `to_event`, `expand` and `mask`.
+
+Callers match the base by its exact type, since a subclass may have another density.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool
+
+
+class Unwrapped(NamedTuple):
+    """A law as independent copies of `base`, which broadcasts to the shape of a draw.
+
+    Attributes:
+        shape: that of a draw; None for a law that is not NumPyro's.
+        mask: which entries of a value count towards the density; None if all do.
+    """
+
+    base: Any
+    shape: tuple[int, ...] | None
+    mask: Bool[Array, "..."] | None
+
+    def counted(self, observed: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        """The observed entries that the mask leaves. A masked entry is a missing one."""
+        if self.mask is None:
+            return observed
+        return observed & jnp.broadcast_to(self.mask, observed.shape)
+
+
+def unwrap(law: Any) -> Unwrapped:
+    if not isinstance(law, dist.Distribution):
+        return Unwrapped(law, None, None)
+    shape, mask = law.shape(), None
+    while type(law) in (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution):
+        if type(law) is dist.MaskedDistribution:
+            own = jnp.reshape(law._mask, jnp.shape(law._mask) + (1,) * law.event_dim)
+            own = jnp.broadcast_to(own, shape)
+            mask = own if mask is None else mask & own
+        law = law.base_dist
+    return Unwrapped(law, shape, mask)
+
+
+def entry_constraint(constraint: Any) -> Any:
+    """What a constraint demands of each entry of a value."""
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint
