@@ -30,7 +30,7 @@ class LeastSquares(NamedTuple):
         ridge: float = 0.0,
         relative_ridge: float = 0.0,
     ) -> "LeastSquares":
-        """`ridge` is added to each feature's sum of squares, and `relative_ridge` times that sum."""
+        """Each feature's sum of squares gains `ridge`, and `relative_ridge` times itself."""
         gram = weighted_gram(features, weights)
         sizes = jax.lax.stop_gradient(linalg.diagonal(gram))
         # Rounding alone must not make dependent features fail, and an absent one gets 0.

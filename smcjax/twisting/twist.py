@@ -9,16 +9,18 @@ from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import all_finite, detach_unless, zero_unless
+from smcjax.core.trees import all_finite, detach, detach_unless, select, zero_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
-from smcjax.gaussian.mode import Landscape, find_mode, polish
+from smcjax.gaussian.mode import Expansion, Landscape, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
 from smcjax.laws.rows import Data
 from smcjax.twisting.skew import Skew, fit_skew
 
 _MAX_NAIS_PASSES = 40
+# In posterior standard deviations.
+_REACH = 2.0
 
 
 class Twist(eqx.Module):
@@ -68,6 +70,9 @@ def fit_twist(
     if refine:
         n_passes = min(max_iterations, _MAX_NAIS_PASSES)
         sites, refined = nais.refine(landscape, mode.states, expansion, n_passes)
+        if not form.linear_states:
+            refined &= _stays_near(expansion, sites)
+            sites = select(refined, sites, expansion.sites)
         expansion = expansion._replace(sites=sites)
         converged |= refined & form.linear_states
     posterior = expansion.posterior()
@@ -92,3 +97,14 @@ def fit_twist(
         series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
         twist = dataclasses.replace(twist, skew=zero_unless(usable, series))
     return twist
+
+
+def _stays_near(expansion: Expansion, sites: Quadratic) -> Bool[Array, ""]:
+    """Whether new sites keep the mean where the expansion of a nonlinear transition still holds.
+
+    With linear states each NAIS pass raises a true lower bound, so even an unfinished search is
+    good. Otherwise the bound is that of the expansion alone, and can rise without end.
+    """
+    moved = marginals(detach(expansion._replace(sites=sites)).posterior())
+    variance = jnp.diagonal(moved.covariance, axis1=1, axis2=2)
+    return (moved.mean**2 <= _REACH**2 * variance + jnp.finfo(variance.dtype).eps).all()
