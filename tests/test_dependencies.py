@@ -13,7 +13,7 @@ from scipy import stats
 
 import smcjax as sj
 from smcjax.laws.densities import log_density, observed_log_density
-from smcjax.laws.sampling import has_differentiable_draws
+from smcjax.laws.scores import has_differentiable_draws
 from smcjax.runtime import kernels
 from tests.exact import assert_mean, over_keys
 

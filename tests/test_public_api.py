@@ -44,6 +44,7 @@ def attributes(cls):
 INTERNAL = {
     *("carry", "clock", "key", "last_label", "total", "labels", "with_index", "psi", "sites"),
     *("skew", "first", "merge", "of_increments", "settle", "success", "when"),
+    *("renumbered", "noting", "doubting", "after_audit", "in_doubt"),
 }
 RESULTS = {
     *("Adaptation", "Comparison", "FilterResult", "FitResult", "Forecast", "OnlineState"),

@@ -69,6 +69,10 @@ class Model(eqx.Module):
         """The method that `method=None` means for this verb; None leaves the choice to smcjax."""
         return None
 
+    def _as_written(self) -> "Model":
+        """The user's model, where this one only wraps it."""
+        return self
+
     def _undefined(self, signature: str) -> TypeError:
         return TypeError(
             f"{type(self).__name__} must define {signature}, returning a distribution."

@@ -2,7 +2,9 @@
 
 import enum
 import warnings
-from typing import ClassVar
+import zlib
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +25,9 @@ class Code(enum.IntEnum):
     NOT_CONVERGED = 1
     SEVERAL_MODES = 2
     UNEVEN_WEIGHTS = 3
+    WEIGHTS_COLLAPSED = 4
+    INVALID_LAW = 5
+    DENSITY_MISMATCH = 6
     IMPOSSIBLE = 10
     INVALID_PARAMETER = 11
     INVALID_DATA = 12
@@ -42,6 +47,16 @@ _EXPLANATIONS = {
     "follows one. Use Bootstrap, or Grid for a scalar state",
     Code.UNEVEN_WEIGHTS: "a few whole paths hold nearly all the weight, so the estimate is usually "
     "too low and the smoothed variances too small. Use more draws, or Twisted, which resamples",
+    Code.WEIGHTS_COLLAPSED: "the weights collapsed onto a few particles, so the log-likelihood may "
+    "be far too low and the states wrong. Look at that row for an outlier or, at step 0, for a "
+    "vague initial law. Use more particles or a method that sees the data first, such as Twisted, "
+    "or Grid for a scalar state",
+    Code.INVALID_LAW: "a law has an argument outside its constraint, so the numbers may mean "
+    "nothing. Correct the model",
+    Code.DENSITY_MISMATCH: "the transition's log_prob does not describe its draws: it may be a "
+    "stub, or leave out part of the state. A particle smoother followed ancestors instead, which "
+    "is right but noisy at early steps; any other result is wrong. Give log_prob the whole "
+    'density, or use Bootstrap with smoother="genealogy"',
     Code.IMPOSSIBLE: "the observation has density zero at every state tried, so the "
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",
@@ -58,24 +73,46 @@ _EXPLANATIONS = {
 }
 
 
+_NOTES: dict[int, str] = {}
+
+
+def note(text: str) -> int:
+    """A number that stands for `text` in a status. It is the same in every process."""
+    number = zlib.crc32(text.encode()) >> 1 or 1
+    _NOTES[number] = text
+    return number
+
+
 class Status(eqx.Module):
     """How a run ended: a `Status.Code`, and the first step it concerns (-1 for none)."""
 
     code: Int[Array, "..."]
     step: Int[Array, "..."]
+    # A `note` to add to the message, or 0.
+    _note: Int[Array, "..."]
+    # The step that calls for a second opinion, or -1.
+    _doubt: Int[Array, "..."]
 
     Code: ClassVar = Code
+
+    def __init__(self, code: Any, step: Any, _note: Any = None, _doubt: Any = None) -> None:
+        self.code, self.step = code, step
+        self._note = jnp.zeros_like(code) if _note is None else _note
+        self._doubt = jnp.full_like(code, -1) if _doubt is None else _doubt
 
     @staticmethod
     def success() -> "Status":
         return Status.when(False, Code.OK)
 
     @staticmethod
-    def when(condition: ArrayLike, code: ArrayLike, step: ArrayLike = -1) -> "Status":
+    def when(
+        condition: ArrayLike, code: ArrayLike, step: ArrayLike = -1, note: ArrayLike = 0
+    ) -> "Status":
         """`code` at `step` if the condition holds, otherwise OK."""
         return Status(
             jnp.where(condition, jnp.asarray(code, jnp.int32), 0),
             jnp.where(condition, jnp.asarray(step, jnp.int32), -1),
+            jnp.where(condition, jnp.asarray(note, jnp.int32), 0),
         )
 
     @staticmethod
@@ -90,9 +127,37 @@ class Status(eqx.Module):
         return impossible.merge(Status.first(~(increments < jnp.inf), Code.NOT_A_NUMBER))
 
     def merge(self, other: "Status") -> "Status":
-        """A failure before a caution, an earlier failure before a later one, else this one."""
+        """A failure before a caution, an earlier failure before a later one, else this one.
+
+        Doubts are kept, and so is the note of a status that is OK.
+        """
         earlier_failure = other.failed & (~self.failed | (other.step < self.step))
-        return select(self.ok | earlier_failure, other, self)
+        chosen, rest = select(self.ok | earlier_failure, (other, self), (self, other))
+        note = jnp.where(rest.ok & (chosen._note == 0), rest._note, chosen._note)
+        return Status(chosen.code, chosen.step, note, jnp.maximum(self._doubt, other._doubt))
+
+    def renumbered(self, number: Callable[[Array], Array]) -> "Status":
+        """The same status, with its steps counted in another way."""
+        step = jnp.where(self.ok, -1, number(self.step))
+        doubt = jnp.where(self._doubt < 0, -1, number(self._doubt))
+        return Status(self.code, step.astype(jnp.int32), self._note, doubt.astype(jnp.int32))
+
+    def noting(self, condition: ArrayLike, note: ArrayLike) -> "Status":
+        return Status(self.code, self.step, jnp.where(condition, note, self._note), self._doubt)
+
+    def doubting(self, condition: ArrayLike, step: ArrayLike = 0) -> "Status":
+        doubt = jnp.where(condition, jnp.asarray(step, jnp.int32), self._doubt)
+        return Status(self.code, self.step, self._note, doubt)
+
+    def after_audit(self, audit: "Status") -> "Status":
+        """A faulty law comes before the cautions that it may cause, and explains a failure."""
+        faulty = (audit.code == Code.INVALID_LAW) | (audit.code == Code.DENSITY_MISMATCH)
+        first = audit.merge(self).noting(audit._note != 0, audit._note)
+        return select(faulty, first, self.merge(audit))
+
+    @property
+    def in_doubt(self) -> Bool[Array, "..."]:
+        return self.ok & (self._doubt >= 0)
 
     def settle(self, log_likelihood: Float[Array, ""]) -> Float[Array, ""]:
         """The log-likelihood to report: after a failure, never an ordinary number."""
@@ -121,7 +186,8 @@ class Status(eqx.Module):
         where = f" at step {steps[run]}" if steps[run] >= 0 else ""
         if codes.size > 1 and code != Code.OK:
             where += f" of run {run} ({np.count_nonzero(codes)} of {codes.size} runs are not OK)"
-        return f"{code.name}{where}: {_EXPLANATIONS[code]}."
+        detail = _NOTES.get(int(np.ravel(self._note)[run]), "")
+        return f"{code.name}{where}: {_EXPLANATIONS[code]}. {detail}".rstrip()
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.message

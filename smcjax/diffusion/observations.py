@@ -19,6 +19,7 @@ from smcjax.laws.rows import Data
 from smcjax.runtime import linalg
 from smcjax.runtime.degree import Degree, degree
 from smcjax.runtime.linalg import matmul
+from smcjax.runtime.rewriting import true_slopes
 
 Factor = Float[Array, "d r"]
 
@@ -107,7 +108,7 @@ def _read(law_at: Callable[[Point], Law], dynamics: Dynamics, row: Data) -> Read
     ):
         return None
     at_origin, observed = gaussian(origin), row.observed.ravel()
-    design = jax.jacfwd(lambda x: gaussian(x).loc.ravel())(origin)
+    design = jax.jacfwd(true_slopes(lambda x: gaussian(x).loc.ravel()))(origin)
     return Reading(
         jnp.where(observed, row.y.ravel() - at_origin.loc.ravel(), 0),
         jnp.where(observed[:, None], design, 0),

@@ -17,10 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import SmoothResult
-from smcjax.core.status import Code
+from smcjax.core.status import Code, Status
 from smcjax.diffusion.dynamics import Continuous, Dynamics
 from smcjax.diffusion.observations import is_exact, read_state, read_unit
 from smcjax.diffusion.poisson import Points, Values, code_when
+from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.densities import log_density
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data, example_state
@@ -77,6 +78,9 @@ class Crossing(FeynmanKac):
     def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         """The length of the next piece, when `left` remains of the gap."""
 
+    def audit(self, rows: Data, visits: Visits) -> Status:
+        return check_arguments(self.model, rows, visits._replace(states=visits.states.state))
+
     def dynamics(self, row: Data) -> Dynamics:
         watched = row.observed.all() if self.model._has_events else None
         return Dynamics(self.model, self.shape, watched)
@@ -130,6 +134,7 @@ class PiecewiseLoop(Loop):
             )
             selection = selection._replace(
                 log_scale=so_far.log_scale + selection.log_scale,
+                ess=jnp.minimum(so_far.ess, selection.ess),
                 resampled=so_far.resampled | selection.resampled,
             )
             code = jnp.where(too_many, code_when(too_many, Code.CAP_REACHED), code)

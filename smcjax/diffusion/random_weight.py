@@ -232,7 +232,7 @@ class RandomWeight(DiffusionMethod):
         history, status = sample_backwards(
             crossing, self._estimator(), data, run.records, noise.substream(3)
         )
-        fields = smooth_history(
+        fields, _ = smooth_history(
             model, data, history, noise.substream(2), self.by_genealogy(model, request)
         )
         status = run.estimate.status.merge(status)

@@ -17,13 +17,16 @@ from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
-from smcjax.laws.moments import Moments, moments
+from smcjax.laws.audit import Visits, check_arguments
+from smcjax.laws.moments import Moments, is_angle, moments, nearest_turn
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
+from smcjax.laws.wrappers import unwrap
 from smcjax.runtime import linalg
 from smcjax.runtime.degree import Degree, degree
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.rewriting import true_slopes
 
 
 class ExtendedKalman(Method):
@@ -40,8 +43,32 @@ class ExtendedKalman(Method):
             found = moments_at(x)
             return found[0], found
 
-        jacobian, (mean, noise) = jax.jacfwd(mean_at, has_aux=True)(belief.mean)
+        jacobian, (mean, noise) = jax.jacfwd(true_slopes(mean_at), has_aux=True)(belief.mean)
         return Linearised(mean, matmul(jacobian, belief.factor), noise)
+
+    def move(self, model: Model, shape: tuple[int, ...], belief: Belief, row: Data) -> Linearised:
+        return self._through(lambda x: model.transition(x.reshape(shape), row.step), belief)
+
+    def observe(
+        self, model: Model, shape: tuple[int, ...], predicted: Belief, row: Data
+    ) -> tuple[Belief, Rewind, Float[Array, ""]]:
+        def law_at(x: Array) -> Law:
+            return model.observation(x.reshape(shape), row.step)
+
+        law, seen = law_at(predicted.mean), self._through(law_at, predicted)
+        y = nearest_turn(row.y, seen.mean.reshape(row.y.shape)) if is_angle(law) else row.y
+        row = Data(y, unwrap(law).counted(row.observed), row.step)
+        return square_root.update(predicted, seen, row)
+
+    def _through(self, law_at: Callable[[Array], Law], belief: Belief) -> Linearised:
+        centre = law_at(belief.mean)
+
+        def moments_at(x: Array) -> Moments:
+            mean, factor = moments(law_at(x))
+            # Sigma points on both sides of a cut must not be averaged across the circle.
+            return nearest_turn(mean, moments(centre)[0]) if is_angle(centre) else mean, factor
+
+        return self.linearise(moments_at, belief)
 
     def check(self, model: Model, data: Data) -> None:
         step = data[0].step
@@ -65,17 +92,13 @@ class ExtendedKalman(Method):
         """Take in one row. `belief` is None before the first."""
         shape = example_state(model, row.step).shape
 
-        def through(law_at: Callable[..., Law], belief: Belief) -> Linearised:
-            return self.linearise(lambda x: moments(law_at(x.reshape(shape), row.step)), belief)
-
         if belief is None:
             mean, noise = moments(model.initial(row.step))
             state = Linearised(mean, jnp.zeros((len(mean), len(mean))), noise)
         else:
-            state = through(model.transition, belief)
+            state = self.move(model, shape, belief, row)
         predicted, to_previous = square_root.predict(state)
-        seen = through(model.observation, predicted)
-        filtered, to_predicted, log_density = square_root.update(predicted, seen, row)
+        filtered, to_predicted, log_density = self.observe(model, shape, predicted, row)
         # A missing row would hide a NaN state.
         log_density = jnp.where(
             jnp.isnan(filtered.factor.sum() + filtered.mean.sum()), jnp.nan, log_density
@@ -99,8 +122,9 @@ class ExtendedKalman(Method):
             beliefs, increments = prepend((first, log_density), rest)
         else:
             _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
-        status = Status.of_increments(increments)
-        status = Status.when(~status.ok, status.code, data.step.index[status.step])
+        status = Status.of_increments(increments).renumbered(lambda row: data.step.index[row])
+        means = beliefs.mean.reshape(-1, *example_state(model, data[0].step).shape)
+        status = status.after_audit(check_arguments(model, data, Visits.along(means)))
         return Estimate(status.settle(increments.sum()), status), beliefs, rewinds
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:

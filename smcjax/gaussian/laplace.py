@@ -66,6 +66,7 @@ class Laplace(Method):
         peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
         status = Status.when(~converged, Code.NO_MODE)
         status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
+        status = status.after_audit(landscape.audit(mode.states))
         estimate = Estimate(status.settle(value), status)
         mode = mode._replace(states=jnp.where(converged, mode.states, jnp.nan))
         return Approximation(estimate, mode, expansion, landscape.state_shape)

@@ -13,15 +13,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
+from smcjax.core.status import Status
 from smcjax.core.trees import all_finite, append, detach, select
 from smcjax.gaussian.chain import Feedback, Link, Posterior, Staged, condition, each_step
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.quadratic import Quadratic, Vector, expand
+from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import Structure, structure
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
+from smcjax.runtime.rewriting import true_slopes
 
 _SMALLEST_STEP = 2.0**-60
 
@@ -63,12 +66,16 @@ class Landscape(eqx.Module):
         self.state_shape = example_state(model, data[0].step).shape
 
     def log_observation(self, x: Vector, row: Data) -> Float[Array, ""]:
-        return row.log_density(self.model, x.reshape(self.state_shape))
+        return self._plainly(lambda x: row.log_density(self.model, x), x)
 
     def log_terms(self, path: Path) -> Float[Array, " time"]:
         """The log posterior, step by step, without the noise's constant."""
         cost = each_step(lambda shock: matmul(shock, shock) / 2, path.shocks).join()
         return jax.vmap(self.log_observation)(path.states, self.data) - cost
+
+    def audit(self, states: Float[Array, "time d"]) -> Status:
+        visits = Visits.along(states.reshape(-1, *self.state_shape))
+        return check_arguments(self.model, self.data, visits)
 
     def prior_path(self) -> Path:
         """The path without noise."""
@@ -144,7 +151,12 @@ class Landscape(eqx.Module):
         return as_gaussian(self.model.initial(self.data[0].step))
 
     def _transition(self, x: Vector, step: Step) -> Any:
-        return as_gaussian(self.model.transition(x.reshape(self.state_shape), step))
+        return self._plainly(lambda x: as_gaussian(self.model.transition(x, step)), x)
+
+    def _plainly(self, function: Any, x: Vector) -> Any:
+        """Expansions become values here, so they must not depend on a rule for derivatives."""
+        function = true_slopes(function) if self.form.hides_slopes else function
+        return function(x.reshape(self.state_shape))
 
     def _advance(self, x: Vector, shock: Array, step: Step) -> Vector:
         return self._transition(x, step).from_noise(shock).ravel()

@@ -14,7 +14,8 @@ from smcjax.core.results import FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.trees import detach
 from smcjax.data.options import check_count
-from smcjax.grid.recursions import EDGE_MASS, Histogram, Mesh
+from smcjax.grid.recursions import EDGE_MASS, Histogram, Mesh, Sweep
+from smcjax.laws.audit import Visits, check_laws
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.sampling import draw
 from smcjax.particle.summaries import summarise
@@ -56,7 +57,7 @@ class Grid(Method):
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         mesh = self.mesh(model, data)
         sweep = mesh.forward()
-        status, fields = sweep.status(), _summaries(mesh, sweep.masses, request)
+        status, fields = _status(mesh, sweep), _summaries(mesh, sweep.masses, request)
         return FilterResult(status.settle(sweep.increments.sum()), status, **fields)
 
     def filter_piece(
@@ -64,8 +65,7 @@ class Grid(Method):
     ) -> tuple[FilterResult, Histogram]:
         mesh = self.mesh(model, data, carry, _ONLINE_RESERVE)
         sweep = mesh.forward(carry)
-        status, fields = sweep.status(), _summaries(mesh, sweep.masses, request)
-        status = Status.when(~status.ok, status.code, data.step.index[status.step])
+        status, fields = _status(mesh, sweep), _summaries(mesh, sweep.masses, request)
         result = FilterResult(status.settle(sweep.increments.sum()), status, **fields)
         return result, Histogram(mesh.nodes, sweep.masses[-1])
 
@@ -74,7 +74,7 @@ class Grid(Method):
         sweep = mesh.forward()
         noise = Noise.from_key(key) if request.n_paths else None
         masses, paths = mesh.backward(sweep.masses, request.n_paths, noise)
-        status = sweep.status().merge(sweep._replace(masses=masses).status())
+        status = _status(mesh, sweep).merge(sweep._replace(masses=masses).status())
         fields = _summaries(mesh, masses, FilterRequest(request.levels))
         fields["paths"] = None if paths is None else jnp.swapaxes(paths, 0, 1)
         return SmoothResult(status.settle(sweep.increments.sum()), status, **fields)
@@ -98,6 +98,14 @@ class Grid(Method):
         return build(
             model, data, _search_bounds(lambda b: build(*fixed, b), guess, resume, reserve)
         )
+
+
+def _status(mesh: Mesh, sweep: Sweep) -> Status:
+    levels = jnp.array([0.02, 0.3, 0.7, 0.98])
+    nodes = (jnp.cumsum(sweep.masses, axis=1)[:, None] < levels[None, :, None]).sum(axis=2)
+    visits = Visits(detach(mesh.states)[nodes], jnp.ones(nodes.shape, bool))
+    status = sweep.status().renumbered(lambda row: mesh.data.step.index[row])
+    return status.after_audit(check_laws(mesh.model, mesh.data, visits))
 
 
 def _first_guess(model: Model, data: Data) -> Float[Array, "2"]:

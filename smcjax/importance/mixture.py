@@ -42,16 +42,6 @@ def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
     return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
-def log_density_anywhere(law: Any, value: Any) -> Float[Array, ""]:
-    """The log density, and -inf outside the support, where `log_prob` may give anything."""
-    try:
-        inside, feasible = jnp.all(law.support(value)), law.support.feasible_like(value)
-    except (AttributeError, NotImplementedError):
-        return log_density(law, value)
-    safe = jnp.where(inside, value, jax.lax.stop_gradient(feasible).astype(value.dtype))
-    return jnp.where(inside, log_density(law, safe), -jnp.inf)
-
-
 def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:
     return -(matmul(white, white) + len(white) * LOG_2PI) / 2
 
@@ -100,7 +90,7 @@ class PredictiveMixture(NamedTuple):
         return in_blocks(lambda x: log_sum(terms(x)), points, len(self.log_weights))
 
     def _terms(self, x: Any) -> Float[Array, " n"]:
-        at_parents = jax.vmap(lambda parent: log_density_anywhere(self.law_at(parent), x))
+        at_parents = jax.vmap(lambda parent: log_density(self.law_at(parent), x))
         return self.log_weights + at_parents(self.parents)
 
     def _gaussian_terms(self) -> Callable[[Array], Float[Array, " n"]]:

@@ -17,9 +17,14 @@ from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status
+from smcjax.core.trees import take
 from smcjax.data.options import check_count
+from smcjax.laws.audit import Visits, check_laws
 from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
+from smcjax.particle.collapse import judge_weights
 from smcjax.particle.memory import check_history
+from smcjax.particle.resampling import categorical
 from smcjax.particle.summaries import effective_sample_size, normalise, summarise
 from smcjax.runtime.noise import Noise
 
@@ -50,7 +55,10 @@ class Weighed(NamedTuple):
         return Weighed(weights, log_total - jnp.log(float(len(weights))), ess)
 
     def fields(self, points: PyTree, request: FilterRequest) -> dict[str, Any]:
-        return summarise(self.weights, points, request) | {"ess": self.ess}
+        # By weight, since a draw without weight may be a state that cannot occur.
+        few = categorical(jax.lax.stop_gradient(self.weights), jnp.array([0.02, 0.3, 0.7, 0.98]))
+        own = {"ess": self.ess, "visits": Visits.among(take(points, few), self.weights[few])}
+        return summarise(self.weights, points, request) | own
 
     def increment(self, row: Data) -> Float[Array, ""]:
         """A missing row adds exactly 0. Its mean weight, an estimate of 1, stays in the weights."""
@@ -101,6 +109,10 @@ class SequentialMethod(Method):
         status = Status.of_increments(stages.increment)
         for code in (Code.NOT_A_NUMBER, Code.SEVERAL_MODES, Code.NOT_CONVERGED):
             status = status.merge(Status.first(stages.code == code, code))
-        status = Status.when(~status.ok, status.code, status.step + data.step.index[0])
+        status = status.merge(judge_weights(stages.fields["ess"], self.n_particles))
+        # Each step's density is built on a Gaussian guess, which can stand on one mode of several.
+        status = status.doubting(~status.in_doubt & (not structure(model, data).linear_gaussian))
+        status = status.renumbered(lambda row: row + data.step.index[0])
+        status = status.after_audit(check_laws(model, data, stages.fields.pop("visits")))
         log_likelihood = status.settle(stages.increment.sum())
         return FilterResult(log_likelihood, status, levels=request.levels, **stages.fields), carry

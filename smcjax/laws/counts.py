@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from smcjax.laws import count_draws
 from smcjax.laws.normal import LOG_2PI
 
 Values = Float[Array, "..."]
@@ -67,7 +68,7 @@ class LogPoisson(eqx.Module):
         return self.mean
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return jax.random.poisson(key, self.mean)
+        return count_draws.poisson(key, self.mean)
 
     def log_prob(self, value: Values) -> Values:
         return poisson_log_prob(value, self.log_mean)
@@ -89,7 +90,7 @@ class LogitBinomial(eqx.Module):
         return self.mean * jax.nn.sigmoid(-self.logit)
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)).astype(int)
+        return count_draws.logit_binomial(key, self.trials, self.logit)
 
     def log_prob(self, value: Values) -> Values:
         successes = jnp.asarray(value, float)
@@ -116,7 +117,7 @@ class LogNegativeBinomial(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
         gamma_key, poisson_key = jax.random.split(key)
         mixing = jax.random.gamma(gamma_key, self.concentration, jnp.shape(self.log_mean))
-        return jax.random.poisson(poisson_key, self.mean * mixing / self.concentration)
+        return count_draws.poisson(poisson_key, self.mean * mixing / self.concentration)
 
     def log_prob(self, value: Values) -> Values:
         count, size = jnp.asarray(value, float), self.concentration

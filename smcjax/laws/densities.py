@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -11,7 +12,9 @@ from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law
-from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, poisson_log_prob
+from smcjax.laws.count_densities import COUNT_DENSITIES, safe_log
+from smcjax.laws.draws import draw_layout
+from smcjax.laws.forms import MIXTURES, ZERO_INFLATED, atoms, exact_value
 from smcjax.laws.normal import LOG_2PI
 from smcjax.laws.wrappers import entry_constraint, unwrap
 from smcjax.runtime import linalg
@@ -20,35 +23,13 @@ _ELLIPTICAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.Mul
 
 
 def log_density(law: Law, value: Any) -> Float[Array, ""]:
-    """The joint log density; a batch of laws counts as independent components."""
-    return jnp.sum(_in_support(law, value))
+    """The joint log density; a batch of laws counts as independent components.
 
-
-def _in_support(law: Any, value: Any) -> Array:
-    """`log_prob`, which is -inf outside the support even where NumPyro's validation is off."""
-    terms = jnp.asarray(law.log_prob(value))
-    support = _binding_support(law)
-    if support is None:
-        return terms
-    with jax.numpy_rank_promotion("allow"):
-        inside = jnp.asarray(support(value))
-        terms = jnp.where(inside if inside.shape == terms.shape else inside.all(), terms, -jnp.inf)
-    # A bound of NaN holds no value, which would pass for an ordinary weight of zero.
-    undefined = [jnp.isnan(bound).any() for bound in jax.tree.leaves(support)]
-    return jnp.where(jnp.array(undefined, bool).any(), jnp.nan, terms)
-
-
-def _binding_support(law: Any) -> Any:
-    """A NumPyro law's support, or None if it rules nothing out or is not known."""
-    if not isinstance(law, dist.Distribution) or unwrap(law).mask is not None:
-        return None
-    entry = entry_constraint(law.support)
-    return None if entry is constraints.real or constraints.is_dependent(entry) else law.support
-
-
-def draw_layout(law: Any) -> Any:
-    """The shape and dtype of one draw."""
-    return jax.eval_shape(lambda: law.sample(jax.random.key(0)))
+    Outside the support of a NumPyro law it is -inf, with a derivative of 0.
+    """
+    if not (isinstance(law, dist.Distribution) and eqx.is_array_like(value)):
+        return jnp.sum(law.log_prob(value))
+    return jnp.sum(_terms(law, jnp.asarray(value), True))
 
 
 def observed_log_density(
@@ -58,12 +39,12 @@ def observed_log_density(
 
     `value` holds finite placeholders where it is not observed.
     """
-    law = _unwrap(law)
-    if hasattr(law, "marginal_log_prob"):
-        return jnp.sum(law.marginal_log_prob(value, observed))
+    base, observed = unwrap(law).base, unwrap(law).counted(observed)
+    if hasattr(base, "marginal_log_prob"):
+        return jnp.sum(base.marginal_log_prob(value, observed))
     if _is_elliptical(law):
-        return _elliptical_log_density(law, value, observed)
-    terms = _log_prob(law, _placeholder_in_support(law, value, observed))
+        return _elliptical_log_density(base, value, observed)
+    terms = _terms(law, value, observed)
     event_axes = tuple(range(terms.ndim, value.ndim))
     whole, some = observed.all(event_axes), observed.any(event_axes)
     return jnp.where(whole, terms, jnp.where(some, jnp.nan, 0)).sum()
@@ -73,48 +54,122 @@ def lacks_marginal(
     law: Any, value: Float[Array, "*shape"], observed: Bool[Array, "time *shape"]
 ) -> Bool[Array, " time"]:
     """The rows that miss part of a block of components which the law cannot split."""
-    law = _unwrap(law)
-    if value.size == 1 or hasattr(law, "marginal_log_prob") or _is_elliptical(law):
+    if value.size == 1 or hasattr(unwrap(law).base, "marginal_log_prob") or _is_elliptical(law):
         return jnp.zeros(len(observed), dtype=bool)
-    n_terms = jax.eval_shape(lambda: _log_prob(law, value)).size
+    n_terms = jax.eval_shape(lambda: _terms(law, value, True)).size
     blocks = observed.reshape(len(observed), n_terms, -1)
     return (blocks.any(axis=2) & ~blocks.all(axis=2)).any(axis=1)
 
 
-def _unwrap(law: Any) -> Any:
-    base, shape, mask = unwrap(law)
-    return base if mask is None and (shape is None or base.shape() == shape) else law
-
-
 def _is_elliptical(law: Any) -> bool:
-    return type(law) in _ELLIPTICAL and not law.batch_shape
+    base, shape, _ = unwrap(law)
+    return type(base) in _ELLIPTICAL and shape == base.event_shape
 
 
-def _placeholder_in_support(law: Any, value: Array, observed: Array) -> Array:
+def _terms(law: Any, value: Array, wanted: Any) -> Array:
+    """The log density of each independent block. Where it is not `wanted` it may be anything."""
+    base, shape, mask = unwrap(law)
+    if shape is None:
+        counts = jnp.issubdtype(draw_layout(law).dtype, jnp.integer)
+        value = jnp.where(wanted, value, _feasible(getattr(law, "support", None), value))
+        return jnp.asarray(law.log_prob(value.astype(int) if counts else value))
+    with jax.numpy_rank_promotion("allow"):
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
+        if mask is None:
+            return _base_terms(base, value, wanted)
+        mask = jnp.broadcast_to(mask, value.shape)
+        terms = _base_terms(base, value, wanted & mask)
+        return jnp.where(mask.all(tuple(range(terms.ndim, value.ndim))), terms, 0)
+
+
+def _base_terms(law: Any, value: Array, wanted: Any) -> Array:
+    if type(law) in MIXTURES:
+        return _mixture_terms(law, value, wanted)
+    if type(law) in ZERO_INFLATED:
+        return _zero_inflated_terms(law, value, wanted)
+    inside, undefined, feasible = _support(law, value)
     # Masking the result is not enough: a NaN derivative would leak through the mask.
+    usable = wanted & jnp.reshape(
+        inside, jnp.shape(inside) + (1,) * (value.ndim - jnp.ndim(inside))
+    )
+    value = jnp.where(usable, value, feasible)
+    if type(law) in COUNT_DENSITIES:
+        terms = COUNT_DENSITIES[type(law)](law, value.astype(float))
+    else:
+        indexes = isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
+        terms = jnp.asarray(law.log_prob(value.astype(int) if indexes else value))
+    if inside is True:
+        return terms
+    inside = inside if inside.shape == terms.shape else inside.all()
+    return jnp.where(undefined, jnp.nan, jnp.where(inside, terms, -jnp.inf))
+
+
+def _support(law: Any, value: Array) -> tuple[Any, Any, Array]:
+    """Which blocks are inside the support, whether a bound of it is NaN, and a value inside.
+
+    NumPyro applies the support only where its validation is on, and gives a transformed law the
+    whole range of its last transform.
+    """
+    support, value = law.support, jax.lax.stop_gradient(value)
+    inside: Any = True
+    undefined: Any = False
+    feasible, entry = _feasible(support, value), entry_constraint(support)
+    if not (entry is None or entry is constraints.real or constraints.is_dependent(entry)):
+        inside = jnp.asarray(support(value))
+        # A bound of NaN holds no value, which would pass for an ordinary weight of zero.
+        undefined = jnp.array([jnp.isnan(b).any() for b in jax.tree.leaves(support)], bool).any()
+    if type(law) is dist.TransformedDistribution:
+        transform = dist.transforms.ComposeTransform(law.transforms)
+        origin = jax.lax.stop_gradient(transform.inv(value))
+        reached, _, source = _support(unwrap(law.base_dist).base, origin)
+        if reached is not True:
+            blocks = value.shape[: value.ndim - law.event_dim]
+            # NaN is left for the density to report.
+            reached = reached.reshape(*blocks, -1).all(axis=-1)
+            inside = inside & (reached | jnp.isnan(origin).reshape(*blocks, -1).any(axis=-1))
+            feasible = jax.lax.stop_gradient(transform(source)).astype(value.dtype)
+    return inside, undefined, feasible
+
+
+def _feasible(support: Any, value: Array) -> Array:
     try:
-        feasible = law.support.feasible_like(value)
+        return jax.lax.stop_gradient(jnp.asarray(support.feasible_like(value), value.dtype))
     except (AttributeError, NotImplementedError):
         return value
-    return jnp.where(observed, value, jax.lax.stop_gradient(jnp.asarray(feasible, value.dtype)))
 
 
-def _log_prob(law: Any, value: Array) -> Array:
-    if type(law) is dist.Poisson:
-        rate = jnp.asarray(law.rate, float)
-        log_rate = jnp.log(jnp.where(rate == 0, 1, rate))
-        certain_zero = jnp.where(value == 0, -rate, -jnp.inf)
-        return jnp.where(rate == 0, certain_zero, poisson_log_prob(value, log_rate))
-    if type(law) is dist.BinomialLogits:
-        return LogitBinomial(law.total_count, law.logits).log_prob(value)
-    if type(law) is dist.NegativeBinomial2:
-        log_mean = jnp.log(law.concentration / law.rate)
-        return LogNegativeBinomial(log_mean, law.concentration).log_prob(value)
-    if isinstance(law, dist.Distribution):
-        indexes = isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
+def _mixture_terms(law: Any, value: Array, wanted: Any) -> Array:
+    axis, wanted = value.ndim - law.event_dim, jnp.broadcast_to(wanted, value.shape)
+
+    def of_part(part: Any, value: Array, wanted: Array) -> Array:
+        terms = _terms(part, value, wanted)
+        return terms.sum(tuple(range(value.ndim - law.event_dim, terms.ndim)))
+
+    if type(law) is dist.MixtureSameFamily:
+        terms = of_part(
+            law.component_distribution, jnp.expand_dims(value, axis), jnp.expand_dims(wanted, axis)
+        )
     else:
-        indexes = jnp.issubdtype(draw_layout(law).dtype, jnp.integer)
-    return _in_support(law, value.astype(int) if indexes else value)
+        terms = jnp.stack([of_part(p, value, wanted) for p in law.component_distributions], -1)
+        if atoms(law):
+            # At a point mass, a density beside it counts for nothing.
+            points = jnp.array([exact_value(p) is not None for p in law.component_distributions])
+            hit = (points & (terms > -jnp.inf)).any(axis=-1, keepdims=True)
+            terms = jnp.where(hit & ~points, -jnp.inf, terms)
+    mixing = law.mixing_distribution
+    terms += jax.nn.log_softmax(
+        safe_log(mixing.probs) if isinstance(mixing, dist.CategoricalProbs) else mixing.logits
+    )
+    none = (terms == -jnp.inf).all(axis=-1)
+    total = jax.nn.logsumexp(jnp.where(none[..., None], 0, terms), axis=-1)
+    return jnp.where(none, -jnp.inf, total)
+
+
+def _zero_inflated_terms(law: Any, value: Array, wanted: Any) -> Array:
+    terms, zero = _terms(law.base_dist, value, wanted), value == 0
+    passing = jax.nn.sigmoid(-law.gate_logits) if hasattr(law, "gate_logits") else 1 - law.gate
+    at_zero = law.gate + passing * jnp.exp(jnp.where(zero, terms, 0))
+    return jnp.where(zero, safe_log(at_zero), safe_log(jnp.asarray(passing, float)) + terms)
 
 
 def _elliptical_log_density(law: Any, value: Array, observed: Array) -> Array:

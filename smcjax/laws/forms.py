@@ -1,18 +1,73 @@
 """What kind of law this is, as far as its class tells."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, Bool
+from numpyro.distributions import discrete
 
 from smcjax.laws.wrappers import unwrap
 
 _LOCATION_SCALE = (dist.Normal, dist.Laplace, dist.Cauchy, dist.Logistic, dist.Gumbel)
+_PARTS = ("base_dist", "marginal_dist", "mixing_distribution", "component_distribution")
+MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
+ZERO_INFLATED = (discrete.ZeroInflatedProbs, discrete.ZeroInflatedLogits, dist.ZeroInflatedPoisson)
+
+
+def parts(law: Any) -> list[Any]:
+    """The laws that one of NumPyro's is directly made of."""
+    if not isinstance(law, dist.Distribution):
+        return []
+    if type(law) is dist.MixtureGeneral:
+        return [law.mixing_distribution, *law.component_distributions]
+    return [getattr(law, name) for name in _PARTS if hasattr(law, name)]
+
+
+def all_parts(law: Any) -> Iterator[Any]:
+    """The law, and all that it is made of."""
+    yield law
+    for part in parts(law):
+        yield from all_parts(part)
+
+
+def is_foreign(law: Any) -> bool:
+    """Whether any of the law is of a class of the user's own."""
+    homes = {type(part).__module__.partition(".")[0] for part in all_parts(law)}
+    return not homes <= {"numpyro", "smcjax"}
 
 
 def is_discrete(law: Any) -> bool:
-    return getattr(getattr(unwrap(law).base, "support", None), "is_discrete", False) is True
+    base = unwrap(law).base
+    if type(base) is dist.MixtureGeneral:
+        return all(map(is_discrete, base.component_distributions))
+    return bool(getattr(getattr(base, "support", None), "is_discrete", False))
+
+
+def atoms(law: Any) -> list[Array]:
+    """The point masses that a mixture holds beside a density. `log_prob` adds the two up."""
+    base = unwrap(law).base
+    if type(base) is not dist.MixtureGeneral:
+        return []
+    values = [(exact_value(part), is_discrete(part)) for part in base.component_distributions]
+    has_density = any(value is None and not counts for value, counts in values)
+    return [value for value, _ in values if value is not None and has_density]
+
+
+def on_atom(law: Any, value: Any) -> Bool[Array, ""]:
+    """Whether some entry of the value is at a point mass, give or take rounding."""
+    with jax.numpy_rank_promotion("allow"):
+        hits = [jnp.isclose(value, at, 16 * jnp.finfo(at.dtype).eps, 0).any() for at in atoms(law)]
+    return jnp.array(hits, bool).any()
+
+
+def has_doubtful_density(law: Any) -> bool:
+    """Whether `log_prob` might not describe the draws, leaving aside the `atoms`."""
+    masked = any(unwrap(part).mask is not None for part in all_parts(law))
+    inner_atoms = any(atoms(part) for part in all_parts(unwrap(law).base)) and not atoms(law)
+    return is_foreign(law) or masked or inner_atoms
 
 
 def exact_value(law: Any) -> Array | None:

@@ -1,25 +1,50 @@
 """The mean and covariance of any law that gives them."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
 
 from smcjax.laws.normal import as_gaussian
-from smcjax.laws.wrappers import unwrap
+from smcjax.laws.wrappers import unmasked, unwrap
 from smcjax.runtime import linalg
 
 Moments = tuple[Float[Array, " p"], Float[Array, "p r"]]
 
 
 def moments(law: Any) -> Moments:
-    """A law's mean as a flat vector, and a factor of its covariance."""
+    """A law's mean as a flat vector, and a factor of its covariance. A mask changes neither."""
+    law = unmasked(law)
     if (gaussian := as_gaussian(law)) is not None:
         return gaussian.loc.ravel(), gaussian.factor
-    mean, law = jnp.asarray(law.mean, float), unwrap(law).base
-    if hasattr(law, "covariance_matrix") and not isinstance(law, dist.MultivariateStudentT):
-        return mean.ravel(), linalg.semidefinite_cholesky(law.covariance_matrix)
-    if getattr(law, "event_shape", ()):
-        raise NotImplementedError(f"{type(law).__name__} does not give its covariance.")
-    return mean.ravel(), jnp.diag(jnp.broadcast_to(jnp.sqrt(law.variance), mean.shape).ravel())
+    base, shape, _ = unwrap(law)
+    if is_angle(law):
+        # NumPyro's are the wrapped mean and 1 - R. This is the wrapped normal with the same R.
+        kappa = jnp.asarray(base.concentration, float)
+        spread = jnp.where(
+            kappa > 100, (1 + 0.5 / kappa) / kappa, -2 * jnp.log(i1e(kappa) / i0e(kappa))
+        )
+        mean, variance = jnp.broadcast_to(base.loc, shape), spread
+    else:
+        mean, variance = law.mean, None
+    mean = jnp.asarray(mean, float)
+    if hasattr(base, "covariance_matrix") and not isinstance(base, dist.MultivariateStudentT):
+        if base.covariance_matrix.shape == (mean.size, mean.size):
+            return mean.ravel(), linalg.semidefinite_cholesky(base.covariance_matrix)
+        raise NotImplementedError(f"A batch of {type(base).__name__} has no one covariance.")
+    if getattr(base, "event_shape", ()):
+        raise NotImplementedError(f"{type(base).__name__} does not give its covariance.")
+    sd = jnp.sqrt(law.variance if variance is None else variance)
+    return mean.ravel(), jnp.diag(jnp.broadcast_to(sd, mean.shape).ravel())
+
+
+def is_angle(law: Any) -> bool:
+    return type(unwrap(law).base) is dist.VonMises
+
+
+def nearest_turn(angle: Array, reference: Array) -> Array:
+    """The same angle, within π of `reference`."""
+    return angle + 2 * math.pi * jnp.round((reference - angle) / (2 * math.pi))

@@ -10,9 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.trees import prepend, take
+from smcjax.core.trees import detach_unless, prepend, take
 from smcjax.data.reading import Series
+from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
+from smcjax.laws.draws import sample
+from smcjax.laws.forms import is_foreign
 
 
 class Data(eqx.Module):
@@ -51,13 +54,22 @@ class Data(eqx.Module):
 
     def log_density(self, model: Model, x: Any) -> Float[Array, ""]:
         """log p(y | x) for one row and one state; 0 if the row is missing."""
-        return observed_log_density(model.observation(x, self.step), self.y, self.observed)
+
+        def build() -> Law:
+            law = model.observation(x, self.step)
+            if not is_foreign(law):
+                return law
+            # The placeholder in a missing row may lie where this density's derivative is NaN.
+            own, state = detach_unless(self.observed.any(), (model, x))
+            return own.observation(state, self.step)
+
+        return safely(lambda law: observed_log_density(law, self.y, self.observed), build)
 
 
 def example_state(model: Model, step: Step) -> Any:
     """Zeros in the shape of a state, for asking the model about its form."""
     layout = jax.eval_shape(
-        lambda: _check_law(model.initial(step), "initial").sample(jax.random.key(0))
+        lambda: sample(_check_law(model.initial(step), "initial"), jax.random.key(0))
     )
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
 
@@ -81,7 +93,7 @@ def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...
     def draw(shape: tuple[int, ...]) -> Any:
         trial = eqx.tree_at(lambda s: s.previous_observation, step, jnp.zeros(shape))
         law = _check_law(model.observation(example_state(model, trial), trial), "observation")
-        return law.sample(jax.random.key(0))
+        return sample(law, jax.random.key(0))
 
     layouts, errors = [], []
     for shape in shapes:
@@ -137,7 +149,7 @@ def check_transition(model: Model, step: Step) -> None:
         return
 
     def move(x: Any) -> Any:
-        return _check_law(model.transition(x, step), "transition").sample(jax.random.key(0))
+        return sample(_check_law(model.transition(x, step), "transition"), jax.random.key(0))
 
     state = example_state(model, step)
     with _explaining_absent(step.inputs):

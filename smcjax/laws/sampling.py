@@ -7,13 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.model import Law
-from smcjax.core.trees import derivative_of, detach, take
-from smcjax.laws.densities import log_density
+from smcjax.core.trees import take
+from smcjax.laws.count_densities import safely
 from smcjax.laws.normal import as_gaussian
+from smcjax.laws.scores import scored_sample
 from smcjax.runtime.noise import Noise
 
 
@@ -46,24 +46,9 @@ def draw(
         return jax.vmap(from_noise)(parents, noise.normal((n, driven.noise_size))), jnp.zeros(n)
 
     def from_key(parent: Any, key: Array) -> tuple[Any, Array]:
-        law = law_at(parent)
-        state = law.sample(key)
-        if has_differentiable_draws(law):
-            return state, jnp.zeros(())
-        state = detach(state)
-        return state, derivative_of(log_density(law, state).astype(float))
+        return safely(lambda law: scored_sample(law, key), lambda: law_at(parent))
 
     return jax.vmap(from_key)(parents, jax.random.split(noise.key(), n))
-
-
-def has_differentiable_draws(law: Any) -> bool:
-    if not getattr(law, "has_rsample", False):
-        return False
-    # NumPyro also says yes for any law that declares no parameters, such as a user's discrete one.
-    while hasattr(law, "base_dist") and not getattr(law, "reparametrized_params", True):
-        law = law.base_dist
-    inferred = getattr(type(law), "has_rsample", None) is dist.Distribution.has_rsample
-    return not inferred or bool(law.reparametrized_params)
 
 
 def normals_for(

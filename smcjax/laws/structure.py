@@ -9,6 +9,7 @@ from smcjax.core.model import Model
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data, example_state
 from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.rewriting import hides_slopes
 
 
 class Conditional(NamedTuple):
@@ -24,9 +25,12 @@ class Conditional(NamedTuple):
 
 
 class Structure(NamedTuple):
+    """`hides_slopes` says that a law reaches the state through a rule that `true_slopes` drops."""
+
     gaussian_initial: bool
     transition: Conditional
     observation: Conditional
+    hides_slopes: bool = False
 
     @property
     def gaussian_states(self) -> bool:
@@ -58,5 +62,10 @@ def structure(model: Model, data: Data) -> Structure:
             constant_noise=degree(lambda x: gaussian(x).factor, state) == Degree.CONSTANT,
         )
 
+    def build(x: Any) -> None:
+        model.transition(x, step)
+        model.observation(x, step)
+
     initial = jax.eval_shape(lambda: as_gaussian(model.initial(step)))
-    return Structure(initial is not None, form(model.transition), form(model.observation))
+    hidden = hides_slopes(build, state)
+    return Structure(initial is not None, form(model.transition), form(model.observation), hidden)

@@ -42,6 +42,14 @@ def unwrap(law: Any) -> Unwrapped:
     return Unwrapped(law, shape, mask)
 
 
+def unmasked(law: Any) -> Any:
+    """The law of the draws, which a mask does not change."""
+    base, shape, mask = unwrap(law)
+    if mask is None or shape is None:
+        return law
+    return base.expand(shape[: len(shape) - base.event_dim])
+
+
 def entry_constraint(constraint: Any) -> Any:
     """What a constraint demands of each entry of a value."""
     while hasattr(constraint, "base_constraint"):

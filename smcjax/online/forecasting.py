@@ -17,10 +17,10 @@ from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series, read_index, read_inputs, read_times
+from smcjax.laws.draws import sample
 from smcjax.laws.faults import out_of_order
-from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import example_state
-from smcjax.laws.sampling import has_differentiable_draws
+from smcjax.laws.scores import has_differentiable_draws
 from smcjax.online.clock import Clock, Span, microseconds
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
@@ -207,7 +207,7 @@ def _extend(
     def path(x: Any, key: Array) -> Simulation:
         keys = jax.random.split(key, len(steps.index))
         if moved:
-            first = Simulation(x, model.observation(x, step).sample(keys[0]))
+            first = Simulation(x, sample(model.observation(x, step), keys[0]))
         else:
             first = emit(model, model.transition(x, step), step, keys[0])
         return carry_on(model, first, steps, keys)
@@ -253,4 +253,4 @@ def _faults(
 def _is_differentiable(model: Model, step: Step) -> bool:
     state = example_state(model, step)
     laws = model.transition(state, step), model.observation(state, step)
-    return all(has_differentiable_draws(law) or as_gaussian(law) is not None for law in laws)
+    return all(map(has_differentiable_draws, laws))

@@ -20,6 +20,7 @@ from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
 from smcjax.verbs.checks import prepare
 from smcjax.verbs.filtering import compute
+from smcjax.verbs.review import reviewed
 
 
 def refuse_panel(y: Any, verb: str) -> None:
@@ -36,7 +37,8 @@ def filter_in_full(
     model: Model, series: Series, method: Method | None, key: PRNGKeyArray
 ) -> tuple[Data, FilterResult]:
     data, method = prepare(model, series, method, key, "filter")
-    return data, compute("filter", model, series, method, key, whole_law(method))
+    result = compute("filter", model, series, method, key, whole_law(method))
+    return data, reviewed(result, model, series, method, "filter")
 
 
 def draw_filtered(result: FilterResult, row: Any, n: int, key: PRNGKeyArray) -> PyTree:

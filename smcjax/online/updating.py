@@ -137,9 +137,10 @@ def advance(
     own, details = result.status, dict(result.details)
     carry = details.pop("carry")
     # The input check counts rows from the start of the piece.
-    own = Status(own.code, own.step + jnp.where(own.code == Code.INVALID_DATA, state.n_steps, 0))
+    shift = jnp.where(own.code == Code.INVALID_DATA, state.n_steps, 0)
+    own = own.renumbered(lambda step: step + shift)
     own = own.merge(Status.when(~state.clock.accepts(span), Code.INVALID_DATA, state.n_steps))
-    own = select(state.status.failed, state.status, Status.when(~own.ok, own.code, own.step))
+    own = select(state.status.failed, state.status, own)
     result = dataclasses.replace(
         result, status=own, log_likelihood=own.settle(result.log_likelihood), details=details
     )

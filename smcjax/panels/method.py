@@ -12,7 +12,6 @@ from jaxtyping import Array, Int
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
-from smcjax.core.status import Status
 from smcjax.core.trees import take
 from smcjax.laws.rows import Data
 from smcjax.panels.table import Block
@@ -62,8 +61,7 @@ class EachGroup(Method):
         def one(group: Block) -> Any:
             own_key = None if key is None else jax.random.fold_in(key, group.groups)
             result = verb(model, data.group(model, group.rows, group.lengths), own_key, *request)
-            code, step = result.status.code, result.status.step
-            status = Status.when(code != 0, code, group.rows[jnp.maximum(step, 0)])
+            status = result.status.renumbered(lambda step: group.rows[jnp.maximum(step, 0)])
             return dataclasses.replace(result, status=status)
 
         width = getattr(self.method, "n_particles", None) or _NOMINAL_PARTICLES

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Model
+from smcjax.core.status import Status
 from smcjax.data.options import check_choice, check_function, code_option
+from smcjax.laws.audit import Visits
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
@@ -35,6 +37,9 @@ class FirstStage(FeynmanKac):
 
     def move(self, particles: PyTree, row: Data, noise: Noise) -> Move:
         return self.proposal.move(particles, row, noise)
+
+    def audit(self, rows: Data, visits: Visits) -> Status:
+        return self.proposal.audit(rows, visits)
 
     def look_ahead(self, population: Population, row: Data) -> LogWeights:
         guess = jax.vmap(lambda x: self.log_predictive(x, row))(population.particles)

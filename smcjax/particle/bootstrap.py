@@ -7,8 +7,11 @@ import jax
 from jaxtyping import PyTree
 
 from smcjax.core.model import Law, Model
+from smcjax.core.status import Status
+from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
+from smcjax.particle.collapse import judge_diversity
 from smcjax.particle.loop import FeynmanKac, Move
 from smcjax.particle.method import ParticleMethod, Plan
 from smcjax.runtime.noise import Noise
@@ -29,6 +32,10 @@ class StateProposal(FeynmanKac):
     def move(self, particles: PyTree, row: Any, noise: Noise) -> Move:
         step, n = self.data_of(row).step, len(jax.tree.leaves(particles)[0])
         return self.propose(lambda x: self.model.transition(x, step), particles, n, row, noise)
+
+    def audit(self, rows: Any, visits: Visits) -> Status:
+        model, data = self.model._as_written(), self.data_of(rows)
+        return check_arguments(model, data, visits).merge(judge_diversity(model, data, visits))
 
     def data_of(self, row: Any) -> Data:
         return row

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from smcjax.core.model import Law, Model
+from smcjax.core.status import Status
 from smcjax.data.options import check_function, code_option
+from smcjax.laws.audit import Visits, check_laws
 from smcjax.laws.densities import log_density
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
 from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.collapse import judge_diversity
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
 from smcjax.runtime.noise import Noise
@@ -24,6 +27,9 @@ from smcjax.runtime.noise import Noise
 class UserProposal(StateProposal):
     proposal: Callable[..., Law]
     initial_proposal: Callable[..., Law] | None
+
+    def audit(self, rows: Data, visits: Visits) -> Status:
+        return check_laws(self.model, rows, visits).merge(judge_diversity(self.model, rows, visits))
 
     def propose(
         self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise

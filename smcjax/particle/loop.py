@@ -24,9 +24,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, derivative_of, map_floats, prepend, take
+from smcjax.laws.audit import Visits
 from smcjax.particle.checkpointing import checkpointed_scan
+from smcjax.particle.collapse import judge_weights
 from smcjax.particle.resampling import resample
-from smcjax.particle.summaries import normalise, rescale
+from smcjax.particle.summaries import effective_sample_size, normalise, rescale
 from smcjax.runtime.kernels import largest, stored, sum_and_sum_of_squares
 from smcjax.runtime.noise import Noise
 
@@ -58,6 +60,10 @@ class FeynmanKac(eqx.Module):
         """log η: how promising each particle is for `row` and beyond. It must be finite."""
         return None
 
+    def audit(self, rows: Any, visits: Visits) -> Status:
+        """Check the model's laws at a few of each row's particles."""
+        return Status.success()
+
 
 class Population(NamedTuple):
     particles: PyTree
@@ -84,11 +90,15 @@ Recorder = Callable[[Population, Selection], Any]
 
 
 class Run(NamedTuple):
-    """The estimate, the last population (weights scaled to mean 1), and each step's record."""
+    """The estimate, the last population (weights scaled to mean 1), and each step's record.
+
+    `visits` are a few of each step's particles.
+    """
 
     estimate: Estimate
     population: Population
     records: Any
+    visits: Any = None
 
 
 class Loop(eqx.Module):
@@ -131,6 +141,7 @@ class Loop(eqx.Module):
         *,
         resume: Population | None = None,
         first_index: Any = 0,
+        final: bool = True,
     ) -> Run:
         """Run over all rows.
 
@@ -139,27 +150,34 @@ class Loop(eqx.Module):
             resume: the last population of an earlier run, to go on from. The estimate is then
                 that of the new rows given the earlier ones.
             first_index: the index of the first row, which picks its noise.
+            final: False if the last particles are steered towards later rows, so that their
+                weights alone say nothing of the run.
         """
         record = record or (lambda population, selection: None)
         n_rows = len(jax.tree.leaves(rows)[0])
         noises = jax.vmap(noise.child)(first_index + jnp.arange(n_rows))
         loop = dataclasses.replace(self, ordered=True) if noise.blocked else self
 
+        def report(population: Population, selection: Selection, code: Any) -> tuple:
+            # One array, since each output costs a kernel a step.
+            numbers = jnp.stack([selection.log_scale, selection.ess])
+            return numbers, code, record(population, selection), Visits.among(*population)
+
         def step(population: Population, inputs: Any) -> tuple[Population, Any]:
             row, noise = inputs
             # Slicing an array out of the rows inside a kernel stops it from being vectorised.
             row = map_floats(lambda leaf: stored(leaf) if leaf.size > 1 else leaf, row)
             population, selection, code = loop.advance(model, population, row, noise)
-            return population, (selection.log_scale, code, record(population, selection))
+            return population, report(population, selection, code)
 
         if resume is None:
             first, code = self.begin(model, *take((rows, noises), 0))
             last, outputs = checkpointed_scan(step, first, take((rows, noises), slice(1, None)))
-            idle = self._no_selection()
-            outputs = prepend((idle.log_scale, code, record(first, idle)), outputs)
+            outputs = prepend(report(first, self._no_selection(), code), outputs)
         else:
             last, outputs = checkpointed_scan(step, resume, (rows, noises))
-        log_scales, codes, records = outputs
+        numbers, codes, records, visits = outputs
+        log_scales, ess = numbers.T
 
         log_mean = normalise(last.log_weights)[1] - math.log(self.n_particles)
         # A step's weights are summed on the way into the next one.
@@ -167,11 +185,28 @@ class Loop(eqx.Module):
         if codes is not None:
             where = jnp.argmax(codes != Code.OK)
             status = Status.when(codes[where] != Code.OK, codes[where], where).merge(status)
-        status = Status.when(~status.ok, status.code, status.step + first_index)
+        status = status.merge(self._judge(ess, resume, last if final else None))
+        status = status.renumbered(lambda step: step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
-        return Run(
-            estimate, last._replace(log_weights=rescale(last.log_weights, log_mean)), records
-        )
+        last = last._replace(log_weights=rescale(last.log_weights, log_mean))
+        return Run(estimate, last, records, visits)
+
+    def _judge(
+        self, entering: Float[Array, " time"], resume: Population | None, last: Population | None
+    ) -> Status:
+        """`entering` holds the effective sample size on the way into each step."""
+        n = self.n_particles
+
+        def own_ess(population: Population) -> Array:
+            weights = normalise(jax.lax.stop_gradient(population.log_weights))[0]
+            return effective_sample_size(weights)
+
+        ess = append(entering[1:], jnp.array(float(n)) if last is None else own_ess(last))
+        if resume is not None:
+            # The earlier run has judged those weights, unless a look-ahead has changed them.
+            judged = jnp.isclose(entering[0], own_ess(resume), rtol=1e-3)
+            ess = ess.at[0].min(jnp.where(judged, n, entering[0]))
+        return judge_weights(ess, n, ess < self.ess_threshold * n)
 
     def _no_selection(self) -> Selection:
         n = self.n_particles

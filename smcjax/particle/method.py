@@ -83,11 +83,10 @@ class ParticleMethod(Method):
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         check_history(model, data, self.n_particles)
         run = self.run(model, data, key, History.record)
-        fields = smooth_history(model, data, run.records, Noise.from_key(key).substream(2), request)
-        estimate = run.estimate
-        return SmoothResult(
-            estimate.log_likelihood, estimate.status, levels=request.levels, **fields
-        )
+        noise = Noise.from_key(key).substream(2)
+        fields, of_density = smooth_history(model, data, run.records, noise, request)
+        status = run.estimate.status.merge(of_density)
+        return SmoothResult(run.estimate.log_likelihood, status, levels=request.levels, **fields)
 
     def run(self, model: Model, data: Data, key: Any, record: Recorder | None = None) -> Run:
         noise = Noise.from_key(key)
@@ -97,9 +96,9 @@ class ParticleMethod(Method):
         self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
     ) -> Run:
         run = self.loop.run(plan.model, plan.rows, noise, record, **piece)
-        if plan.status is None:
-            return run
-        status = plan.status.merge(run.estimate.status)
+        status = run.estimate.status
+        status = status if plan.status is None else plan.status.merge(status)
+        status = status.after_audit(plan.model.audit(plan.rows, run.visits))
         return run._replace(estimate=Estimate(status.settle(run.estimate.log_likelihood), status))
 
 

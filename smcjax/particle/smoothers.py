@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
+from smcjax.core.status import Status
 from smcjax.core.trees import append, take
+from smcjax.laws.audit import Visits, check_density
 from smcjax.laws.densities import log_density
+from smcjax.laws.forms import on_atom
 from smcjax.laws.rows import Data
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
@@ -45,18 +48,22 @@ class History(NamedTuple):
 
 def smooth_history(
     model: Model, data: Data, history: History, noise: Noise, request: SmoothRequest
-) -> dict[str, Any]:
-    """The fields of a `SmoothResult`."""
+) -> tuple[dict[str, Any], Status]:
+    """The fields of a `SmoothResult`, and whether the transition's density could be used."""
     particles = history.population.particles
     last_weights, _ = normalise(history.population.log_weights[-1])
     n = len(last_weights)
     n_moves = 0 if request.smoother == "genealogy" else _METROPOLIS_STEPS
+    status = Status.success()
+    if n_moves:
+        status = check_density(model, data, jax.vmap(Visits.among)(*history.population))
 
     def paths_from(last: Int[Array, " m"], noise: Noise) -> PyTree:
-        return jax.vmap(take)(particles, _trace_back(model, data, history, last, noise, n_moves))
+        lines = _trace_back(model, data, history, last, noise, n_moves, status.ok)
+        return jax.vmap(take)(particles, lines)
 
     if request.smoother == "marginal":
-        points, weights = particles, marginal_weights(model, data, history, last_weights)
+        points, weights = particles, marginal_weights(model, data, history, last_weights, status.ok)
     else:
         points = paths_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
         weights = jnp.broadcast_to(last_weights, (len(data), n))
@@ -66,11 +73,22 @@ def smooth_history(
         last = categorical(last_weights, noise.uniform((request.n_paths,)))
         paths = paths_from(last, noise.substream(2))
         fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
-    return fields
+    return fields, status
+
+
+def _may_move(model: Model, parent: Any, state: Any, step: Step, trusted: Any) -> Bool[Array, ""]:
+    """A state at a point mass can have no other parent than its own."""
+    return trusted & ~on_atom(model.transition(parent, step), state)
 
 
 def _trace_back(
-    model: Model, data: Data, history: History, last: Int[Array, " m"], noise: Noise, n_moves: int
+    model: Model,
+    data: Data,
+    history: History,
+    last: Int[Array, " m"],
+    noise: Noise,
+    n_moves: int,
+    trusted: Any,
 ) -> Int[Array, "time m"]:
     def step_back(children: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
         before, after, step = inputs
@@ -78,6 +96,9 @@ def _trace_back(
         if not n_moves:
             return parents, parents
         states = take(after.population.particles, children)
+        free = jax.vmap(lambda x, new: _may_move(model, x, new, step, trusted))(
+            take(before.particles, parents), states
+        )
 
         # Proposals follow the steered weights, so the look-ahead leaves the ratio.
         def log_ratio(candidates: Array) -> Array:
@@ -90,7 +111,7 @@ def _trace_back(
         def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:
             candidates, uniforms = proposal
             proposed = log_ratio(candidates)
-            accept = uniforms < jnp.exp(proposed - current[1])
+            accept = free & (uniforms < jnp.exp(proposed - current[1]))
             moved = jnp.where(accept, candidates, current[0])
             return (moved, jnp.where(accept, proposed, current[1])), None
 
@@ -105,7 +126,7 @@ def _trace_back(
 
 
 def marginal_weights(
-    model: Model, data: Data, history: History, last: Float[Array, " n"]
+    model: Model, data: Data, history: History, last: Float[Array, " n"], trusted: Any = True
 ) -> Float[Array, "time n"]:
     n = len(last)
     block = max(1, min(n, _BLOCK_ENTRIES // n))
@@ -122,7 +143,9 @@ def marginal_weights(
             kernel, log_total = normalise(joint)
             # A transition without noise has no density to compare; the ancestor is then certain.
             own = (jnp.arange(n) == after.ancestors[child]).astype(float)
-            kernel = jnp.where(jnp.isfinite(log_total), kernel, own)
+            parent = take(before.particles, after.ancestors[child])
+            free = jnp.isfinite(log_total) & _may_move(model, parent, state, step, trusted)
+            kernel = jnp.where(free, kernel, own)
             return jnp.where(child < n, later[child] * kernel, 0)
 
         def add_block(total: Array, children: Array) -> tuple[Array, None]:

@@ -30,10 +30,10 @@ _CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "checkpoint
 def degree(function: Callable[[Any], Any], argument: Any) -> Degree:
     """How the outputs of `function` depend on its argument, at worst."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    return max(_propagate(jaxpr, [Degree.AFFINE] * len(jaxpr.invars)), default=Degree.CONSTANT)
+    return max(output_degrees(jaxpr, [Degree.AFFINE] * len(jaxpr.invars)), default=Degree.CONSTANT)
 
 
-def _propagate(jaxpr: Any, inputs: Sequence[Degree]) -> list[Degree]:
+def output_degrees(jaxpr: Any, inputs: Sequence[Degree]) -> list[Degree]:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -51,9 +51,9 @@ def _propagate(jaxpr: Any, inputs: Sequence[Degree]) -> list[Degree]:
 def _apply(equation: Any, degrees: list[Degree]) -> list[Degree]:
     name, options = equation.primitive.name, equation.params
     if name in _CALLS:
-        return _propagate(options.get("jaxpr") or options["call_jaxpr"], degrees)
+        return output_degrees(options.get("jaxpr") or options["call_jaxpr"], degrees)
     if name == "cond" and not degrees[0]:
-        branches = [_propagate(branch, degrees[1:]) for branch in options["branches"]]
+        branches = [output_degrees(branch, degrees[1:]) for branch in options["branches"]]
         return [max(outputs) for outputs in zip(*branches, strict=True)]
     linear = (
         name in _LINEAR

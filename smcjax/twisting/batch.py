@@ -228,13 +228,12 @@ class BatchTwisted(ParticleMethod):
 
         def over(rows: slice, status: Status | None, parents: Any) -> Run:
             part = Plan(plan.model, take(plan.rows, rows), status)
-            return self.run_plan(
-                part, noise, record, resume=parents, first_index=first + rows.start
-            )
+            place = {"first_index": first + rows.start, "final": not (self.overlap and rows.stop)}
+            return self.run_plan(part, noise, record, resume=parents, **place)
 
         status = plan.status or Status.success()
-        step = jnp.maximum(first + jnp.maximum(status.step, 0), 0)
-        head = over(slice(0, size), Status.when(~status.ok, status.code, step), window.population)
+        status = status.renumbered(lambda row: jnp.maximum(first + jnp.maximum(row, 0), 0))
+        head = over(slice(0, size), status, window.population)
         tail = Run(_nothing(), head.population, take(head.records, slice(0)))
         if self.overlap:
             tail = over(slice(size, None), None, head.population)

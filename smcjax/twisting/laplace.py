@@ -55,7 +55,9 @@ class LaplaceTwisted(Twisted):
         fitted = (centre, expansion.posterior().psi, expansion.sites)
         active = all_finite(fitted)
         centre, psi, sites = zero_unless(active, fitted)
-        return Twist(centre, psi, sites, active, Status.when(~active, Code.NOT_CONVERGED))
+        status = Status.when(~active, Code.NOT_CONVERGED)
+        status = status.doubting(not landscape.form.linear_gaussian)
+        return Twist(centre, psi, sites, active, status)
 
 
 def _observation_mode(landscape: Landscape, row: Data, start: Vector) -> Vector:

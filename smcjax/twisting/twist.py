@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model
-from smcjax.core.status import Code, Status
+from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import all_finite, detach, detach_unless, select, zero_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
@@ -21,6 +21,10 @@ from smcjax.twisting.skew import Skew, fit_skew
 _MAX_NAIS_PASSES = 40
 # In posterior standard deviations.
 _REACH = 2.0
+UNTWISTED = note(
+    "The method ran untwisted, as a bootstrap filter, since the twist's fit failed or an "
+    "observation density is not log-concave. Twisted() twists all the same."
+)
 
 
 class Twist(eqx.Module):
@@ -79,14 +83,18 @@ def fit_twist(
 
     active = all_finite((mode.states, posterior.psi, posterior.log_determinant()))
     status = Status.when(~(converged & active), Code.NOT_CONVERGED)
+    # Only a log-concave posterior is sure to have no second mode.
+    status = status.doubting(not form.linear_states)
     if not form.observation.linear_gaussian:
         moments = marginals(posterior)
         shape = probe(landscape, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
+        status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))
         if cautious and not model.unimodal:
             active &= ~shape.not_concave.any()
     if cautious:
-        active, status = active & status.ok, Status.success()
+        active &= status.ok
+        status = select(active, status, Status.when(True, Code.OK, note=UNTWISTED))
     fitted = (mode.states, posterior.psi, expansion.sites)
     centre, psi, sites = zero_unless(active, fitted)
     twist = Twist(centre, psi, sites, active, status)

@@ -4,16 +4,21 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import select
 from smcjax.data.options import check_count
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
+from smcjax.particle.collapse import judge_diversity
 from smcjax.particle.memory import check_history
-from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
+from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
 from smcjax.runtime.noise import Noise
+from smcjax.twisting.gaussian_filter import APPROXIMATE, gaussian_filter
 from smcjax.twisting.proposal import TwistedProposal, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
 
@@ -28,6 +33,8 @@ class Twisted(ParticleMethod):
 
     Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but
     its moments, `ess` and particles from a second run that looks at one observation at a time.
+    Where that run is left with one value of a part without noise, they come from the twist's
+    Gaussian approximation.
 
     Args:
         twist: one from `smcjax.fit_twist`, to use in place of a new fit.
@@ -50,6 +57,7 @@ class Twisted(ParticleMethod):
     max_iterations: int = eqx.field(static=True, default=200)
 
     online: ClassVar[bool] = False
+    _one_mode: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
@@ -94,16 +102,26 @@ class Twisted(ParticleMethod):
         # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
         exact = self.twist is None and structure(model, data).observation.linear_gaussian
         proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else UNTWISTED_SHARE)
-        plan = Plan(
-            proposal, twisted_rows(model, data, twist.centre, twist.sites), twisted.estimate.status
-        )
-        result = filter_result(
-            self.run_plan(plan, noise.substream(3), filter_recorder(request)), request
-        )
-        return dataclasses.replace(
-            result,
-            log_likelihood=result.status.settle(twisted.estimate.log_likelihood),
+        plan = Plan(proposal, twisted_rows(model, data, twist.centre, twist.sites))
+        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
+        fields, status = run.records, run.estimate.status
+        if twist.centre.shape[1] > 1:
+            frozen = twist.active & ~status.failed & ~judge_diversity(model, data, run.visits).ok
+            fields = jax.lax.cond(
+                frozen,
+                lambda: gaussian_filter(
+                    model, data, twist, self.n_particles, noise.substream(4), request
+                ),
+                lambda: run.records,
+            )
+            status = select(frozen, Status.when(True, Code.OK, note=APPROXIMATE), status)
+        status = twisted.estimate.status.merge(status)
+        return FilterResult(
+            status.settle(twisted.estimate.log_likelihood),
+            status,
+            levels=request.levels,
             details={"twisted_ess": twisted.records, "twist_active": twist.active},
+            **fields,
         )
 
     def continuous_form(self) -> "Twisted":

@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.trees import append, detach, detach_unless, select, take
 from smcjax.laws.densities import log_density
+from smcjax.laws.draws import sample
 from smcjax.laws.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
 from smcjax.laws.rows import Data, example_state
-from smcjax.laws.sampling import has_differentiable_draws
+from smcjax.laws.scores import scored_sample
 from smcjax.laws.structure import Structure, structure
 from smcjax.particle.loop import Population
 from smcjax.particle.summaries import normalise, weighted_mean
@@ -31,17 +32,20 @@ class _Either(NamedTuple):
     first: Any
     later: Any
 
-    @property
-    def has_rsample(self) -> bool:
-        return all(map(has_differentiable_draws, (self.first, self.later)))
-
     def sample(self, key: PRNGKeyArray) -> Array:
-        return self._choose(lambda law: jnp.asarray(law.sample(key), float))
+        return self._choose(lambda law: jnp.asarray(sample(law, key), float))
+
+    def _scored_sample(self, key: PRNGKeyArray) -> tuple[Array, Array]:
+        def scored(law: Any) -> tuple[Array, Array]:
+            value, score = scored_sample(law, key)
+            return jnp.asarray(value, float), score
+
+        return self._choose(scored)
 
     def log_prob(self, value: Array) -> Float[Array, ""]:
         return self._choose(lambda law: log_density(law, value).astype(float))
 
-    def _choose(self, use: Any) -> Array:
+    def _choose(self, use: Any) -> Any:
         return jax.lax.cond(self.fresh, lambda: use(self.first), lambda: use(self.later))
 
 
@@ -60,6 +64,9 @@ class Resumed(Model):
     @property
     def unimodal(self) -> bool:  # type: ignore[override]
         return self.model.unimodal
+
+    def _as_written(self) -> Model:
+        return self.model
 
     def initial(self, step: Step) -> Law:
         return self.model.initial(step) if self.opening is None else self.opening

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import FilterResult, SmoothResult
+from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.data.reading import Series
 from smcjax.verbs.checks import (
@@ -21,6 +22,7 @@ from smcjax.verbs.checks import (
     report,
     result_index,
 )
+from smcjax.verbs.review import reviewed
 
 
 @eqx.filter_jit
@@ -58,6 +60,8 @@ def log_likelihood(
     """
     model, series = read_call(model, y, method, inputs, times)
     estimate = compute("log_likelihood", model, series, method, key)
+    if not is_traced(estimate.status):
+        estimate = reviewed(estimate, model, series, method, "log_likelihood")
     report(estimate.status, model, series)
     return estimate.log_likelihood
 
@@ -86,6 +90,7 @@ def filter(
     model, series = read_call(model, y, method, inputs, times)
     request = read_request(quantiles, expectation, particles)
     result = compute("filter", model, series, method, key, request)
+    result = reviewed(result, model, series, method, "filter")
     report(result.status, model, series)
     return result.with_index(result_index(model, y))
 
@@ -121,5 +126,6 @@ def smooth(
         read_key(key, "Sampling paths")
     request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother)
     result = compute("smooth", model, series, method, key, request)
+    result = reviewed(result, model, series, method, "smooth")
     report(result.status, model, series)
     return result.with_index(result_index(model, y))

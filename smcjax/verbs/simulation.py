@@ -16,6 +16,7 @@ from smcjax.core.status import StatusWarning
 from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.data.options import check_count
 from smcjax.data.reading import read_inputs, read_times
+from smcjax.laws.draws import sample
 from smcjax.laws.rows import check_transition, observation_layout
 from smcjax.verbs.checks import read_key, read_model
 
@@ -53,8 +54,8 @@ def after(observation: Array, step: Step) -> Step:
 def emit(model: Model, law: Law, step: Step, key: PRNGKeyArray) -> Simulation:
     """Draw a state from `law`, and its observation."""
     state_key, observation_key = jax.random.split(key)
-    state = jax.tree.map(jnp.asarray, law.sample(state_key))
-    return Simulation(state, model.observation(state, step).sample(observation_key))
+    state = jax.tree.map(jnp.asarray, sample(law, state_key))
+    return Simulation(state, sample(model.observation(state, step), observation_key))
 
 
 def carry_on(model: Model, first: Simulation, steps: Step, keys: PRNGKeyArray) -> Simulation:

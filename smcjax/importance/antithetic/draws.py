@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.mixture import standard_log_density
-from smcjax.laws.densities import draw_layout, log_density
+from smcjax.laws.densities import log_density
+from smcjax.laws.draws import draw_layout
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.sampling import draw
 from smcjax.runtime import linalg

@@ -23,19 +23,17 @@ def kalman_guides(
 ) -> tuple[Belief, Belief]:
     """One step of the extended Kalman filter. Unlike `ExtendedKalman` it takes an observation
     whose mean is free of the state, and then learns nothing."""
-    d, linearise = len(last.mean), ExtendedKalman().linearise
+    d, kalman = len(last.mean), ExtendedKalman()
 
     def first() -> Belief:
         mean, noise = moments(model.initial(row.step))
         return square_root.predict(Linearised(mean, jnp.zeros((d, d)), noise))[0]
 
     def later() -> Belief:
-        state = linearise(lambda x: moments(model.transition(x.reshape(shape), row.step)), last)
-        return square_root.predict(state)[0]
+        return square_root.predict(kalman.move(model, shape, last, row))[0]
 
     predicted = jax.lax.cond(row.step.index == 0, first, later)
-    seen = linearise(lambda x: moments(model.observation(x.reshape(shape), row.step)), predicted)
-    return predicted, square_root.update(predicted, seen, row)[0]
+    return predicted, kalman.observe(model, shape, predicted, row)[0]
 
 
 def fitted_guide(

@@ -22,7 +22,8 @@ from smcjax.importance.eis.regression import (
     Values,
     fixed_point,
 )
-from smcjax.importance.mixture import log_density_anywhere, log_sum, standard_log_density
+from smcjax.importance.mixture import log_sum, standard_log_density
+from smcjax.laws.densities import log_density
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
@@ -249,7 +250,7 @@ class ParametricKernel(RegressionKernel):
         return jax.vmap(self.family(self.parameters).sample)(keys), jnp.full(n, 1 / n)
 
     def log_density(self, x: Any) -> Scalar:
-        return log_density_anywhere(self.family(self.parameters), x)
+        return log_density(self.family(self.parameters), x)
 
     def moved(self, step: Float[Array, " p"]) -> Self:
         flat, rebuild = ravel_pytree(self.parameters)

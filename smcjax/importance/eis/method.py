@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -38,6 +38,8 @@ class RegressionFilter(SequentialMethod):
     n_predictive: int | None = eqx.field(static=True, default=None)
     max_iterations: int = eqx.field(static=True, default=100)
     antithetic: bool = eqx.field(static=True, default=True)
+
+    _one_mode: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)

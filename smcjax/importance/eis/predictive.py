@@ -24,11 +24,11 @@ from smcjax.importance.eis.regression import Scalar, Values
 from smcjax.importance.mixture import (
     PredictiveMixture,
     in_blocks,
-    log_density_anywhere,
     log_sum,
     replace_dead,
     standard_log_density,
 )
+from smcjax.laws.densities import log_density
 from smcjax.laws.moments import moments
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
@@ -187,7 +187,7 @@ class Predictive(eqx.Module):
 
         def integrand(z: Array) -> Scalar:
             parent = (sampler.mean + matmul(sampler.factor, z)).reshape(self.shape)
-            log_move = log_density_anywhere(self.model.transition(parent, step), x)
+            log_move = log_density(self.model.transition(parent, step), x)
             return standard_log_density(z) + log_move + frame.log_volume
 
         covariance = (1 + 1e-6) * jnp.eye(len(u)) - linalg.gram(frame.gain.T)

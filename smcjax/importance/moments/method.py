@@ -61,6 +61,7 @@ class PathImportance(Method):
     max_iterations: int = eqx.field(static=True, default=200)
 
     unbiased: ClassVar[bool] = True
+    _one_mode: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("n_particles", self.n_particles)
@@ -143,6 +144,7 @@ class PathImportance(Method):
         ess, error = precision_of(log_weights, copies, n_heavy)
         uneven = ess < min(_FEW_PATHS, _FEW_SHARE * len(weights))
         status = status.merge(Status.when(uneven, Code.UNEVEN_WEIGHTS))
+        status = status.after_audit(centre.landscape.audit(centre.mean))
 
         order, bounded = self.guarantee() or 2, is_linearly_bounded(model, data)
         plain: Bool[Array, ""] = stays_definite(

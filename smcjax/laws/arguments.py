@@ -1,0 +1,84 @@
+"""Whether a law's arguments meet their constraints.
+
+NumPyro checks only concrete arguments, and a model's laws are built under tracing. Its rules are
+also stricter than a filter needs: here a bound itself is allowed, such as a scale or a mean of 0,
+and so is rounding error. NaN passes, since it fails the run anyway.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool
+from numpyro.distributions import constraints
+from numpyro.distributions.util import lazy_property
+
+from smcjax.laws.forms import all_parts
+from smcjax.laws.wrappers import entry_constraint
+
+_SLACK = 1e-4
+_LOWER = (constraints.lower_cholesky, constraints.corr_cholesky)
+_SYMMETRIC = (constraints.positive_definite, constraints.corr_matrix)
+
+
+def argument_faults(law: Any) -> dict[str, Bool[Array, ""]]:
+    """For each thing that could be wrong, in words, whether it is."""
+    faults: dict[str, Array] = {}
+    for part in all_parts(law):
+        with jax.numpy_rank_promotion("allow"):
+            for name, problem, found in _faults_of(part):
+                words = f"`{name}` of {type(part).__name__} {problem}"
+                faults[words] = jnp.any(found) | faults.get(words, False)
+    return faults
+
+
+def _faults_of(law: Any) -> Iterator[tuple[str, str, Array]]:
+    if not isinstance(law, dist.Distribution):
+        return
+    for name, constraint in law.arg_constraints.items():
+        derived = name not in vars(law) and isinstance(
+            getattr(type(law), name, None), lazy_property
+        )
+        value = None if derived else getattr(law, name, None)
+        if value is not None and not constraints.is_dependent(constraint):
+            for problem, found in _violations(entry_constraint(constraint), jnp.asarray(value)):
+                yield name, problem, found
+    if {"low", "high"} <= law.arg_constraints.keys():
+        yield "low", "is above `high`", jnp.greater(law.low, law.high)  # type: ignore[attr-defined]
+
+
+def _violations(constraint: Any, value: Array) -> Iterator[tuple[str, Array]]:
+    value = value.astype(float)
+    if constraint is constraints.simplex:
+        yield "has a negative entry", value < -_SLACK
+        yield "does not sum to 1 along its last axis", jnp.abs(value.sum(axis=-1) - 1) > _SLACK
+    elif any(constraint is kind for kind in _LOWER):
+        size = jnp.abs(value).max(axis=-1, keepdims=True)
+        yield "is not lower triangular", jnp.abs(jnp.triu(value, 1)) > _SLACK * size
+        if constraint is constraints.corr_cholesky:
+            yield "has a row whose length is not 1", jnp.abs((value**2).sum(axis=-1) - 1) > _SLACK
+    elif any(constraint is kind for kind in _SYMMETRIC):
+        diagonal = jnp.diagonal(value, axis1=-2, axis2=-1)
+        size = jnp.sqrt(jnp.abs(diagonal[..., None] * diagonal[..., None, :]))
+        yield "is not symmetric", jnp.abs(value - value.mT) > _SLACK * size
+        if constraint is constraints.corr_matrix:
+            yield "has a diagonal entry other than 1", jnp.abs(diagonal - 1) > _SLACK
+    elif constraint is constraints.ordered_vector:
+        yield "is not in increasing order", jnp.diff(value) < 0
+    elif constraint is constraints.l1_ball:
+        yield "has absolute values that sum to over 1", jnp.abs(value).sum(axis=-1) > 1 + _SLACK
+    elif constraint is not constraints.circular:
+        yield from _out_of_range(constraint, value)
+
+
+def _out_of_range(constraint: Any, value: Array) -> Iterator[tuple[str, Array]]:
+    if isinstance(lower := getattr(constraint, "lower_bound", None), int | float):
+        # A chance such as 1 - a - b may round to just under 0.
+        slack = 16 * jnp.finfo(value.dtype).eps if hasattr(constraint, "upper_bound") else 0
+        yield "is negative" if lower == 0 else f"is below {lower:g}", value < lower - slack
+    if isinstance(upper := getattr(constraint, "upper_bound", None), int | float):
+        yield f"is above {upper:g}", value > upper + 16 * jnp.finfo(value.dtype).eps * abs(upper)
+    if getattr(constraint, "is_discrete", False):
+        yield "is not a whole number", jnp.abs(value - jnp.round(value)) > _SLACK

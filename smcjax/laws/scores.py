@@ -1,0 +1,127 @@
+"""Draws that carry a right derivative: along their path, or by the score of their density.
+
+Either can be wrong for a law of the user's own. The path misses a discrete choice, and the score
+misses whatever `log_prob` leaves out. So the traced programs of `sample` and `log_prob` are read.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.status import StatusWarning
+from smcjax.core.trees import derivative_of, detach, is_traced, without_derivative
+from smcjax.laws.densities import log_density
+from smcjax.laws.draws import assemble, draw_layout, is_composite, sample
+from smcjax.laws.forms import is_discrete, is_foreign
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.wrappers import unmasked, unwrap
+from smcjax.runtime.dependence import KEY, Flow, follow, joined
+
+Scored = tuple[Any, Float[Array, ""]]
+_VALUE = "value"
+
+
+def has_differentiable_draws(law: Any) -> bool:
+    """What the law itself says."""
+    if as_gaussian(law) is not None:
+        return True
+    if not getattr(law, "has_rsample", False):
+        return False
+    # NumPyro also says yes for any law that declares no parameters, such as a user's discrete one.
+    law = unwrap(law).base
+    while hasattr(law, "base_dist") and not getattr(law, "reparametrized_params", True):
+        law = unwrap(law.base_dist).base
+    inferred = getattr(type(law), "has_rsample", None) is dist.Distribution.has_rsample
+    return not inferred or bool(law.reparametrized_params)
+
+
+def scored_sample(law: Any, key: PRNGKeyArray) -> Scored:
+    """A draw, and a term for its log weight that is zero but has the rest of the derivative."""
+    if hasattr(law, "_scored_sample"):
+        return law._scored_sample(key)
+    if is_composite(law) and not is_discrete(law):
+        scores = []
+
+        def draw_part(part: Any, key: PRNGKeyArray) -> Array:
+            value, score = scored_sample(part, key)
+            scores.append(score)
+            return value
+
+        return assemble(law, key, draw_part), jnp.stack(scores).sum()
+    law = unmasked(law)
+    if not is_foreign(law) and has_differentiable_draws(law):
+        return sample(law, key), jnp.zeros(())
+    if not is_foreign(law) and is_discrete(law):
+        return _by_score(law, detach(sample(law, key)))
+    return _by_reading(law, key)
+
+
+def _by_score(law: Any, value: Any) -> Scored:
+    return value, derivative_of(log_density(law, detach(value)).astype(float))
+
+
+def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
+    inputs: dict[int, Array] = {}
+    leaves = _flows(lambda key: sample(law, key), key, KEY, inputs)
+    drawn = joined([flow for flow in leaves if KEY in flow.sources])
+    promised, value = has_differentiable_draws(law), sample(law, key)
+    if promised and not drawn.jumps:
+        return value, jnp.zeros(())
+
+    try:
+        density = joined(_flows(lambda v: log_density(law, v), draw_layout(law), _VALUE, inputs))
+    except NotImplementedError:
+        density = Flow()
+    unseen, stub = drawn.sources - density.sources - {KEY}, _VALUE not in density.sources
+    name = type(unwrap(law).base).__name__
+    if promised and (unseen or stub):
+        _warn_if_differentiated(
+            [inputs[label] for label in drawn.jumps],
+            f"{name} sets has_rsample, but its draws seem to jump as its arguments change, and its "
+            "log_prob does not cover them. The gradient misses any jumps; give the whole density.",
+        )
+        return value, jnp.zeros(())
+
+    # Among several entries, one may follow from the others and so have no density.
+    doubtful = unseen or stub or sum(map(jnp.size, jax.tree.leaves(value))) > 1
+    declined = getattr(law, "has_rsample", None) is False and not isinstance(law, dist.Distribution)
+    if not drawn.rough and (unseen or stub or not is_foreign(law) or (doubtful and not declined)):
+        return value, jnp.zeros(())
+    without_derivative(
+        [inputs[label] for label in (drawn.sources - {KEY} if stub else unseen)],
+        f"The draws of {name} depend on an argument that its log_prob ignores, and they are not "
+        "smooth in it, so there is no gradient. Give log_prob the whole density, or use "
+        "smcjax.fit, which then takes differences.",
+    )
+    # A part without noise, such as a lag, is not in the density and keeps its own derivative.
+    parts, layout = jax.tree.flatten(value)
+    parts = [detach(p) if KEY in f.sources else p for p, f in zip(parts, leaves, strict=True)]
+    return (value := jax.tree.unflatten(layout, parts)), (
+        jnp.zeros(()) if stub else _by_score(law, value)[1]
+    )
+
+
+def _flows(function: Any, argument: Any, label: str, inputs: dict[int, Array]) -> list[Flow]:
+    """The flows of the outputs. The traced reals that `function` holds are added to `inputs`."""
+    program = jax.make_jaxpr(function)(argument)
+    held = {id(c): c for c in program.consts if is_traced(c) and eqx.is_inexact_array(c)}
+    inputs.update(held)
+    constants = [Flow.of(id(c)) if id(c) in held else Flow() for c in program.consts]
+    return follow(program, [Flow.of(label)] * len(program.in_avals), constants)
+
+
+def _warn_if_differentiated(arrays: Sequence[Array], message: str) -> None:
+    def warn(primals: Any, tangents: Any) -> Any:
+        warnings.warn(message, StatusWarning, stacklevel=1)
+        return primals[0], tangents[0]
+
+    watched = jax.custom_jvp(lambda array: array)
+    watched.defjvp(warn)
+    for array in arrays:
+        watched(array)

@@ -1,0 +1,97 @@
+"""Judge whether a run's particles have degenerated.
+
+No rule on weights alone can part good runs from bad: a step with five effective particles costs a
+tenth of a nat in one model, and the track in another. So there are two levels. Collapse is a
+caution. Doubt is not, but asks for a second opinion (see `scouts`).
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.model import Model, Step
+from smcjax.core.status import Code, Status, note
+from smcjax.core.trees import detach, take
+from smcjax.laws.audit import Visits
+from smcjax.laws.draws import sample
+from smcjax.laws.forms import exact_value
+from smcjax.laws.rows import Data
+
+_FEWEST = 2.0
+# A small population has few effective members by chance, and without harm.
+_LEAST_SHARE = 0.02
+# A run's variance is two or three times the sum of its steps', so here errors of 3 nats begin.
+# The sum is about many steps together, so each one's part in it is capped.
+_MOST_VARIANCE, _STEP_VARIANCE = 0.75, 0.1
+_DOUBTFUL_SHARE = 1 / 16
+FROZEN = note(
+    "A part of the state has no noise, so resampling has left one value of it, and more particles "
+    "will help little."
+)
+
+
+def judge_weights(
+    ess: Float[Array, " time"], n: int, renewed: Bool[Array, " time"] | bool = True
+) -> Status:
+    """The status that n weights imply. `renewed` marks the steps after which they start afresh."""
+    ess = jnp.where(ess > 0, jax.lax.stop_gradient(ess), n)
+    collapsed = ess < min(_FEWEST, 1 + _LEAST_SHARE * (n - 1)) - 1e-3
+    worst = jnp.argmin(ess)
+    noisy = (
+        jnp.where(renewed, jnp.minimum(1 / ess - 1 / n, _STEP_VARIANCE), 0).sum() > _MOST_VARIANCE
+    )
+    step = jnp.where(collapsed.any(), jnp.argmax(collapsed), worst)
+    status = Status.when(collapsed.any() | noisy, Code.WEIGHTS_COLLAPSED, step)
+    # Two steps that favour the same few particles act as one that is far worse than either.
+    kept = jnp.where(renewed, ess / n, 1)
+    left = ess * jnp.append(1, kept[:-1])
+    return status.doubting(left.min() < max(_DOUBTFUL_SHARE * n, min(n, 8)) - 1e-3, worst)
+
+
+def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
+    """Collapse that no step's weights show: half the particles share a real value that lasts.
+
+    Equal values are harmless where the model itself forgets them, as it does a lag. So two paths
+    take the same noise from different starts, and only entries where they still differ count.
+    """
+    model, data = detach((model, data))
+    step = data[0].step
+    state = take(visits.states, (0, 0))
+    if not _may_freeze(model, state, step) or visits.alive.shape[1] < 4:
+        return Status.success()
+    values = jax.vmap(jax.vmap(_real_entries))(visits.states)
+    tied = (values[:, :2] == values[:, 2:]) & (visits.alive[:, :2] & visits.alive[:, 2:])[..., None]
+    tied = tied.any(axis=1)
+
+    def lasting() -> Bool[Array, " entry"]:
+        keys = jax.random.split(jax.random.key(0), 2)
+        starts = jax.vmap(lambda key: sample(model.initial(step), key))(keys)
+
+        def advance(count: Array, pair: Any) -> Any:
+            key, now = jax.random.fold_in(keys[0], count), take(data.step, (count + 1) % len(data))
+            moved = jax.vmap(lambda x: sample(model.transition(x, now), key))(pair)
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, pair)
+
+        n_steps = max(len(data) - 1, tied.shape[1])
+        ends = jax.lax.fori_loop(0, n_steps, advance, starts)
+        before, after = (jax.vmap(_real_entries)(pair) for pair in (starts, ends))
+        # Whole numbers tie by chance, and by right where the data leave no doubt of them.
+        real = (after != jnp.round(after)).all(axis=0) | (jnp.abs(after) > 2**22).all(axis=0)
+        return real & (jnp.abs(after[0] - after[1]) > 1e-3 * jnp.abs(before[0] - before[1]))
+
+    frozen = jax.lax.cond(tied[-1].any(), lasting, lambda: tied[-1]) & tied[-1]
+    first = jnp.argmax((tied & frozen[None]).any(axis=1))
+    return Status.when(frozen.any(), Code.WEIGHTS_COLLAPSED, data.step.index[first], FROZEN)
+
+
+def _may_freeze(model: Model, state: Any, step: Step) -> bool:
+    size = jax.eval_shape(_real_entries, state).size
+    return size > 1 or (size == 1 and exact_value(model.transition(state, step)) is not None)
+
+
+def _real_entries(state: Any) -> Float[Array, " entry"]:
+    leaves = jax.tree.leaves(eqx.filter(state, eqx.is_inexact_array))
+    return jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])

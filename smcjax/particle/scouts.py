@@ -1,0 +1,126 @@
+"""A second opinion on a likelihood, from filters that are built to search and not to be precise.
+
+Scouts are bootstrap filters with three changes, none of which biases them. Some particles take
+long steps, a vague start is searched at every scale, and resampling keeps unlikely particles alive.
+An unbiased estimate is seldom far above the truth, so scouts that end far above a run show that
+the run has missed part of the posterior. Scouts that end below it show nothing.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from smcjax.core.model import Law, Model
+from smcjax.core.trees import take
+from smcjax.laws.normal import as_gaussian
+from smcjax.laws.rows import Data
+from smcjax.laws.sampling import normals_for
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.loop import LogWeights, Loop, Move, Population
+from smcjax.runtime.noise import Noise
+
+N_SCOUTS = 8
+# All the scouts together take about this many steps of one particle, whatever the series.
+_WORK = 2**21
+_FEWEST, _MOST = 64, 2048
+_LONG_SHARE, _LONG_STEP = 0.15, 3.5
+_START_SCALES = 10.0 ** -np.arange(1, 9)
+_START_SEARCHES = 4
+
+
+class Opinion(NamedTuple):
+    """The scouts' pooled log-likelihood and its standard error; NaN if there is no opinion."""
+
+    log_likelihood: Float[Array, "..."]
+    error: Float[Array, "..."]
+
+    @staticmethod
+    def none() -> "Opinion":
+        return Opinion(jnp.full((), jnp.nan, float), jnp.full((), jnp.nan, float))
+
+
+def scout_size(n_rows: int) -> int:
+    """The particles of each scout."""
+    return min(max(2 ** int(math.log2(_WORK / (N_SCOUTS * n_rows))), _FEWEST), _MOST)
+
+
+def send_scouts(model: Model, data: Data) -> Opinion:
+    """Their noise is fixed, so one opinion serves all the runs on this model and data."""
+    loop = Loop(scout_size(len(data)), 0.5, "systematic")
+    noises = jax.vmap(Noise(jnp.array([7, 11], jnp.uint32)).child)(jnp.arange(N_SCOUTS))
+    values = jax.lax.map(lambda noise: loop.run(_Scout(model), data, noise).estimate, noises)
+    values = values.log_likelihood
+    pooled = jax.nn.logsumexp(values) - math.log(N_SCOUTS)
+    return Opinion(pooled, jnp.std(jnp.exp(values - pooled), ddof=1) / math.sqrt(N_SCOUTS))
+
+
+class _Spread(NamedTuple):
+    """A mixture of round Gaussians, as the law of the noise that drives a state."""
+
+    shares: np.ndarray
+    centres: Float[Array, "k r"]
+    scales: np.ndarray
+
+    def draw(self, normals: Float[Array, "n r"], noise: Noise) -> tuple[Array, LogWeights]:
+        """The noises, and the log of their standard density over this one."""
+        shares, scales = jnp.asarray(self.shares, float), jnp.asarray(self.scales, float)
+        part = (noise.uniform((len(normals), 1)) > jnp.cumsum(shares)[None, :-1]).sum(axis=1)
+        shocks = self.centres[part] + scales[part, None] * normals
+        white = (shocks[None] - self.centres[:, None]) / scales[:, None, None]
+        levels = jnp.log(shares) - normals.shape[1] * jnp.log(scales)
+        log_own = jax.nn.logsumexp(levels[:, None] - (white**2).sum(axis=2) / 2, axis=0)
+        return shocks, -(shocks**2).sum(axis=1) / 2 - log_own
+
+
+class _Scout(StateProposal):
+    def propose(
+        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
+    ) -> Move:
+        if jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))) is None:
+            move = super().propose(prior, parents, n, row, noise)
+            return move._replace(log_potentials=_without_nan(move.log_potentials))
+
+        def state(parent: Any, shock: Array) -> Array:
+            return as_gaussian(prior(parent)).from_noise(shock)  # type: ignore[union-attr]
+
+        def try_spread(spread: _Spread, noise: Noise) -> tuple[Move, Array]:
+            shocks, log_ratios = spread.draw(normals_for(prior, parents, n, noise), noise)
+            states = jax.vmap(state)(parents, shocks)
+            fit = _without_nan(self.log_observation(states, row))
+            best = shocks[jnp.argmax(fit - (shocks**2).sum(axis=1) / 2)]
+            return Move(jnp.nan_to_num(states), fit + log_ratios), best
+
+        size = jax.eval_shape(lambda: normals_for(prior, parents, 1, noise)).shape[1]
+        if parents is not None:
+            shares, scales = np.array([1 - _LONG_SHARE, _LONG_SHARE]), np.array([1, _LONG_STEP])
+            return try_spread(_Spread(shares, jnp.zeros((2, size)), scales), noise)[0]
+
+        def search(centre: Array, noise: Noise) -> tuple[Array, Move]:
+            return try_spread(_start_spread(centre), noise)[::-1]
+
+        noises = jax.vmap(noise.child)(jnp.arange(_START_SEARCHES))
+        return take(jax.lax.scan(search, jnp.zeros(size), noises)[1], -1)
+
+    def look_ahead(self, population: Population, row: Data) -> LogWeights:
+        # Ancestors are then drawn by the square roots of their weights.
+        return -(population.log_weights - population.log_weights.max()) / 2
+
+
+def _start_spread(centre: Float[Array, " r"]) -> _Spread:
+    """Half from the initial law or wider, and half at finer scales around its mean and `centre`."""
+    # In float32 the finest scales would round to nothing beside the centre.
+    fine = np.maximum(_START_SCALES, 100 * np.finfo(centre.dtype).eps)
+    scales = np.concatenate([[1, _LONG_STEP], _START_SCALES, fine])
+    shares = np.concatenate([[0.4, 0.1], np.full(2 * len(fine), 0.25 / len(fine))])
+    moved = np.arange(len(scales)) >= 2 + len(fine)
+    return _Spread(shares, jnp.where(moved[:, None], centre[None], 0), scales)
+
+
+def _without_nan(log_weights: LogWeights) -> LogWeights:
+    """A scout may step where the model is not defined. Dropping it only lowers the estimate."""
+    return jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)

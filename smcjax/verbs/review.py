@@ -1,0 +1,103 @@
+"""Settle the doubts about a run by a second opinion.
+
+Only a run in doubt pays for one. Called eagerly, it does not even compile otherwise.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.parameters import make_feasible
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status, note
+from smcjax.core.trees import detach, is_traced, select
+from smcjax.data.reading import Series
+from smcjax.diffusion.dynamics import Continuous
+from smcjax.laws.rows import match
+from smcjax.panels.table import GroupedSeries
+from smcjax.particle.scouts import Opinion, scout_size, send_scouts
+from smcjax.twisting.twist import UNTWISTED
+from smcjax.verbs.defaults import default_method
+
+Result = TypeVar("Result", bound=Estimate)
+
+# In nats. An unbiased estimate is this far above the truth far less than once in e² times.
+_MISSED = 2.0
+# A run that follows one of two equal modes is short by log 2, which must stay outside this.
+_AGREEMENT = 0.5
+# Smaller scouts know less than the run itself, unless that follows one mode.
+_USEFUL_SIZE = 1024
+_HIGHER = note("Independent filters that search more widely found a far higher likelihood.")
+
+
+def reviewed(
+    result: Result, model: Model, series: Series, method: Method | None, verb: str
+) -> Result:
+    """The result of one run, or of several on this model and series, with its final status."""
+    status = result.status
+    # Paths from one mode are wrong even where the others add little to the likelihood.
+    appeal = (status.code == Code.SEVERAL_MODES) if verb != "smooth" else False
+    wanted = status.in_doubt | appeal
+    if isinstance(series, GroupedSeries) or isinstance(model, Continuous):
+        return result
+    if not is_traced(wanted) and not wanted.any():
+        return result
+    status = _review(status, result.log_likelihood, wanted, model, series, method, verb)
+    return dataclasses.replace(result, status=status)
+
+
+@eqx.filter_jit
+def _review(
+    status: Status,
+    log_likelihood: Array,
+    wanted: Bool[Array, "..."],
+    model: Model,
+    series: Series,
+    method: Method | None,
+    verb: str,
+) -> Status:
+    data = match(model, series)
+    method = default_method(model, data, verb) if method is None else method
+    # A method of the user's own may serve a model whose laws no bootstrap filter can run.
+    ours = type(method).__module__.startswith("smcjax.")
+    if not (ours and method.random and (method._one_mode or scout_size(len(data)) >= _USEFUL_SIZE)):
+        return status
+    opinion = _if_wanted(wanted.any(), lambda: send_scouts(make_feasible(model)[0], data))
+    gap = opinion.log_likelihood - jax.lax.stop_gradient(log_likelihood)
+    one_mode = method._one_mode & (status._note != UNTWISTED)
+    code = jnp.where(one_mode, Code.SEVERAL_MODES, Code.WEIGHTS_COLLAPSED)
+    missed = Status.when(status.in_doubt & (gap > _MISSED), code, status._doubt)
+    confirmed = wanted & ~status.ok & (jnp.abs(gap) + 2 * opinion.error < _AGREEMENT)
+    status = select(confirmed, Status.when(confirmed, Code.OK), status).merge(missed)
+    return status.noting(~missed.ok & (status._note == 0), _HIGHER)
+
+
+def _if_wanted(wanted: Bool[Array, ""], scout: Callable[[], Opinion]) -> Opinion:
+    """Under `vmap` a plain `cond` would scout for every run, and for all of them at once."""
+    program = jax.make_jaxpr(scout)()
+
+    @jax.custom_batching.custom_vmap
+    def ask(wanted: Array, arrays: list[Any]) -> Opinion:
+        def work() -> Opinion:
+            return Opinion(*jax.core.eval_jaxpr(program.jaxpr, arrays))
+
+        return jax.lax.cond(wanted, work, Opinion.none)
+
+    @ask.def_vmap
+    def ask_in_turn(size: int, batched: Any, wanted: Array, arrays: list[Any]) -> Any:
+        if not any(batched[1]):
+            return ask(wanted.any(), arrays), Opinion(False, False)  # type: ignore[arg-type]
+
+        def one(run: Array) -> Opinion:
+            return ask(*jax.tree.map(lambda b, a: a[run] if b else a, batched, [wanted, arrays]))
+
+        return jax.lax.map(one, jnp.arange(size)), Opinion(True, True)  # type: ignore[arg-type]
+
+    return ask(wanted, detach(list(program.consts)))
