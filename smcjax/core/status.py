@@ -73,6 +73,14 @@ _EXPLANATIONS = {
 }
 
 
+def is_collapse(code: Any) -> Any:
+    return (code == Code.WEIGHTS_COLLAPSED) | (code == Code.UNEVEN_WEIGHTS)
+
+
+def is_faulty_law(code: Any) -> Any:
+    return (code == Code.INVALID_LAW) | (code == Code.DENSITY_MISMATCH)
+
+
 _NOTES: dict[int, str] = {}
 
 
@@ -89,9 +97,9 @@ class Status(eqx.Module):
     code: Int[Array, "..."]
     step: Int[Array, "..."]
     # A `note` to add to the message, or 0.
-    _note: Int[Array, "..."]
+    _note: Int[Array, "..."] = eqx.field(metadata={"described": False})
     # The step that calls for a second opinion, or -1.
-    _doubt: Int[Array, "..."]
+    _doubt: Int[Array, "..."] = eqx.field(metadata={"described": False})
 
     Code: ClassVar = Code
 
@@ -118,7 +126,9 @@ class Status(eqx.Module):
     @staticmethod
     def first(condition: Bool[Array, " time"], code: int) -> "Status":
         """`code` at the first step where the condition holds."""
-        return Status.when(condition.any(), code, jnp.argmax(condition))
+        # Looking the step up is one kernel fewer to compile than `any`.
+        step = jnp.argmax(condition)
+        return Status.when(condition[step], code, step)
 
     @staticmethod
     def of_increments(increments: Float[Array, " time"]) -> "Status":
@@ -151,9 +161,8 @@ class Status(eqx.Module):
 
     def after_audit(self, audit: "Status") -> "Status":
         """A faulty law comes before the cautions that it may cause, and explains a failure."""
-        faulty = (audit.code == Code.INVALID_LAW) | (audit.code == Code.DENSITY_MISMATCH)
         first = audit.merge(self).noting(audit._note != 0, audit._note)
-        return select(faulty, first, self.merge(audit))
+        return select(is_faulty_law(audit.code), first, self.merge(audit))
 
     @property
     def in_doubt(self) -> Bool[Array, "..."]:

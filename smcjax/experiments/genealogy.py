@@ -31,6 +31,7 @@ from smcjax.particle.method import ParticleMethod
 from smcjax.particle.summaries import effective_sample_size, normalise
 from smcjax.verbs.checks import read_call, report
 from smcjax.verbs.filtering import compute
+from smcjax.verbs.review import reviewed
 
 _FEW_FOUNDERS = 5
 
@@ -70,6 +71,7 @@ def likelihood_variance(
     model, series = read_call(model, y, method, inputs, times)
     traced = _WithGenealogy(Bootstrap() if method is None else method)
     found = compute("filter", model, series, traced, key, FilterRequest())
+    found = reviewed(found, model, series, traced.method, "filter")
     report(found.status, model, series)
     # A panel has a value for each group.
     variance, n_founders = found.details["variance"].sum(), found.details["n_founders"].min()

@@ -1,5 +1,6 @@
 """`replicate`."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import Method
-from smcjax.core.results import FilterResult
+from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import Code, Status, warn_of
+from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import Study, read_study, run_one
 from smcjax.runtime.devices import Devices, is_staged, map_runs
 from smcjax.runtime.storage import FilePath
 from smcjax.verbs.checks import check_values
+from smcjax.verbs.review import reviewed, wants_review
 
 
 class Replicates(eqx.Module):
@@ -105,7 +108,8 @@ def replicate(
         return collect(Runner(study, devices, memory, chunk_size), progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("A `checkpoint` cannot be written under jit, vmap or grad.")
-    return _shaped(study, map_runs(run_one, jnp.arange(study.size), study, devices=devices))
+    results = map_runs(run_one, jnp.arange(study.size), study, devices=devices)
+    return _shaped(study, _reviewed(study, results))
 
 
 def collect(
@@ -113,12 +117,34 @@ def collect(
 ) -> Replicates:
     """Run a study. Bad input that all runs share raises; any other failure is a warning."""
     study = runner.study
-    result = jax.device_put(_shaped(study, runner.run(progress, checkpoint, label)))
+    results = _reviewed(study, runner.run(progress, checkpoint, label))
+    result = jax.device_put(_shaped(study, results))
     codes = np.asarray(result.status.code)
     if np.isin(codes, (Code.INVALID_PARAMETER, Code.INVALID_DATA)).all():
         check_values(*study.case(0)[:2])
     warn_of(result.status)
     return result
+
+
+def _reviewed(study: Study, results: Any) -> Any:
+    """The runs on one model and data set share one second opinion."""
+    if not is_traced(results.status) and not np.any(wants_review(results.status, study.verb)):
+        return results
+    by_case = jax.tree.map(
+        lambda leaf: leaf.reshape(-1, study.shape[-1]),
+        Estimate(results.log_likelihood, results.status),
+    )
+    status = jax.tree.map(jnp.ravel, _review_each(study, by_case))
+    return dataclasses.replace(results, status=status)
+
+
+@eqx.filter_jit
+def _review_each(study: Study, by_case: Estimate) -> Status:
+    def review(case: tuple[Array, Estimate]) -> Status:
+        model, series, _ = study.case(case[0] * study.n_runs)
+        return reviewed(case[1], model, series, study.method, study.verb).status
+
+    return jax.lax.map(review, (jnp.arange(len(by_case.log_likelihood)), by_case))
 
 
 def _shaped(study: Study, results: Any) -> Replicates:

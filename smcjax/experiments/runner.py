@@ -14,10 +14,12 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from smcjax.data.options import check_count, check_number
+from smcjax.experiments.checkpoint import Checkpoint, fill
 from smcjax.experiments.study import Study, run_one
 from smcjax.runtime import storage
 from smcjax.runtime.devices import (
     Devices,
+    check_hosts_agree,
     count_workers,
     from_every_host,
     map_runs,
@@ -27,7 +29,6 @@ from smcjax.runtime.devices import (
 from smcjax.runtime.memory import check_memory, size_in_bytes
 
 DEFAULT_MEMORY = 1e9
-_KIND, _VERSION = "study", 1
 _SECONDS_A_CHUNK = 1.0
 _MOST_IN_TURN = 1024
 _SHORTEST_TIMING = 0.25
@@ -56,6 +57,7 @@ class Runner:
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
         self.study, self.devices, self.chunk_size = study, read_devices(devices), chunk_size
+        check_hosts_agree(study.identity, self.devices)
         # Hosts may differ in cores, but their chunks must have one shape.
         self.n_workers = int(from_every_host(count_workers(self.devices), self.devices).max())
         self.layout = _layout(study)
@@ -105,14 +107,16 @@ class Runner:
         """All results, along one axis."""
         total, leader = self.study.size, writes_files(self.devices)
         results = jax.tree.map(lambda one: np.zeros((total, *one.shape), one.dtype), self.layout)
-        file = None if checkpoint is None else _Checkpoint(Path(checkpoint), self)
-        done = 0 if file is None else file.resume(results)
+        file = (
+            None if checkpoint is None else Checkpoint(Path(checkpoint), self.study, self.devices)
+        )
+        done = 0 if file is None else file.resume(results, self.chunk)
         hidden = True if not leader else None if progress is None else not progress
         delay = 0 if progress else 2
         with tqdm(desc=label, total=total, initial=done, disable=hidden, delay=delay) as bar:
             while done < total:
                 runs = np.arange(done, min(total, done + self._next_size()))
-                _fill(results, done, self.chunk(runs))
+                fill(results, done, self.chunk(runs))
                 done += len(runs)
                 if file is not None and leader:
                     file.save(results, done, surely=done == total or self.chunk_size is not None)
@@ -146,36 +150,3 @@ def _working_bytes(study: Study) -> int:
     # Vectorised, both branches of a `cond` are alive at once, and each run has its own data.
     own_data = size_in_bytes(study.series) // (study.n_series or 1)
     return 2 * program.compiled.memory_analysis().temp_size_in_bytes + own_data
-
-
-def _fill(results: Any, start: int, part: Any) -> None:
-    for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-        whole[start : start + len(piece)] = piece
-
-
-class _Checkpoint:
-    def __init__(self, path: Path, runner: Runner) -> None:
-        if writes_files(runner.devices) and not path.parent.is_dir():
-            raise ValueError(f"The folder of `checkpoint`, {path.parent}, does not exist.")
-        self.path, self.devices, self.made_for = path, runner.devices, runner.study.identity()
-        self.due = 0.0
-
-    def resume(self, results: Any) -> int:
-        """Fill in the stored results, and return their number."""
-        done = 0
-        if self.path.exists():
-            stored = storage.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
-            _fill(results, 0, stored.restore(results))
-            done = stored.metadata["done"]
-        if len(set(from_every_host(done, self.devices))) > 1:
-            raise ValueError(f"The hosts see different files at {self.path}. Use a shared folder.")
-        return done
-
-    def save(self, results: Any, done: int, surely: bool) -> None:
-        """Writing takes at most a tenth of the time, unless it is to happen `surely`."""
-        if (began := time.perf_counter()) < self.due and not surely:
-            return
-        finished = jax.tree.map(lambda leaf: leaf[:done], results)
-        options: dict[str, Any] = {"metadata": {"done": done}, "made_for": self.made_for}
-        storage.save(self.path, _KIND, finished, version=_VERSION, **options)
-        self.due = began + 10 * (time.perf_counter() - began)

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from smcjax.core.model import Step
+from smcjax.core.status import Status
 from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
 from smcjax.inference.target import describe_method, particle_count, with_particles
 from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
 from smcjax.runtime import storage
 from smcjax.runtime.devices import map_runs, writes_files
+from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
-_KIND, _VERSION = "posterior checkpoint", 1
+_KIND, _VERSION = "posterior checkpoint", 2
 
 
 class Progress(NamedTuple):
@@ -42,12 +45,18 @@ class Checkpoint:
     path: Path
     seconds: float
     made_for: dict[str, Any]
+    steps: Step
 
     def save(self, progress: Progress) -> None:
+        model = progress.kernel.target.coordinates.template
         storage.save(
             self.path,
             _KIND,
-            {"sampler": progress.sampler, "draws": progress.draws() if progress.kept else None},
+            {
+                "sampler": progress.sampler,
+                "draws": progress.draws() if progress.kept else None,
+                "fingerprint": fingerprint(model, self.steps),
+            },
             version=_VERSION,
             metadata={
                 "n_batches": progress.n_done,
@@ -60,15 +69,26 @@ class Checkpoint:
         if not self.path.exists():
             return fresh
         stored = storage.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
+        check_fingerprint(stored, fresh.kernel.target.coordinates.template, self.steps)
         n_done = stored.metadata["n_batches"]
-        places: list[Any] = [0] * (len(Draw._fields) - 1) + [0 if fresh.kernel.keep_seeds else None]
+        places: dict[str, Any] = dict.fromkeys(Draw._fields, 0)
+        places |= {"status": Status.success(), "seeds": 0 if fresh.kernel.keep_seeds else None}
         sampling = n_done > len(fresh.sampler.history.positions)
+        if sampling and stored.version == 1:
+            stored = _with_statuses(stored)
         found = stored.restore(
-            {"sampler": fresh.sampler, "draws": Draw(*places) if sampling else None}
+            {"sampler": fresh.sampler, "draws": Draw(**places) if sampling else None}
         )
         kept: Any = (found["draws"],) if sampling else ()
         progress = Progress(fresh.kernel, jax.tree.map(jnp.asarray, found["sampler"]), kept, n_done)
         return progress.with_count(stored.metadata["n_particles"])
+
+
+def _with_statuses(stored: storage.Stored) -> storage.Stored:
+    """Version 1 kept no status with each draw."""
+    zeros = np.zeros(stored.arrays["draws/accepted"].shape, np.int32)
+    arrays = stored.arrays | {"draws/status/code": zeros, "draws/status/step": zeros - 1}
+    return dataclasses.replace(stored, arrays=arrays).with_whole_statuses()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import biject_to, constraints
 
 from smcjax.core.parameters import parameters, with_values
@@ -55,6 +55,20 @@ class Coordinates(eqx.Module):
             for leaf in jax.tree.leaves(parts[name]):
                 total += jnp.sum(to.log_abs_det_jacobian(leaf, to(leaf)))
         return total
+
+    def flat_values(self, position: Float[Array, " size"]) -> Float[Array, " entry"]:
+        return ravel_pytree(self.values(position))[0]
+
+    def bounded(self) -> Bool[Array, "size 2"]:
+        """Whether the values tend to a limit as each coordinate falls, and as it rises."""
+        size = len(self.start())
+
+        def settles(direction: Array) -> Array:
+            values = jax.vmap(self.flat_values)(jnp.outer(jnp.array([0.0, 10, 20]), direction))
+            near, far = jnp.abs(jnp.diff(values, axis=0)).max(axis=1)
+            return far < 0.01 * near
+
+        return jax.vmap(jax.vmap(settles))(jnp.stack([-jnp.eye(size), jnp.eye(size)], axis=1))
 
     def _transforms(self) -> dict[str, Any]:
         found = parameters(self.template)

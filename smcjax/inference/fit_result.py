@@ -7,11 +7,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smcjax.core.model import Model
-from smcjax.core.status import Status
+from smcjax.core.status import Code, Status, is_collapse, is_faulty_law
 from smcjax.core.trees import is_traced
 from smcjax.inference.coordinates import Coordinates
 from smcjax.inference.survey import Level, Summit
-from smcjax.inference.tables import format_table
+from smcjax.inference.tables import entries, format_table
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
 
@@ -19,12 +19,15 @@ _VERDICTS = (
     "Converged.",
     "Not converged: the log-likelihood is not finite. See `status`, and try another start.",
     "Not converged: the curvature is not that of a strict maximum. A parameter may be "
-    "unidentified or at its bound; fix it, give it a prior, or allow more steps.",
+    "unidentified; fix it, give it a prior, or allow more steps.",
     "Not converged: the gradient is not yet zero. Allow more steps, or fit again from here.",
     "Not converged: the Monte Carlo error is over a quarter of a standard error. "
     "Use more particles.",
     "Convergence was not checked, since no standard errors were computed.",
+    "No maximum inside the constraints.",
+    "Not converged: the likelihood cannot be trusted.",
 )
+_UNCHECKED, _AT_BOUND, _UNTRUSTED = 5, 6, 7
 
 
 class FitResult(eqx.Module):
@@ -39,6 +42,8 @@ class FitResult(eqx.Module):
         covariance: of the estimates, flattened in the order of their sorted names; or None.
         n_steps: how many steps the optimiser took.
         status: that of the likelihood at the fitted model.
+        at_bound: which entries are at a bound of their constraint. They have no standard error,
+            and those of the others are for these held there.
         algorithm: the method and the optimiser, in words.
     """
 
@@ -55,6 +60,7 @@ class FitResult(eqx.Module):
     _verdict: Int[Array, ""]
     n_parameters: int = eqx.field(static=True)
     algorithm: str = eqx.field(static=True)
+    at_bound: dict[str, PyTree] = eqx.field(default_factory=dict)
 
     @property
     def aic(self) -> Float[Array, ""]:
@@ -63,7 +69,16 @@ class FitResult(eqx.Module):
     @property
     def message(self) -> str:
         """Whether the fit converged; if not, why, and what to try."""
-        return _VERDICTS[int(self._verdict)]
+        verdict, told = int(self._verdict), [_VERDICTS[int(self._verdict)]]
+        names = ", ".join(f"`{name}`" for name, held in entries(self.at_bound).items() if held)
+        if names and verdict != _UNTRUSTED:
+            told.append(
+                f"{names}: at its bound, where it has no standard error; those of the others are "
+                "for it held there. For an interval, use smcjax.profile with maximise=True."
+            )
+        if not self.status.ok:
+            told.append(self.status.message)
+        return " ".join(told)
 
     def summary(self) -> str:
         columns = {
@@ -88,6 +103,7 @@ def assemble(
     position: Position,
     level: Level,
     summit: Summit | None,
+    held: Bool[Array, " size"] | None,
     n_steps: Int[Array, ""],
     algorithm: str,
 ) -> FitResult:
@@ -95,15 +111,20 @@ def assemble(
     estimates = coordinates.values(position)
     flat, unflatten = ravel_pytree(estimates)
     errors = noise = jnp.full_like(flat, jnp.nan)
-    covariance, verdict = None, jnp.array(5)
-    if summit is not None:
-        jacobian = jax.jacfwd(lambda point: ravel_pytree(coordinates.values(point))[0])(position)
-        jacobian = jnp.where(summit.definite, jacobian, jnp.nan)
+    covariance, verdict, bound = None, jnp.array(_UNCHECKED), jnp.zeros(len(flat), bool)
+    if summit is not None and held is not None:
+        slopes = jax.vmap(jax.jacfwd(coordinates.flat_values))(jnp.stack([position, 0 * position]))
+        # At a bound the slope itself may have rounded to zero.
+        bound = ((slopes != 0) & held[None, None]).any(axis=(0, 2))
+        jacobian = jnp.where(summit.definite & ~bound[:, None], slopes[0], jnp.nan)
         covariance = linalg.gram(jacobian @ summit.root)
         errors = jnp.sqrt(jnp.diagonal(covariance))
         noise = jnp.sqrt(jnp.diagonal(jacobian @ summit.step_noise @ jacobian.T))
-        faults = [~summit.definite, ~summit.settled, ~summit.precise]
-        verdict = jnp.select(faults, [2, 3, 4], 0)
+        faults = [~summit.definite, ~summit.settled, ~summit.precise, held.any()]
+        verdict = jnp.select(faults, [2, 3, 4, _AT_BOUND], 0)
+    code = level.status.code
+    to_blame = (code == Code.SEVERAL_MODES) & (verdict != 0) & (verdict != _UNCHECKED)
+    verdict = jnp.where(is_collapse(code) | is_faulty_law(code) | to_blame, _UNTRUSTED, verdict)
     verdict = jnp.where(jnp.isfinite(level.log_likelihood), verdict, 1)
     return FitResult(
         model=coordinates.model(position),
@@ -119,4 +140,5 @@ def assemble(
         _verdict=verdict,
         n_parameters=len(position),
         algorithm=algorithm,
+        at_bound=jax.tree.map(lambda entry: entry > 0, unflatten(bound.astype(flat.dtype))),
     )

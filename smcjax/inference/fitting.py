@@ -15,12 +15,15 @@ from tqdm import tqdm
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
+from smcjax.inference.edges import Edges
 from smcjax.inference.fit_result import FitResult, assemble
 from smcjax.inference.lbfgs import Lbfgs
 from smcjax.inference.objective import Driver, Objective, integer
+from smcjax.inference.slopes import is_biased, steadier, with_differences
 from smcjax.inference.survey import LIKELIHOOD_ERROR, Level, Repeats, Summit, find_summit
 from smcjax.inference.target import (
     Position,
@@ -31,11 +34,12 @@ from smcjax.inference.target import (
     read_target,
     with_particles,
 )
+from smcjax.twisting.twist import UNTWISTED
 from smcjax.verbs.checks import read_key, report
+from smcjax.verbs.review import reviewed, wants_review
 
 _SEARCH_PARTICLES = 128
 _MAX_CURVATURE_SIZE = 100
-_MAX_DIFFERENCES_SIZE = 8
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 
@@ -114,8 +118,10 @@ class _Ascent(NamedTuple):
     position: Position
     level: Level | None
     summit: Summit | None
+    held: Array | None
     n_steps: Array
-    algorithm: str
+    method: Method
+    search: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,34 +136,55 @@ class _Plan:
     def fit(self, starts: Array, method: Method, smooth: Method | None) -> FitResult:
         # Traced code cannot branch on a measurement without compiling both ways.
         may_switch = self.driver.eager and method.random
-        ascent = None
+        ascent, biased = None, False
         if smooth is not None:
             objective, level = self._open(smooth, starts[0])
             if not may_switch or (level is not None and level.spread < _SPREAD_AT_START):
                 self._check_start(level, starts)
-                ascent = self._climb(objective, starts, smooth=True)
-                if may_switch:
+                checked = self._checked(objective, starts[0], smooth=True)
+                # What jumps for a fixed key is no smooth form.
+                biased = may_switch and checked is not objective
+                if not biased:
+                    ascent = self._climb(checked, starts, smooth=True)
+                if may_switch and ascent is not None:
                     level = ascent.level or self._measure(objective, ascent.position, 8)
                     if not level.spread < _SPREAD_AT_END:
                         starts, ascent = ascent.position[None], None
         if ascent is None:
             objective, level = self._open(method, starts[0])
             self._check_start(level, starts)
-            ascent = self._climb(objective, starts, smooth=False)
+            if biased:
+                objective = with_differences(objective)
+            ascent = self._climb(self._checked(objective, starts[0], False), starts, smooth=False)
 
-        level = ascent.level
+        position, level, target = ascent.position, ascent.level, self.target
         if level is None or (may_switch and not level.error <= LIKELIHOOD_ERROR):
-            level = self._measure(Objective(self.target, method, self.key, "none"), ascent.position)
-        return assemble(self.target.coordinates, ascent.position, level, *ascent[2:])
+            level = self._measure(self._objective(method, position, "none"), position)
+        if is_traced(level) or wants_review(jax.device_get(level.status), "fit"):
+            estimate = Estimate(level.log_likelihood, level.status)
+            model = target.coordinates.model(position)
+            level = level._replace(
+                status=reviewed(estimate, model, target.series, method, "fit").status
+            )
+        name = describe_method(ascent.method)
+        if self.driver.eager and level.status._note == UNTWISTED:
+            name = name.replace("Twisted", "Bootstrap")
+        summit, n_steps, held = ascent.summit, ascent.n_steps, ascent.held
+        algorithm = f"{name} by {ascent.search}"
+        return assemble(target.coordinates, position, level, summit, held, n_steps, algorithm)
+
+    def _objective(self, method: Method, like: Position, gradient: str = "autodiff") -> Objective:
+        free = jnp.asarray(np.full(like.shape, np.nan, like.dtype))
+        return Objective(self.target, method, self.key, free, gradient)
 
     def _open(self, method: Method, start: Position) -> tuple[Objective, Level | None]:
         """The objective with the gradient that it has, and if eager, its level at the start."""
-        objective = Objective(self.target, method, self.key)
+        objective = self._objective(method, start)
         try:
             eqx.filter_eval_shape(objective, Repeats.at(start, 1).ask())
         except TypeError:
             # An error that is not about the derivative comes up again at the first evaluation.
-            objective = dataclasses.replace(objective, gradient="differences")
+            objective = with_differences(objective)
         return objective, self._measure(objective, start, 4) if self.driver.eager else None
 
     def _check_start(self, level: Level | None, starts: Array) -> None:
@@ -172,21 +199,21 @@ class _Plan:
         return self.driver.run(repeats, objective, "likelihood").level()
 
     def _steadier(self, objective: Objective, position: Position) -> Objective:
-        """Switch to differences where they are less noisy.
+        return steadier(objective, position) if self.driver.eager else objective
 
-        Dynamics that magnify small changes give the derivative along a path a huge variance.
-        """
-        small = len(position) <= _MAX_DIFFERENCES_SIZE
-        if not (self.driver.eager and small and objective.gradient == "autodiff"):
+    def _checked(self, objective: Objective, position: Position, smooth: bool) -> Objective:
+        """The objective with differences, if autodiff is seen to be biased."""
+        testable = self.driver.eager and objective.gradient == "autodiff"
+        if not (testable and is_biased(objective, position, smooth)):
             return objective
-        rival = dataclasses.replace(objective, gradient="differences")
-        queries = [Repeats.at(position, 1, integer(2**28 + run)).ask() for run in range(16)]
-        own, other = (
-            np.var([candidate(query).gradient for query in queries], axis=0).sum()
-            for candidate in (objective, rival)
+        warnings.warn(
+            "The gradient of the log-likelihood disagrees with its differences, so fit uses those. "
+            "Do not trust jax.grad for this model: look for a log_prob that leaves out part of the "
+            "draws, a law that jumps as the state moves, or a rule that alters derivatives.",
+            RuntimeWarning,
+            stacklevel=4,
         )
-        # A few draws understate a heavy tail, so a near tie goes to differences.
-        return rival if np.isfinite(other) and not 2 * own <= other else objective
+        return with_differences(objective)
 
     def _climb(self, objective: Objective, starts: Array, *, smooth: bool) -> _Ascent:
         max_steps, optimiser, name = integer(self.max_steps), self.optimiser, "your optimiser"
@@ -208,15 +235,23 @@ class _Plan:
             searches = self.driver.run(jax.vmap(begin)(starts), objective, name)
             search = take(searches, jnp.argmax(searches.value))
 
-        method = objective.method
-        algorithm = f"{describe_method(method)} by {name}"
+        method, position = objective.method, search.position
         if not self.survey:
-            return _Ascent(search.position, None, None, search.n_steps, algorithm)
+            return _Ascent(position, None, None, None, search.n_steps, method, name)
         if not smooth:
-            objective = self._steadier(objective, search.position)
-        summit = find_summit(self.driver, objective, search.position, smooth, ~search.cut_short)
+            objective = self._steadier(objective, position)
+        held = self._at_bounds(objective, position, smooth or not method.random)
+        objective = dataclasses.replace(objective, anchor=jnp.where(held, position, jnp.nan))
+        summit = find_summit(self.driver, objective, position, smooth, ~search.cut_short)
         position, level = _last_step(self.target, summit) if method.random else summit[:2]
-        return _Ascent(position, level, summit, search.n_steps, algorithm)
+        return _Ascent(position, level, summit, held, search.n_steps, method, name)
+
+    def _at_bounds(self, objective: Objective, position: Position, smooth: bool) -> Array:
+        if not self.driver.eager:
+            # Here the objective is compiled again anyway, so leave its gradient out.
+            objective = dataclasses.replace(objective, gradient="none")
+        edges = Edges.at(self.target.coordinates, position, smooth)
+        return self.driver.run(edges, objective, "bounds").held
 
 
 @eqx.filter_jit

@@ -81,6 +81,8 @@ class Stage(NamedTuple):
 
 
 class Draw(NamedTuple):
+    """The chain after a step. `change` and `status` are those of the proposal."""
+
     position: Position
     log_likelihood: Scalar
     accepted: Bool[Array, ""]
@@ -88,6 +90,7 @@ class Draw(NamedTuple):
     failed: Bool[Array, ""]
     multimodal: Bool[Array, ""]
     change: Scalar
+    status: Status
     seeds: UInt32[Array, "block 2"] | None
 
 
@@ -150,6 +153,7 @@ class Kernel(eqx.Module):
             jnp.isnan(estimate),
             accepted & (found.status.code == Code.SEVERAL_MODES),
             change,
+            found.status,
             point.seeds if self.keep_seeds else None,
         )
         return Chain(point, log_scale, chain.seed), draw

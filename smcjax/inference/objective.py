@@ -49,17 +49,22 @@ class Objective(eqx.Module):
 
     Attributes:
         gradient: "autodiff", "differences" for a method that has no derivative, or "none".
+        anchor: where not NaN, a coordinate is held at this value. The objective is then a unit
+            parabola in it, so that searches and surveys need no special case.
     """
 
     target: Target
     method: Method
     key: Any
+    anchor: Position
     gradient: str = eqx.field(static=True, default="autodiff")
 
     def value(self, position: Position, stream: Int[Array, ""]) -> tuple[Array, Any]:
         key = jax.random.fold_in(self.key, stream) if self.method.random else None
-        estimate = self.target.estimate(position, self.method, key)
-        return estimate.log_likelihood + self.target.log_prior(position), estimate
+        pinned = jnp.where(jnp.isnan(self.anchor), position, self.anchor)
+        estimate = self.target.estimate(pinned, self.method, key)
+        log_prior = self.target.log_prior(pinned) - ((position - pinned) ** 2).sum() / 2
+        return estimate.log_likelihood + log_prior, estimate
 
     @eqx.filter_jit
     def __call__(self, query: Query) -> Evaluation:

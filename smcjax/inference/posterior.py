@@ -6,16 +6,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpyro import diagnostics
 
 from smcjax.core.method import Method
+from smcjax.core.status import Code, Status, is_collapse
 from smcjax.core.trees import is_traced
+from smcjax.inference import convergence
 from smcjax.inference.tables import entries, format_table, named_arrays
 from smcjax.inference.target import describe_method
 
-_MAX_R_HAT, _MIN_ACCEPTANCE = 1.1, 0.02
+_MAX_R_HAT, _MIN_ACCEPTANCE = 1.01, 0.02
+# For each chain, up to four.
+_MIN_ESS = 100
+_OFTEN = 0.25
 _LONG_STAY, _LONG_SHARE = 100, 0.2
 
 
@@ -28,6 +34,9 @@ class PosteriorResult(eqx.Module):
         accepted: whether each draw is a new one.
         n_failed: for each chain, the proposals refused because their estimate was NaN.
         n_multimodal: for each chain, the accepted proposals with the status `SEVERAL_MODES`.
+        n_collapsed: for each chain, the proposals whose weights collapsed. The chain is exact all
+            the same, but may mix badly.
+        status: the gravest caution that the likelihood gave after warm-up, or OK.
         log_likelihood_variance: of the estimate, measured during warm-up. With correlated moves,
             it is the part that does not cancel in the acceptance ratio.
         paths: (chain, path, time, ...), state paths if asked for.
@@ -46,6 +55,8 @@ class PosteriorResult(eqx.Module):
     path_draws: Int[Array, " path"] | None
     method: Method
     sampler: str = eqx.field(static=True)
+    n_collapsed: Int[Array, " chain"] = eqx.field(default_factory=lambda: jnp.zeros(1, int))
+    status: Status = eqx.field(default_factory=Status.success)
 
     @property
     def acceptance_rate(self) -> Float[Array, " chain"]:
@@ -53,13 +64,23 @@ class PosteriorResult(eqx.Module):
 
     @property
     def r_hat(self) -> dict[str, PyTree]:
-        """Split R-hat; NaN for an entry that never varies."""
-        return self._diagnose(diagnostics.split_gelman_rubin)
+        """Split R-hat on ranks, or folded ranks if larger; NaN for an entry that never varies."""
+        return self._diagnose(convergence.r_hat)
 
     @property
     def ess(self) -> dict[str, PyTree]:
         """The effective sample size of each mean, over all chains."""
         return self._diagnose(diagnostics.effective_sample_size)
+
+    @property
+    def ess_bulk(self) -> dict[str, PyTree]:
+        """The effective sample size of the ranks, which speaks for the centre of the posterior."""
+        return self._diagnose(convergence.bulk_ess)
+
+    @property
+    def ess_tail(self) -> dict[str, PyTree]:
+        """The effective sample size of the 5% or the 95% quantile, whichever is less."""
+        return self._diagnose(convergence.tail_ess)
 
     @property
     def iact(self) -> dict[str, PyTree]:
@@ -82,6 +103,22 @@ class PosteriorResult(eqx.Module):
                 break
         if apart := [name for name, value in entries(self.r_hat).items() if value > _MAX_R_HAT]:
             found.append(f"R-hat is over {_MAX_R_HAT} for {apart}. Warm up and sample for longer.")
+        least = _MIN_ESS * min(len(self.accepted), 4)
+        sizes = entries(jax.tree.map(np.fmin, self.ess_bulk, self.ess_tail))
+        if few := [name for name, size in sizes.items() if size < least]:
+            found.append(
+                f"The bulk or tail ESS is under {least} for {few}, so their quantiles are rough "
+                "and R-hat is unsure. Sample for longer."
+            )
+        code, method = int(self.status.code), describe_method(self.method)
+        if is_collapse(code):
+            if found and (share := self.n_collapsed.sum() / self.accepted.size) > _OFTEN:
+                cause = (
+                    f"The likely cause of poor mixing is that {share:.0%} of the runs of {method}"
+                )
+                found.insert(0, f"{cause} gave {self.status.message}")
+        elif code != Code.OK:
+            found.insert(0, f"The likelihood of {method} gave {self.status.message}")
         if n_failed := int(self.n_failed.sum()):
             found.append(
                 f"{n_failed} proposals were refused because their log-likelihood was NaN. If such "
@@ -100,7 +137,8 @@ class PosteriorResult(eqx.Module):
             "sd": self._over_draws(lambda draws: draws.std(axis=(0, 1))),
             "5%": self._over_draws(lambda draws: np.quantile(draws, 0.05, axis=(0, 1))),
             "95%": self._over_draws(lambda draws: np.quantile(draws, 0.95, axis=(0, 1))),
-            "ESS": self.ess,
+            "bulk ESS": self.ess_bulk,
+            "tail ESS": self.ess_tail,
             "IACT": self.iact,
             "R-hat": self.r_hat,
         }

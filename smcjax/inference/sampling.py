@@ -14,6 +14,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from smcjax.core.method import Method, SmoothRequest
 from smcjax.core.model import Model
+from smcjax.core.results import Estimate
+from smcjax.core.status import Code, Status, is_collapse, is_faulty_law
 from smcjax.core.trees import is_traced, take
 from smcjax.data.options import check_choice, check_count, check_number
 from smcjax.gaussian.laplace import Laplace
@@ -30,8 +32,10 @@ from smcjax.inference.target import (
     with_particles,
 )
 from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
-from smcjax.runtime.devices import Devices, map_runs
+from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
 from smcjax.verbs.checks import read_key
+from smcjax.verbs.fingerprint import steps_of
+from smcjax.verbs.review import reviewed
 
 SAMPLERS = ("auto", "mixture", "random_walk", "hamiltonian")
 _MAX_MIXTURE_SIZE = 10
@@ -51,6 +55,7 @@ def sample_posterior(
     n_samples: int = 1000,
     n_chains: int = 4,
     n_warmup: int | None = None,
+    start_spread: float = 0.0,
     sampler: str = "auto",
     screen: bool = False,
     surrogate: Method | None = None,
@@ -63,7 +68,7 @@ def sample_posterior(
     devices: Devices = None,
     progress: bool | None = None,
 ) -> PosteriorResult:
-    """Draw from the exact posterior of the parameters. Every chain starts at the model's values.
+    """Draw from the exact posterior of the parameters, starting from the model's values.
 
     The first arguments are those of `log_likelihood`.
 
@@ -73,6 +78,8 @@ def sample_posterior(
         fixed: names of parameters to leave as they are.
         n_samples: the draws to keep from each chain.
         n_warmup: the steps that each chain first spends adapting, rounded up to a multiple of 25.
+        start_spread: start each chain at its own point, with noise of this standard deviation on
+            the unconstrained scale, such as 1. R-hat can then reveal other modes.
         sampler: "random_walk"; "mixture", which adds independence proposals fitted in warm-up;
             or "hamiltonian", which follows the surrogate's gradient. "auto" is "mixture", or
             "hamiltonian" for over 10 free numbers where a deterministic surrogate serves.
@@ -91,6 +98,7 @@ def sample_posterior(
         progress: show a progress bar; by default only on a terminal.
     """
     _check_options(n_samples, n_chains, n_warmup, n_paths, sampler, correlation, checkpoint_seconds)
+    check_number("start_spread", start_spread, "finite and at least 0", lambda s: 0 <= s < np.inf)
     read_key(key, "sample_posterior")
     target, chosen, start = read_target(
         "sample_posterior", model, y, method, key, inputs, times, fixed, prior
@@ -117,16 +125,21 @@ def sample_posterior(
         n_warmup = 500 if sampler == "hamiltonian" else max(500, 800 * len(start) // n_chains)
     n_batches = -(-n_warmup // BATCH)
     schedule = Schedule(n_batches, n_batches - (-n_samples // BATCH), tune_particles, devices)
-    state = start_sampler(kernel, start, key, n_chains, n_batches)
+    state = start_sampler(kernel, start, key, n_chains, n_batches, float(start_spread))
     if n_paths:
         # A method that cannot smooth says so before the run.
         eqx.filter_eval_shape(_draw_path, (start, state.chains.point.seeds[0]), kernel)
 
     if eager:
+
+        def identity() -> dict[str, Any]:
+            return _identity(kernel, key, n_chains, schedule, float(start_spread))
+
+        check_hosts_agree(lambda: identity() | {"n_samples": int(n_samples)}, devices)
         file = None
         if checkpoint is not None:
-            made_for = _identity(kernel, key, n_chains, schedule)
-            file = Checkpoint(Path(checkpoint), checkpoint_seconds, made_for)
+            steps = steps_of(target.coordinates.template, target.series)
+            file = Checkpoint(Path(checkpoint), checkpoint_seconds, identity(), steps)
         done = schedule.run(Progress(kernel, state), file, progress)
         kernel, state, draws = done.kernel, done.sampler, done.draws()
     else:
@@ -208,7 +221,9 @@ def _settle_sampler(
     return sampler, surrogate
 
 
-def _identity(kernel: Kernel, key: Any, n_chains: int, schedule: Schedule) -> dict[str, Any]:
+def _identity(
+    kernel: Kernel, key: Any, n_chains: int, schedule: Schedule, spread: float
+) -> dict[str, Any]:
     """All that the draws depend on."""
     target = kernel.target
     return {
@@ -227,6 +242,8 @@ def _identity(kernel: Kernel, key: Any, n_chains: int, schedule: Schedule) -> di
             "correlation": kernel.correlation,
             "tune_particles": schedule.tune_particles,
             "paths": bool(kernel.keep_seeds),
+            # Files of version 1 have no such entry.
+            **({"start_spread": spread} if spread else {}),
         },
     }
 
@@ -268,12 +285,32 @@ def _collect(
         accepted=jnp.asarray(draws.accepted),
         n_failed=jnp.asarray(draws.failed.sum(axis=1)),
         n_multimodal=jnp.asarray(draws.multimodal.sum(axis=1)),
+        n_collapsed=jnp.asarray(is_collapse(draws.status.code).sum(axis=1)),
+        status=_main_caution(kernel, draws),
         log_likelihood_variance=variance,
         paths=paths,
         path_draws=None if where is None else jnp.asarray(where),
         method=kernel.method,
         sampler=kernel.sampler,
     )
+
+
+def _main_caution(kernel: Kernel, draws: Draw) -> Status:
+    """A faulty law at a kept draw, else a second opinion on the last one, else any collapse."""
+    xp: Any = jnp if is_traced(draws) else np
+    status, accepted = jax.tree.map(xp.ravel, (draws.status, draws.accepted))
+    rank = xp.where(accepted & is_faulty_law(status.code), 2, is_collapse(status.code))
+    worst = take(status, xp.argmax(rank))
+    worst = jax.tree.map(lambda a, b: xp.where(rank.max() > 0, a, b), worst, Status.success())
+    if xp is np and accepted.any() and rank.max() < 2:
+        last = np.unravel_index(np.flatnonzero(accepted)[-1], draws.accepted.shape)
+        draw, target = take(draws, last), kernel.target
+        if draw.status.in_doubt:
+            estimate = Estimate(draw.log_likelihood, draw.status)
+            model = target.coordinates.model(jnp.asarray(draw.position))
+            found = reviewed(estimate, model, target.series, kernel.method, "log_likelihood").status
+            worst = found if found.code == Code.SEVERAL_MODES else worst
+    return jax.tree.map(jnp.asarray, worst)
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.status import Status
+from smcjax.core.status import Status, is_collapse
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.objective import (
     Driver,
@@ -77,6 +77,8 @@ class Repeats(Search):
     position: Position
     log_likelihoods: Float[Array, " draw"]
     status: Status
+    collapse: Status
+    n_collapsed: Int[Array, ""]
     first_stream: Int[Array, ""]
     count: Int[Array, ""]
     done: Bool[Array, ""]
@@ -85,16 +87,22 @@ class Repeats(Search):
     @eqx.filter_jit
     def at(position: Position, n_draws: int, first_stream: Any = _FIRST_STREAM // 2) -> "Repeats":
         empty, no = jnp.zeros(n_draws), jnp.array(False)
-        return Repeats(position, empty, Status.success(), integer(first_stream), integer(0), no)
+        ok, zero = Status.success(), integer(0)
+        return Repeats(position, empty, ok, ok, zero, integer(first_stream), zero, no)
 
     def ask(self) -> Query:
         return Query(self.position, self.first_stream + self.count, 0.05 * magnitude(self.position))
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
+        collapsed, status = is_collapse(found.status.code), found.status
         new = dataclasses.replace(
             self,
             log_likelihoods=self.log_likelihoods.at[self.count].set(found.log_likelihood),
-            status=self.status.merge(found.status),
+            status=self.status.merge(
+                select(collapsed, Status.success().doubting(True, status.step), status)
+            ),
+            collapse=select(collapsed, status, self.collapse),
+            n_collapsed=self.n_collapsed + collapsed,
             count=self.count + 1,
         )
         precise = (new.count >= _MIN_DRAWS) & ~(new.level().error > LIKELIHOOD_ERROR)
@@ -110,7 +118,11 @@ class Repeats(Search):
         values, filled, n = self.log_likelihoods, self.filled, self.count.astype(float)
         pooled = jax.nn.logsumexp(jnp.where(filled, values, -jnp.inf)) - jnp.log(n)
         error = jnp.std(jnp.exp(values - pooled), where=filled) / jnp.sqrt(jnp.maximum(n - 1, 1))
-        return Level(pooled, error, jnp.std(values - pooled, where=filled), self.status)
+        # The pooled estimate survives a collapse in a few of its runs.
+        status = select(
+            4 * self.n_collapsed > self.count, self.status.merge(self.collapse), self.status
+        )
+        return Level(pooled, error, jnp.std(values - pooled, where=filled), status)
 
 
 class Survey(Search):

@@ -45,14 +45,26 @@ class Sampler(NamedTuple):
 
 @eqx.filter_jit
 def start_sampler(
-    kernel: Kernel, position: Position, key: Array, n_chains: int, n_batches: int
+    kernel: Kernel, position: Position, key: Array, n_chains: int, n_batches: int, spread: float
 ) -> Sampler:
     noises = jax.vmap(Noise.from_key(key).child)(jnp.arange(n_chains))
-    chains = jax.vmap(kernel.start, (None, 0))(position, noises)
+
+    def start(noise: Noise) -> Chain:
+        own = _scattered(kernel, position, spread, noise.substream(4)) if spread else position
+        return kernel.start(own, noise)
+
+    chains = jax.vmap(start)(noises)
     root, zero = 0.1 * jnp.eye(len(position)), jnp.zeros(())
     positions = jnp.zeros((n_batches, BATCH * n_chains, len(position)))
     history = History(positions, *[jnp.zeros(n_batches)] * 4)
     return Sampler(chains, Tuning(root, StudentMixture.around(position, root), zero, zero), history)
+
+
+def _scattered(kernel: Kernel, position: Position, spread: float, noise: Noise) -> Position:
+    """A random start, drawn back towards `position` until the prior allows it."""
+    shares = jnp.append(0.7 ** jnp.arange(20), 0)
+    trials = position[None] + spread * shares[:, None] * noise.normal((1, len(position)))
+    return trials[jnp.argmax(jnp.isfinite(jax.vmap(kernel.target.log_prior)(trials)))]
 
 
 def _n_probing(n_batches: int) -> int:

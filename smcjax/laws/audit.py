@@ -68,7 +68,7 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
         return Status.success()
     notes = jnp.array([note(f"In `{source}`, {words}.") for source, words in faults], jnp.int32)
     row, which = jnp.divmod(jnp.argmax(table := jnp.stack(list(faults.values()), 1)), len(notes))
-    return Status.when(table.any(), Code.INVALID_LAW, index[row], notes[which])
+    return Status.when(table[row, which], Code.INVALID_LAW, index[row], notes[which])
 
 
 def check_density(model: Model, data: Data, visits: Visits) -> Status:

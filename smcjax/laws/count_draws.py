@@ -13,7 +13,7 @@ Values = Float[Array, "..."]
 Counts = Int[Array, "..."]
 
 # Here the expansion is within 1e-6 of the law in total variation, and its error falls as σ⁻³.
-_WIDE = 1000.0
+_WIDE, _MANY = 1000.0, 1e5
 
 
 def quantile_offset(normal: Values, variance: Values, chance: ArrayLike) -> Values:
@@ -32,6 +32,7 @@ def _wide(key: PRNGKeyArray, mean: Values, variance: Values, chance: ArrayLike) 
     return jnp.where(mean + 8 * jnp.sqrt(variance) < float(most), count, most)
 
 
+@jax.jit
 def poisson(key: PRNGKeyArray, mean: ArrayLike) -> Counts:
     mean = jax.lax.stop_gradient(jnp.asarray(mean, float))
     wide = mean > _WIDE
@@ -39,16 +40,18 @@ def poisson(key: PRNGKeyArray, mean: ArrayLike) -> Counts:
     return jnp.where(wide, _wide(key, mean, mean, 0.0), narrow)
 
 
+@jax.jit
 def binomial(key: PRNGKeyArray, trials: ArrayLike, chance: ArrayLike) -> Counts:
     chance = jnp.clip(jax.lax.stop_gradient(jnp.asarray(chance, float)), 0, 1)
     trials, chance = jnp.broadcast_arrays(jnp.asarray(trials).astype(int), chance)
     rare, size = jnp.minimum(chance, 1 - chance), trials.astype(float)
     variance = size * rare * (1 - rare)
     wide = variance > _WIDE
-    # With so many trials JAX's sampler loses digits, while the count is all but Poisson.
-    sparse = ~wide & (size * jnp.finfo(size.dtype).eps > 1e-2)
+    # With so many trials JAX's sampler loses its digits in float32.
+    sparse = ~wide & (size > _MANY) & (size.dtype == jnp.float32)
     narrow = jax.random.binomial(key, jnp.where(wide | sparse, 0, size), rare).astype(int)
-    narrow += _sparse(jax.random.fold_in(key, 2), jnp.where(sparse, size, 0), rare)
+    if size.dtype == jnp.float32:
+        narrow += _sparse(jax.random.fold_in(key, 2), jnp.where(sparse, size, 0), rare)
     count = jnp.where(wide, _wide(key, size * rare, variance, rare), narrow)
     return jnp.where(chance > 0.5, trials - count, count)
 
@@ -67,6 +70,7 @@ def _sparse(key: PRNGKeyArray, trials: Values, chance: Values) -> Counts:
     return darts - jax.random.poisson(repeats_key, pairs * (1 - (darts - 2) / (3 * size)))
 
 
+@jax.jit
 def multinomial(key: PRNGKeyArray, total: ArrayLike, chances: Float[Array, "*batch k"]) -> Counts:
     """Each category takes a binomial share of what the earlier ones left."""
     chances = jnp.moveaxis(jax.lax.stop_gradient(chances), -1, 0)

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from smcjax.core.method import Method
-from smcjax.core.model import Model
+from smcjax.core.model import Model, Step
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
 from smcjax.online.clock import Clock
-from smcjax.online.state import OnlineState
+from smcjax.online.state import OnlineState, traced_observation_shape
 from smcjax.runtime import storage
 from smcjax.verbs.checks import read_model
+from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
-_KIND, _VERSION = "online state", 1
+_KIND, _VERSION = "online state", 2
+_N_PLAIN_STEPS = 64
 _FIELDS = ("key", "status", "clock", "total", "last_label", "previous_observation", "carry")
 
 
@@ -28,6 +30,8 @@ def save_state(path: storage.FilePath, state: OnlineState) -> None:
             f"got {type(state).__name__}."
         )
     arrays = {name: getattr(state, name) for name in _FIELDS}
+    if (steps := _plain_steps(state.model)) is not None:
+        arrays["fingerprint"] = fingerprint(state.model, steps)
     made_for = {"model": state.model, "method": state.method}
     storage.save(path, _KIND, arrays, version=_VERSION, made_for=made_for)
 
@@ -50,6 +54,7 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
                 "which a file cannot. Pass the same `method` to load_state."
             ) from error
     stored.check(method=method)
+    check_fingerprint(stored, model, _plain_steps(model))
     arrays = jax.tree.map(jnp.asarray, stored.arrays)
 
     def under(prefix: str) -> dict[str, Any]:
@@ -66,6 +71,15 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
         arrays.get("previous_observation"),
         under("carry/") or None,
     )
+
+
+@eqx.filter_jit
+def _plain_steps(model: Model) -> Step | None:
+    """Steps for a fingerprint; None for a model that reads `inputs`, which no state keeps."""
+    if (shape := traced_observation_shape(model, None)) is None:
+        return None
+    index = jnp.arange(_N_PLAIN_STEPS)
+    return Step(index, 1.0 * index, jnp.ones(len(index)), None, jnp.ones((len(index), *shape)))
 
 
 def _rebuild(description: Any) -> Any:

@@ -43,8 +43,8 @@ def judge_weights(
     noisy = (
         jnp.where(renewed, jnp.minimum(1 / ess - 1 / n, _STEP_VARIANCE), 0).sum() > _MOST_VARIANCE
     )
-    step = jnp.where(collapsed.any(), jnp.argmax(collapsed), worst)
-    status = Status.when(collapsed.any() | noisy, Code.WEIGHTS_COLLAPSED, step)
+    status = Status.first(collapsed, Code.WEIGHTS_COLLAPSED)
+    status = status.merge(Status.when(noisy, Code.WEIGHTS_COLLAPSED, worst))
     # Two steps that favour the same few particles act as one that is far worse than either.
     kept = jnp.where(renewed, ess / n, 1)
     left = ess * jnp.append(1, kept[:-1])

@@ -22,9 +22,10 @@ from smcjax.laws.rows import Data
 from smcjax.laws.sampling import normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Loop, Move, Population
+from smcjax.runtime.kernels import stored
 from smcjax.runtime.noise import Noise
 
-N_SCOUTS = 8
+_N_FIRST, _N_SCOUTS = 3, 8
 # All the scouts together take about this many steps of one particle, whatever the series.
 _WORK = 2**21
 _FEWEST, _MOST = 64, 2048
@@ -46,17 +47,29 @@ class Opinion(NamedTuple):
 
 def scout_size(n_rows: int) -> int:
     """The particles of each scout."""
-    return min(max(2 ** int(math.log2(_WORK / (N_SCOUTS * n_rows))), _FEWEST), _MOST)
+    return min(max(2 ** int(math.log2(_WORK / (_N_SCOUTS * n_rows))), _FEWEST), _MOST)
 
 
-def send_scouts(model: Model, data: Data) -> Opinion:
-    """Their noise is fixed, so one opinion serves all the runs on this model and data."""
-    loop = Loop(scout_size(len(data)), 0.5, "systematic")
-    noises = jax.vmap(Noise(jnp.array([7, 11], jnp.uint32)).child)(jnp.arange(N_SCOUTS))
-    values = jax.lax.map(lambda noise: loop.run(_Scout(model), data, noise).estimate, noises)
-    values = values.log_likelihood
-    pooled = jax.nn.logsumexp(values) - math.log(N_SCOUTS)
-    return Opinion(pooled, jnp.std(jnp.exp(values - pooled), ddof=1) / math.sqrt(N_SCOUTS))
+def send_scouts(model: Model, data: Data, bar: Float[Array, ""]) -> Opinion:
+    """The later scouts go only if one of the first ends above `bar`.
+
+    Their noise is fixed, so one opinion serves all the runs on this model and data.
+    """
+    loop, seed = Loop(scout_size(len(data)), 0.5, "systematic"), jnp.array([7, 11], jnp.uint32)
+
+    def send(sent: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, values = sent
+        run = loop.run(_Scout(model), data, Noise(seed).child(count))
+        return count + 1, values.at[count].set(run.estimate.log_likelihood)
+
+    def go_on(sent: tuple[Array, Array]) -> Array:
+        return (sent[0] < _N_FIRST) | ((sent[0] < _N_SCOUTS) & (sent[1].max() > bar))
+
+    none = jnp.full(_N_SCOUTS, -jnp.inf, float)
+    count, values = jax.lax.while_loop(go_on, send, (jnp.array(0), none))
+    pooled = jax.nn.logsumexp(values) - jnp.log(count)
+    spread = jnp.std(jnp.exp(values - pooled), ddof=1, where=jnp.arange(_N_SCOUTS) < count)
+    return Opinion(pooled, spread / jnp.sqrt(count))
 
 
 class _Spread(NamedTuple):
@@ -88,20 +101,19 @@ class _Scout(StateProposal):
         def state(parent: Any, shock: Array) -> Array:
             return as_gaussian(prior(parent)).from_noise(shock)  # type: ignore[union-attr]
 
-        def try_spread(spread: _Spread, noise: Noise) -> tuple[Move, Array]:
-            shocks, log_ratios = spread.draw(normals_for(prior, parents, n, noise), noise)
+        def weigh(shocks: Array, log_ratios: LogWeights) -> tuple[Move, LogWeights]:
             states = jax.vmap(state)(parents, shocks)
             fit = _without_nan(self.log_observation(states, row))
-            best = shocks[jnp.argmax(fit - (shocks**2).sum(axis=1) / 2)]
-            return Move(jnp.nan_to_num(states), fit + log_ratios), best
+            return Move(jnp.nan_to_num(states), fit + log_ratios), fit
 
-        size = jax.eval_shape(lambda: normals_for(prior, parents, 1, noise)).shape[1]
         if parents is not None:
-            shares, scales = np.array([1 - _LONG_SHARE, _LONG_SHARE]), np.array([1, _LONG_STEP])
-            return try_spread(_Spread(shares, jnp.zeros((2, size)), scales), noise)[0]
+            return weigh(*_some_long(normals_for(prior, parents, n, noise), noise))[0]
+        size = jax.eval_shape(lambda: normals_for(prior, parents, 1, noise)).shape[1]
 
         def search(centre: Array, noise: Noise) -> tuple[Array, Move]:
-            return try_spread(_start_spread(centre), noise)[::-1]
+            shocks, log_ratios = _start_spread(centre).draw(noise.normal((n, size)), noise)
+            move, fit = weigh(shocks, log_ratios)
+            return shocks[jnp.argmax(fit - (shocks**2).sum(axis=1) / 2)], move
 
         noises = jax.vmap(noise.child)(jnp.arange(_START_SEARCHES))
         return take(jax.lax.scan(search, jnp.zeros(size), noises)[1], -1)
@@ -109,6 +121,16 @@ class _Scout(StateProposal):
     def look_ahead(self, population: Population, row: Data) -> LogWeights:
         # Ancestors are then drawn by the square roots of their weights.
         return -(population.log_weights - population.log_weights.max()) / 2
+
+
+def _some_long(normals: Float[Array, "n r"], noise: Noise) -> tuple[Array, LogWeights]:
+    """Stretch a share of the noises. Also returns the log of their standard density over that."""
+    shocks = jnp.where(noise.uniform((len(normals), 1)) < _LONG_SHARE, _LONG_STEP, 1.0) * normals
+    log_long = (1 - _LONG_STEP**-2) * (shocks**2).sum(axis=1) / 2
+    log_long += math.log(_LONG_SHARE) - normals.shape[1] * math.log(_LONG_STEP)
+    # The noise has float32's precision, and only that logarithm is vectorised.
+    log_ratios = -jnp.logaddexp(log_long.astype(jnp.float32), math.log1p(-_LONG_SHARE))
+    return stored((shocks, log_ratios.astype(float)))
 
 
 def _start_spread(centre: Float[Array, " r"]) -> _Spread:

@@ -5,8 +5,10 @@ another, and hosts talk only to gather the results. A lone CPU device, which is 
 a thread for each core instead, since XLA keeps the small steps of a filter on one.
 """
 
+import json
 import os
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,7 +20,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from smcjax.core.trees import is_traced, take
-from smcjax.runtime.identity import is_key
+from smcjax.runtime.identity import describe, is_key
 
 Devices = Sequence[Any] | None
 
@@ -49,6 +51,19 @@ def from_every_host(value: float, devices: Devices = None) -> np.ndarray:
     """Each host's number. No host returns before all have called."""
     own = np.array([value])
     return multihost_utils.process_allgather(own, tiled=True) if spans_hosts(devices) else own
+
+
+def check_hosts_agree(given: Callable[[], Mapping[str, Any]], devices: Devices = None) -> None:
+    """Raise on every host unless all were given the same things, since their results are merged."""
+    if not spans_hosts(devices):
+        return
+    for name, thing in given().items():
+        digest = zlib.crc32(json.dumps(describe(thing), sort_keys=True).encode()) >> 1
+        if (other := (found := from_every_host(digest, devices)) != found[0]).any():
+            raise ValueError(
+                f"Hosts 0 and {other.argmax()} were given a different `{name}`. Every host must "
+                "make the same call; for separate jobs, pass devices=jax.local_devices()."
+            )
 
 
 def is_staged(tree: Any) -> bool:

@@ -1,10 +1,11 @@
 """Say what a stored file was made for, in terms that outlive a release.
 
 A description is plain JSON. It holds class, field and function names, and values. It holds no
-module path, and cannot see the body of a function or of a model's methods.
+module path, and cannot see the body of a function or of a model's methods; a fingerprint can.
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Mapping
 from typing import Any
@@ -27,12 +28,17 @@ def describe(thing: Any) -> Any:
     if isinstance(thing, float) or eqx.is_array(thing):
         return _describe_array(np.asarray(jax.random.key_data(thing) if is_key(thing) else thing))
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-        fields = {f.name: describe(getattr(thing, f.name)) for f in dataclasses.fields(thing)}
+        fields = {f.name: describe(getattr(thing, f.name)) for f in _fields(thing)}
         return {"class": type(thing).__name__, "fields": fields}
     if isinstance(thing, Mapping):
         return {"entries": {str(name): describe(entry) for name, entry in thing.items()}}
     if isinstance(thing, list | tuple):
         return [describe(entry) for entry in thing]
+    if isinstance(thing, functools.partial) and jax.tree_util.all_leaves([thing]):
+        return {
+            "partial": describe(thing.func),
+            "arguments": describe((thing.args, thing.keywords)),
+        }
     if hasattr(thing, "__name__"):
         return {"function": thing.__name__}
     if hasattr(thing, "gather_pytree_data_fields"):
@@ -41,6 +47,10 @@ def describe(thing: Any) -> Any:
         return {"object": type(thing).__name__, "fields": describe(fields)}
     leaves = [leaf for leaf in jax.tree.leaves(thing) if leaf is not thing]
     return {"object": type(thing).__name__, "leaves": describe(leaves)}
+
+
+def _fields(thing: Any) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(thing) if field.metadata.get("described", True)]
 
 
 def _describe_array(array: np.ndarray) -> Any:
@@ -59,11 +69,12 @@ def difference(stored: Any, thing: Any, name: str) -> str | None:
     A field that the description lacks may hold its default, so that a class can gain options.
     """
     current = describe(thing)
-    if stored == current:
+    # Files of version 1 say of a partial only that it is one.
+    if stored == current or (_both_have("partial", current) and stored == _before_partials(thing)):
         return None
     parts: list[tuple[Any, Any, str]] = []
     if _both_have("class", stored, current) and stored["class"] == current["class"]:
-        for field in dataclasses.fields(thing):
+        for field in _fields(thing):
             known = stored["fields"].get(field.name, describe(_default(field)))
             parts.append((known, getattr(thing, field.name), f"{name}.{field.name}"))
         if lost := stored["fields"].keys() - current["fields"].keys():
@@ -77,6 +88,12 @@ def difference(stored: Any, thing: Any, name: str) -> str | None:
     else:
         return f"`{name}` is {_in_words(stored)} in the file and {_in_words(current)} here"
     return next(filter(None, (difference(*part) for part in parts)), None)
+
+
+def _before_partials(thing: Any) -> dict[str, Any]:
+    if hasattr(thing, "__name__"):
+        return {"function": thing.__name__}
+    return {"object": type(thing).__name__, "leaves": []}
 
 
 def _default(field: dataclasses.Field) -> Any:

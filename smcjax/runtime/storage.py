@@ -6,9 +6,13 @@ a layout, raise its version and keep reading the older ones.
 """
 
 import dataclasses
+import functools
+import hashlib
 import io
 import json
+import math
 import os
+import platform
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -18,6 +22,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import PyTree
 
 from smcjax.runtime.identity import describe, difference, is_key
@@ -48,6 +53,12 @@ class Stored:
     arrays: dict[str, Any]
     metadata: dict[str, Any]
     made_for: dict[str, Any]
+    written_by: dict[str, str]
+
+    @property
+    def random_streams_match(self) -> bool:
+        """Whether a key gives the numbers that it gave when the file was written."""
+        return self.written_by == _environment()
 
     def check(self, **made_for: Any) -> None:
         """Raise unless the file was made for these things."""
@@ -57,6 +68,15 @@ class Stored:
                     f"{self.path} was made for another {name}: {found}. Pass what it was made "
                     "for, or use another file."
                 )
+
+    def with_whole_statuses(self) -> "Stored":
+        """Version 1 of each kind held a status as its code and step alone."""
+        arrays = dict(self.arrays)
+        for name, code in self.arrays.items():
+            if (stem := name.removesuffix("code")).endswith("status/"):
+                arrays.setdefault(stem + "_note", np.zeros_like(code))
+                arrays.setdefault(stem + "_doubt", np.full_like(code, -1))
+        return dataclasses.replace(self, arrays=arrays)
 
     def restore(self, like: Tree) -> Tree:
         """The arrays in the structure of `like`, whose leaves only hold places."""
@@ -94,6 +114,7 @@ def save(
         "kind": kind,
         "version": version,
         "precision": _precision(),
+        "written_by": _environment(),
         "keys": keys,
         "metadata": dict(metadata or {}),
         "made_for": {name: describe(thing) for name, thing in (made_for or {}).items()},
@@ -135,7 +156,8 @@ def load(
         )
     for name, generator in header["keys"].items():
         arrays[name] = jax.random.wrap_key_data(arrays[name], impl=generator)
-    stored = Stored(path, header["version"], arrays, header["metadata"], header["made_for"])
+    origin = header["made_for"], header.get("written_by", {})
+    stored = Stored(path, header["version"], arrays, header["metadata"], *origin)
     stored.check(**(made_for or {}))
     return stored
 
@@ -148,6 +170,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             with zipfile.ZipFile(file) as archive:
                 names = archive.namelist() if f"{_HEADER}.npy" in archive.namelist() else []
+                if names:
+                    _check_sizes(archive, os.fstat(file.fileno()).st_size)
                 members = {name.removesuffix(".npy"): _read_member(archive, name) for name in names}
             header = json.loads(members.pop(_HEADER).tobytes()) if members else None
         except (zipfile.BadZipFile, EOFError, OSError, RuntimeError, ValueError) as error:
@@ -159,9 +183,44 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     return header, {name.removeprefix(_ARRAYS): array for name, array in members.items()}
 
 
+def _check_sizes(archive: zipfile.ZipFile, n_bytes: int) -> None:
+    """Nothing is compressed in these files, so reading one takes no more memory than its size."""
+    members = archive.infolist()
+    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+        raise ValueError("it has a compressed member, which smcjax never writes")
+    if (claimed := sum(max(m.file_size, m.compress_size) for m in members)) > n_bytes:
+        raise ValueError(f"it has {n_bytes:,} bytes, but its members claim {claimed:,}")
+
+
 def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     # Reading a member whole verifies its checksum before any of it is parsed.
-    return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+    content = io.BytesIO(whole := archive.read(name))
+    short = np.lib.format.read_magic(content) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(content)
+    if (
+        dtype.kind not in "biufc"
+        or math.prod(shape) * dtype.itemsize != len(whole) - content.tell()
+    ):
+        raise ValueError(f"{name} has {len(whole):,} bytes, but claims {dtype} of shape {shape}")
+    content.seek(0)
+    return np.lib.format.read_array(content, allow_pickle=False)
+
+
+@functools.cache
+def _library_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+def _environment() -> dict[str, str]:
+    return {
+        "smcjax": _library_digest(),
+        "jax": jax.__version__,
+        "numpyro": numpyro.__version__,
+        "device": f"{jax.default_backend()} {platform.machine()}",
+        "threefry": str(jax.threefry_partitionable.value),
+    }
 
 
 def _precision() -> str:

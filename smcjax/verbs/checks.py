@@ -90,7 +90,7 @@ def read_request(quantiles: Any, expectation: Any, particles: Any) -> FilterRequ
     return FilterRequest(read_levels(quantiles), expectation, bool(particles))
 
 
-def _match(model: Model, series: Series) -> Data:
+def match_any(model: Model, series: Series) -> Data:
     return match_panel(model, series) if isinstance(series, GroupedSeries) else match(model, series)
 
 
@@ -101,7 +101,7 @@ def prepare(
 
     For a panel, the method comes back wrapped in one that runs it on each group.
     """
-    data = _match(model, series)
+    data = match_any(model, series)
     if method is None:
         method = default_method(model, data, verb)
     if method.random or key is not None:
@@ -127,7 +127,7 @@ def guarded(compute: Callable[[Model], Result], model: Model, data: Data) -> Res
 @eqx.filter_jit
 def _faults(model: Model, series: Series) -> dict[tuple[str, str], Any]:
     # Run eagerly, NumPyro would validate the model's laws at a placeholder state.
-    return find_faults(model, _match(model, series))
+    return find_faults(model, match_any(model, series))
 
 
 def check_values(model: Model, series: Series) -> None:

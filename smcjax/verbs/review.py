@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
@@ -37,19 +38,22 @@ _USEFUL_SIZE = 1024
 _HIGHER = note("Independent filters that search more widely found a far higher likelihood.")
 
 
+def wants_review(status: Status, verb: str) -> Bool[Array, "..."]:
+    # Paths from one mode are wrong even where the others add little to the likelihood.
+    return status.in_doubt | ((status.code == Code.SEVERAL_MODES) & (verb != "smooth"))
+
+
 def reviewed(
     result: Result, model: Model, series: Series, method: Method | None, verb: str
 ) -> Result:
     """The result of one run, or of several on this model and series, with its final status."""
     status = result.status
-    # Paths from one mode are wrong even where the others add little to the likelihood.
-    appeal = (status.code == Code.SEVERAL_MODES) if verb != "smooth" else False
-    wanted = status.in_doubt | appeal
     if isinstance(series, GroupedSeries) or isinstance(model, Continuous):
         return result
-    if not is_traced(wanted) and not wanted.any():
+    # In NumPy, since each eager JAX operation would cost as much as many steps of a filter.
+    if not is_traced(status) and not wants_review(jax.tree.map(np.asarray, status), verb).any():
         return result
-    status = _review(status, result.log_likelihood, wanted, model, series, method, verb)
+    status = _review(status, result.log_likelihood, model, series, method, verb)
     return dataclasses.replace(result, status=status)
 
 
@@ -57,7 +61,6 @@ def reviewed(
 def _review(
     status: Status,
     log_likelihood: Array,
-    wanted: Bool[Array, "..."],
     model: Model,
     series: Series,
     method: Method | None,
@@ -69,8 +72,12 @@ def _review(
     ours = type(method).__module__.startswith("smcjax.")
     if not (ours and method.random and (method._one_mode or scout_size(len(data)) >= _USEFUL_SIZE)):
         return status
-    opinion = _if_wanted(wanted.any(), lambda: send_scouts(make_feasible(model)[0], data))
-    gap = opinion.log_likelihood - jax.lax.stop_gradient(log_likelihood)
+    wanted = wants_review(status, verb)
+    own = jax.lax.stop_gradient(log_likelihood)
+    # To lift a caution takes all the scouts.
+    bar = jnp.where(wanted, jnp.where(status.ok, own + _MISSED / 2, -jnp.inf), jnp.inf).min()
+    opinion = _if_wanted(bar, lambda bar: send_scouts(make_feasible(model)[0], data, bar))
+    gap = opinion.log_likelihood - own
     one_mode = method._one_mode & (status._note != UNTWISTED)
     code = jnp.where(one_mode, Code.SEVERAL_MODES, Code.WEIGHTS_COLLAPSED)
     missed = Status.when(status.in_doubt & (gap > _MISSED), code, status._doubt)
@@ -79,25 +86,28 @@ def _review(
     return status.noting(~missed.ok & (status._note == 0), _HIGHER)
 
 
-def _if_wanted(wanted: Bool[Array, ""], scout: Callable[[], Opinion]) -> Opinion:
-    """Under `vmap` a plain `cond` would scout for every run, and for all of them at once."""
-    program = jax.make_jaxpr(scout)()
+def _if_wanted(bar: Float[Array, ""], scout: Callable[[Array], Opinion]) -> Opinion:
+    """`scout(bar)`, unless the bar is infinitely high.
+
+    Under `vmap` a plain `cond` would scout for every run, and for all of them at once.
+    """
+    program = jax.make_jaxpr(scout)(bar)
 
     @jax.custom_batching.custom_vmap
-    def ask(wanted: Array, arrays: list[Any]) -> Opinion:
+    def ask(bar: Array, arrays: list[Any]) -> Opinion:
         def work() -> Opinion:
-            return Opinion(*jax.core.eval_jaxpr(program.jaxpr, arrays))
+            return Opinion(*jax.core.eval_jaxpr(program.jaxpr, arrays, bar))
 
-        return jax.lax.cond(wanted, work, Opinion.none)
+        return jax.lax.cond(bar < jnp.inf, work, Opinion.none)
 
     @ask.def_vmap
-    def ask_in_turn(size: int, batched: Any, wanted: Array, arrays: list[Any]) -> Any:
+    def ask_in_turn(size: int, batched: Any, bar: Array, arrays: list[Any]) -> Any:
         if not any(batched[1]):
-            return ask(wanted.any(), arrays), Opinion(False, False)  # type: ignore[arg-type]
+            return ask(bar.min(), arrays), Opinion(False, False)  # type: ignore[arg-type]
 
         def one(run: Array) -> Opinion:
-            return ask(*jax.tree.map(lambda b, a: a[run] if b else a, batched, [wanted, arrays]))
+            return ask(*jax.tree.map(lambda b, a: a[run] if b else a, batched, [bar, arrays]))
 
         return jax.lax.map(one, jnp.arange(size)), Opinion(True, True)  # type: ignore[arg-type]
 
-    return ask(wanted, detach(list(program.consts)))
+    return ask(bar, detach(list(program.consts)))

@@ -18,6 +18,7 @@ from smcjax.twisting.twisted import Twisted
 from smcjax.twisting.window import Window
 from smcjax.verbs.checks import check_values, read_call, read_key, report
 from smcjax.verbs.filtering import compute
+from smcjax.verbs.review import reviewed
 
 
 def fit_twist(
@@ -86,6 +87,7 @@ def adapt(
         method, n_particles=n, twist=search.twist, antithetic=method.pairs(search.twist)
     )
     estimate = compute("log_likelihood", model, series, tuned, key)
+    estimate = reviewed(estimate, model, series, tuned, "log_likelihood")
     status = search.status.merge(estimate.status)
     report(status, model, series)
     count = int(search.count)

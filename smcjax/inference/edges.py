@@ -1,0 +1,83 @@
+"""Find the parameters whose best value is at a bound of their constraint.
+
+On the unconstrained scale a bound lies at infinity, and a search only stalls on the way there. Its
+curvature then gives a standard error that means nothing. A coordinate is at its bound if going much
+nearer changes nothing, while going back inside lowers the objective without first raising it.
+"""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from smcjax.core.trees import select
+from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.objective import Evaluation, Objective, Query, Search, integer, magnitude
+from smcjax.inference.target import Position
+
+_OUTWARDS, _INWARDS, _N_RUNGS = 6.0, 3.0, 12
+# In nats: a change that does not count, and one that is clear.
+_LEVEL, _CLEAR = 0.005, 0.5
+_N_NOISY_DRAWS = 8
+_FIRST_STREAM = 2**27
+
+
+class Edges(Search):
+    """Tries each bounded side of each coordinate in turn. `held` is the answer.
+
+    Attributes:
+        side: twice the coordinate, plus 1 for its upper side; -1 while `base` is measured.
+        rung: 0 for the point towards the bound, and then the count of steps away from it.
+    """
+
+    position: Position
+    bounded: Bool[Array, " side"]
+    base: Float[Array, " draw"]
+    values: Float[Array, " draw"]
+    side: Int[Array, ""]
+    rung: Int[Array, ""]
+    draw: Int[Array, ""]
+    held: Bool[Array, " size"]
+    done: Bool[Array, ""]
+
+    @staticmethod
+    @eqx.filter_jit
+    def at(coordinates: Coordinates, position: Position, smooth: bool) -> "Edges":
+        bounded, blank = coordinates.bounded().ravel(), jnp.zeros(1 if smooth else _N_NOISY_DRAWS)
+        counts, none = map(integer, (-1, 0, 0)), jnp.zeros(len(position), bool)
+        return Edges(position, bounded, blank, blank, *counts, none, ~bounded.any())  # type: ignore[call-arg]
+
+    def ask(self) -> Query:
+        coordinate, upper = jnp.divmod(self.side, 2)
+        stride = jnp.maximum(_INWARDS, jnp.abs(self.position) / 8)
+        offset = jnp.where(self.rung == 0, _OUTWARDS, -stride * self.rung) * (2 * upper - 1)
+        moved = self.position + jnp.where(jnp.arange(len(offset)) == coordinate, offset, 0)
+        return Query(moved, _FIRST_STREAM + self.draw, 1e-3 * magnitude(moved))
+
+    def tell(self, found: Evaluation, objective: Objective) -> Self:
+        values = self.values.at[self.draw].set(found.value)
+        drawn = dataclasses.replace(self, values=values, draw=self.draw + 1)
+        return select(drawn.draw < len(values), drawn, drawn._judged())
+
+    def _judged(self) -> Self:
+        changes, n = self.values - self.base, len(self.base)
+        gain, noise = changes.mean(), 2 * changes.std() / max(n - 1, 1) ** 0.5
+        slack = _LEVEL + noise + 8 * jnp.finfo(gain.dtype).eps * jnp.abs(self.base).max()
+        # A noisy search stops short of the bound, so there some gain is left on the way out.
+        level = (-slack < gain) & (gain < slack + _CLEAR * (n > 1)) & (noise < 2 * _CLEAR)
+        fell, rose = ~(gain > -_CLEAR - slack), gain > slack + _CLEAR * (n > 1)
+        inside = ~fell & ~rose & (self.rung < _N_RUNGS)
+        go_on = (self.side >= 0) & jnp.where(self.rung == 0, level, inside)
+        later = self.bounded & (jnp.arange(len(self.bounded)) > self.side)
+        found = (jnp.arange(len(self.held)) == self.side // 2) & (self.rung > 0) & fell
+        return dataclasses.replace(
+            self,
+            base=jnp.where(self.side < 0, self.values, self.base),
+            side=jnp.where(go_on, self.side, integer(jnp.argmax(later))),
+            rung=jnp.where(go_on, self.rung + 1, 0),
+            draw=integer(0),
+            held=self.held | found,
+            done=~go_on & ~later.any(),
+        )

@@ -1,0 +1,86 @@
+"""Choose between autodiff and differences by measuring both. It runs in eager fits only."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.inference.objective import Objective, Query, integer
+from smcjax.inference.target import Position
+
+MAX_DIFFERENCES_SIZE = 8
+_N_DIRECTIONS, _N_DRAWS, _FIRST_STREAM = 4, 16, 2**28
+# The two may differ by this share of the slope, and by this many standard errors.
+_SHARE, _ERRORS = 0.1, 5.0
+
+
+def with_differences(objective: Objective) -> Objective:
+    return dataclasses.replace(objective, gradient="differences")
+
+
+def is_biased(objective: Objective, position: Position, smooth: bool) -> bool:
+    """Whether the mean of autodiff's gradient is not the slope of the mean objective.
+
+    It is not if a density leaves out part of the draws, or a law jumps as the state moves.
+    """
+    centre, random = np.asarray(position), objective.method.random
+    directions = np.eye(len(centre))
+    if len(centre) > MAX_DIFFERENCES_SIZE:
+        signs = np.random.default_rng(0).choice([-1, 1], (_N_DIRECTIONS, len(centre)))
+        directions = signs / len(centre) ** 0.5
+    gaps = (0.05 if random else 1e-3) * np.maximum(np.abs(centre), 1)
+    draws = []
+    for run in range(_N_DRAWS if random else 1):
+        draws.append(_compare(objective, centre, directions * gaps, gaps, run))
+        with np.errstate(invalid="ignore"):
+            excess, allowed = np.stack(draws, axis=1)
+            beyond = np.abs(excess.mean(axis=0)) - allowed.mean(axis=0)
+            if smooth and not (beyond > 0).any():
+                return False
+    with np.errstate(invalid="ignore"):
+        return bool((beyond > _ERRORS * excess.std(axis=0) / max(len(draws) - 1, 1) ** 0.5).any())
+
+
+def _compare(
+    objective: Objective, centre: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, run: int
+) -> np.ndarray:
+    """Along each offset, the rise less the integral of the gradient, and how large it may be."""
+    found = [
+        objective(_query(centre + offset, gaps, run, centre.dtype))
+        for offset in (0 * centre, *offsets, *-offsets)
+    ]
+    values = np.array([each.value for each in found], float)
+    gradients = np.array([each.gradient for each in found], float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        rise = np.subtract(*values[1:].reshape(2, -1))
+        above, below = (gradients[1:].reshape(2, *offsets.shape) * offsets).sum(axis=2)
+        middle = offsets @ gradients[0]
+        # Simpson's rule, whose error is far below the bend of the gradient if it can be trusted.
+        integral, bend = (below + 4 * middle + above) / 3, np.abs(below - 2 * middle + above)
+        size = np.abs([below, middle, above]).max(axis=0)
+        rounding = 1e-7 + 64 * np.finfo(centre.dtype).eps * abs(values[0])
+        return np.array([rise - integral, 2 * _SHARE * size + bend + rounding])
+
+
+def steadier(objective: Objective, position: Position) -> Objective:
+    """Switch to differences where they are less noisy.
+
+    Dynamics that magnify small changes give the derivative along a path a huge variance.
+    """
+    if len(position) > MAX_DIFFERENCES_SIZE or objective.gradient != "autodiff":
+        return objective
+    rival, centre = with_differences(objective), np.asarray(position)
+    gaps = 0.05 * np.maximum(np.abs(centre), 1)
+    queries = [_query(centre, gaps, run, centre.dtype) for run in range(_N_DRAWS)]
+    own, other = (
+        np.var([candidate(query).gradient for query in queries], axis=0).sum()
+        for candidate in (objective, rival)
+    )
+    # A few draws understate a heavy tail, so a near tie goes to differences.
+    return rival if np.isfinite(other) and not 2 * own <= other else objective
+
+
+def _query(position: np.ndarray, gaps: np.ndarray, run: int, dtype: np.dtype) -> Query:
+    return Query(
+        jnp.asarray(position, dtype), integer(_FIRST_STREAM + run), jnp.asarray(gaps, dtype)
+    )
