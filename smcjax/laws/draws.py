@@ -20,15 +20,24 @@ _COMPOSITE = (*MIXTURES, *ZERO_INFLATED, dist.TransformedDistribution)
 def sample(law: Any, key: PRNGKeyArray) -> Any:
     """`law.sample(key)`, but NumPyro's counts come from samplers that are right at any size."""
     base, shape, _ = unwrap(law)
-    if shape is not None and type(base) in _COUNT_SAMPLERS:
-        with jax.numpy_rank_promotion("allow"):
+    if shape is None:
+        return law.sample(key)
+    # NumPyro's laws broadcast freely.
+    with jax.numpy_rank_promotion("allow"):
+        if type(base) in _COUNT_SAMPLERS:
             return _COUNT_SAMPLERS[type(base)](base, key, shape)
-    return assemble(law, key, sample) if is_composite(law) else law.sample(key)
+        return assemble(law, key, sample) if is_composite(law) else law.sample(key)
 
 
 def draw_layout(law: Any) -> Any:
     """The shape and dtype of one draw."""
-    return jax.eval_shape(lambda: sample(law, jax.random.key(0)))
+    try:
+        return jax.eval_shape(lambda: sample(law, jax.random.key(0)))
+    except (ImportError, NotImplementedError):
+        # An observation needs only a density, and some of NumPyro's laws cannot draw.
+        if (shape := unwrap(law).shape) is None:
+            raise
+        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
 
 def is_composite(law: Any) -> bool:

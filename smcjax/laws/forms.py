@@ -84,3 +84,14 @@ def scale_and_shape(law: Any) -> Any:
     if mask is not None or type(base) not in (*_LOCATION_SCALE, dist.StudentT):
         return None
     return base.scale, getattr(base, "df", ())
+
+
+def location(law: Any) -> Any:
+    """The centre of a law of the same kinds, in the shape of a draw; None for any other."""
+    base, shape, _ = unwrap(law)
+    return None if scale_and_shape(law) is None else jnp.broadcast_to(base.loc, shape)
+
+
+def is_interval(law: Any) -> bool:
+    # By name, since only newer versions of NumPyro have it.
+    return type(unwrap(law).base).__name__ == "IntervalCensoredDistribution"

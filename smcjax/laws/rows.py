@@ -14,8 +14,8 @@ from smcjax.core.trees import detach_unless, prepend, take
 from smcjax.data.reading import Series
 from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
-from smcjax.laws.draws import sample
-from smcjax.laws.forms import is_foreign
+from smcjax.laws.draws import draw_layout, sample
+from smcjax.laws.forms import is_foreign, is_interval
 
 
 class Data(eqx.Module):
@@ -93,7 +93,12 @@ def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...
     def draw(shape: tuple[int, ...]) -> Any:
         trial = eqx.tree_at(lambda s: s.previous_observation, step, jnp.zeros(shape))
         law = _check_law(model.observation(example_state(model, trial), trial), "observation")
-        return sample(law, jax.random.key(0))
+        if is_interval(law):
+            raise TypeError(
+                "IntervalCensoredDistribution draws one number but weighs two, so it cannot be an "
+                "observation. Give a law of your own whose `sample` returns the two ends."
+            )
+        return jnp.zeros_like(draw_layout(law))
 
     layouts, errors = [], []
     for shape in shapes:

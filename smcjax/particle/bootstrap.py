@@ -11,7 +11,7 @@ from smcjax.core.status import Status
 from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
-from smcjax.particle.collapse import judge_diversity
+from smcjax.particle.collapse import judge_model
 from smcjax.particle.loop import FeynmanKac, Move
 from smcjax.particle.method import ParticleMethod, Plan
 from smcjax.runtime.noise import Noise
@@ -35,7 +35,10 @@ class StateProposal(FeynmanKac):
 
     def audit(self, rows: Any, visits: Visits) -> Status:
         model, data = self.model._as_written(), self.data_of(rows)
-        return check_arguments(model, data, visits).merge(judge_diversity(model, data, visits))
+        return self._check_laws(model, data, visits).merge(judge_model(model, data, visits))
+
+    def _check_laws(self, model: Model, data: Data, visits: Visits) -> Status:
+        return check_arguments(model, data, visits)
 
     def data_of(self, row: Any) -> Data:
         return row

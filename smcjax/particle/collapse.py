@@ -19,6 +19,7 @@ from smcjax.laws.audit import Visits
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import exact_value
 from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
 
 _FEWEST = 2.0
 # A small population has few effective members by chance, and without harm.
@@ -49,6 +50,13 @@ def judge_weights(
     kept = jnp.where(renewed, ess / n, 1)
     left = ess * jnp.append(1, kept[:-1])
     return status.doubting(left.min() < max(_DOUBTFUL_SHARE * n, min(n, 8)) - 1e-3, worst)
+
+
+def judge_model(model: Model, data: Data, visits: Visits) -> Status:
+    """What the weights cannot show. A nonlinear mean may have a basin that no particle reached."""
+    moves = type(model).transition is not Model.transition and structure(model, data).transition
+    bends = bool(moves and moves.gaussian and not moves.affine_mean)
+    return judge_diversity(model, data, visits).doubting(bends, data.step.index[0])
 
 
 def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:

@@ -18,7 +18,6 @@ from smcjax.laws.sampling import draw
 from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
-from smcjax.particle.collapse import judge_diversity
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
 from smcjax.runtime.noise import Noise
@@ -28,8 +27,8 @@ class UserProposal(StateProposal):
     proposal: Callable[..., Law]
     initial_proposal: Callable[..., Law] | None
 
-    def audit(self, rows: Data, visits: Visits) -> Status:
-        return check_laws(self.model, rows, visits).merge(judge_diversity(self.model, rows, visits))
+    def _check_laws(self, model: Model, data: Data, visits: Visits) -> Status:
+        return check_laws(model, data, visits)
 
     def propose(
         self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise

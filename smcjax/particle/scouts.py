@@ -17,9 +17,11 @@ from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Law, Model
 from smcjax.core.trees import take
+from smcjax.laws.densities import log_density
+from smcjax.laws.forms import location
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data
-from smcjax.laws.sampling import normals_for
+from smcjax.laws.sampling import draw, normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Loop, Move, Population
 from smcjax.runtime.kernels import stored
@@ -95,8 +97,12 @@ class _Scout(StateProposal):
         self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
     ) -> Move:
         if jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))) is None:
-            move = super().propose(prior, parents, n, row, noise)
-            return move._replace(log_potentials=_without_nan(move.log_potentials))
+            states, log_ratios = draw(prior, parents, n, noise)
+            if jax.eval_shape(lambda: location(prior(take(parents, 0)))) is not None:
+                long = noise.uniform((n,)) < _LONG_SHARE
+                stretch = jax.vmap(lambda x, *drawn: _stretched(prior(x), *drawn))
+                states, log_ratios = stretch(parents, states, long)
+            return Move(states, _without_nan(log_ratios + self.log_observation(states, row)))
 
         def state(parent: Any, shock: Array) -> Array:
             return as_gaussian(prior(parent)).from_noise(shock)  # type: ignore[union-attr]
@@ -131,6 +137,15 @@ def _some_long(normals: Float[Array, "n r"], noise: Noise) -> tuple[Array, LogWe
     # The noise has float32's precision, and only that logarithm is vectorised.
     log_ratios = -jnp.logaddexp(log_long.astype(jnp.float32), math.log1p(-_LONG_SHARE))
     return stored((shocks, log_ratios.astype(float)))
+
+
+def _stretched(law: Law, state: Array, long: Array) -> tuple[Array, Array]:
+    """The same for a draw from another law with a location, such as Student's."""
+    centre = location(law)
+    state = jnp.where(long, centre + _LONG_STEP * (state - centre), state)
+    log_long = log_density(law, centre + (state - centre) / _LONG_STEP) - log_density(law, state)
+    log_long += math.log(_LONG_SHARE) - state.size * math.log(_LONG_STEP)
+    return state, -jnp.logaddexp(log_long, math.log1p(-_LONG_SHARE))
 
 
 def _start_spread(centre: Float[Array, " r"]) -> _Spread:

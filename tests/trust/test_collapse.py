@@ -126,7 +126,7 @@ def test_a_missed_mode_is_found_though_the_weights_are_even():
         move=lambda theta, x, step: dist.Normal(mean(x), 0.3),
         emit=lambda theta, x, step: dist.Normal(0.0, jnp.exp(x / 2)),
     )
-    y = np.r_[3.0, 0.25 * np.random.default_rng(0).normal(size=20)]
+    y = np.r_[5.0, -4.0, 0.25 * np.random.default_rng(0).normal(size=30)]
     truth = exact.quadrature(
         stats.norm(1, 2).pdf,
         lambda new, old, t: stats.norm.pdf(new, mean(old), 0.3),
@@ -142,7 +142,7 @@ def test_a_missed_mode_is_found_though_the_weights_are_even():
 
 class LogRicker(sj.Model):
     def initial(self, step):
-        return dist.Normal(jnp.log(7.0), 0.0)
+        return dist.Normal(jnp.log(7.0), 0.0, validate_args=False)
 
     def transition(self, x, step):
         return dist.Normal(jnp.log(44.852) + x - jnp.exp(x), 0.19254)

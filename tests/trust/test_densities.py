@@ -52,7 +52,7 @@ RARE_SHOCKS = Custom(0.3, move=rare_shocks)
 
 def test_a_point_mass_that_moves_has_the_right_gradient():
     expected = slope(lambda drift: exact_rare_shocks(drift)[0], 0.3)
-    assert_mean(scores(RARE_SHOCKS, Y), expected, precision=0.05, slack=0.02)
+    assert_mean(scores(RARE_SHOCKS, Y, 200), expected, precision=0.05, slack=0.02)
 
 
 @pytest.mark.optimised

@@ -100,7 +100,7 @@ ARGUMENTS = {
     "ExpandedDistribution": lambda p: (dist.MultivariateNormal(p * V, COV), (2,)),
     "FoldedDistribution": lambda p: (dist.Normal(p, 1.0),),
     "GaussianCopula": lambda p: (dist.Normal(p * V, 1.0), CORRELATION),
-    "GaussianCopulaBeta": lambda p: (p * V, W, CORRELATION),
+    "GaussianCopulaBeta": lambda p: (V, W, (CORRELATION + p * np.eye(3)) / (1 + p)),
     "GaussianRandomWalk": lambda p: (p, 3),
     "GaussianStateSpace": lambda p: (2, LOWER / 3, p * COV),
     "Independent": lambda p: (dist.Gamma(p * V, 1.0), 1),
@@ -169,13 +169,18 @@ def test_value_gaps_and_gradient(name):
         return result.log_likelihood, result.status
 
     with jax.numpy_rank_promotion("allow"):
-        y = jax.jit(lambda: law(0.2, 0.0).sample(KEY, (5,)))()
         if name == "IntervalCensoredDistribution":
-            y = jnp.stack([y - 0.5, y + 0.3], axis=1) if y.ndim == 1 else y
+            with pytest.raises(TypeError, match="cannot be an observation"):
+                sj.filter(model, np.ones((5, 2)), key=KEY)
+            return
+        # NumPyro can draw from this copula only with TensorFlow Probability.
+        source = dist.Beta(V, W) if name == "GaussianCopulaBeta" else None
+        y = jax.jit(lambda: (source or law(0.2, 0.0)).sample(KEY, (5,)))()
         gappy, kept = np.array(y, float), np.array([1, 2, 4])
         gappy[[0, 3]] = np.nan
         (value, status), gradient = jax.jit(jax.value_and_grad(ours, has_aux=True))(0.2)
         expected = jax.jit(jax.value_and_grad(theirs))(0.2)
     assert status.ok, status.message
     assert np.isfinite(expected).all()
-    assert_allclose([value, gradient], expected, rtol=1e-6, atol=1e-9)
+    # JAX's log beta function, which NumPyro uses, is good to about 1e-6.
+    assert_allclose([value, gradient], expected, rtol=1e-5, atol=1e-9)

@@ -14,7 +14,7 @@ from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, over_keys
 from tests.trust.models import Custom, forward_backward, slope
 
-UPPER = jnp.array([[1.0, 0.8], [0.0, 0.5]])
+UPPER = np.array([[1.0, 0.8], [0.0, 0.5]])
 BY_COLUMNS = jnp.array([[0.9, 0.3], [0.1, 0.7]])
 PAIRS, BITS = np.array([[0.3, 0.1], [-0.4, 0.9], [1.0, 0.2]]), np.array([1, 0, 1, 1])
 UPPER_FACTOR = Custom(
@@ -146,7 +146,7 @@ def test_a_population_may_die_out(name):
         return forward_backward(stats.poisson.pmf(SIZES, 2), kernel, fits)[0]
 
     both = jax.value_and_grad(lambda t, key: sj.log_likelihood(model.at(t), CASES, key=key))
-    values, scores = over_keys(lambda key: both(model.theta, key), 60)
+    values, scores = over_keys(lambda key: both(model.theta, key), 300)
     assert_unbiased(values, truth(1.1, 0.6), precision=0.02)
     expected = [slope(lambda g: truth(g, 0.6), 1.1), slope(lambda s: truth(1.1, s), 0.6)]
     assert_mean(scores, expected, precision=0.05)
