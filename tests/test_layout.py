@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -78,3 +79,9 @@ assert {name: jax.config.values[name] for name in before} == before
 assert not {"matplotlib", "pandas", "arviz"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT.parent)
+
+
+def test_only_laws_looks_into_numpyro_classes():
+    looking = re.compile(r"base_dist|(type\(|isinstance\().*\bdist\.")
+    outside = [path for name, path in MODULES.items() if not name.startswith("smcjax.laws")]
+    assert [path.name for path in outside if looking.search(path.read_text(encoding="utf-8"))] == []

@@ -63,7 +63,10 @@ def logit_binomial(key: PRNGKeyArray, trials: ArrayLike, logit: ArrayLike) -> Co
 
 
 def _sparse(key: PRNGKeyArray, trials: Values, chance: Values) -> Counts:
-    """Throw a Poisson number of darts at the trials, and count those that are hit."""
+    """Throw a Poisson number of darts at the trials, and count those that are hit.
+
+    The darts that fall on a trial already hit are so few that they are taken as Poisson too.
+    """
     darts_key, repeats_key = jax.random.split(key)
     darts, size = poisson(darts_key, -trials * jnp.log1p(-chance)), jnp.maximum(trials, 1)
     pairs = darts * (darts - 1.0) / (2 * size)

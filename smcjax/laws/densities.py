@@ -40,7 +40,7 @@ def observed_log_density(
     `value` holds finite placeholders where it is not observed.
     """
     base, observed = unwrap(law).base, unwrap(law).counted(observed)
-    if hasattr(base, "marginal_log_prob"):
+    if _has_marginal(law):
         return jnp.sum(base.marginal_log_prob(value, observed))
     if _is_elliptical(law):
         return _elliptical_log_density(base, value, observed)
@@ -54,11 +54,16 @@ def lacks_marginal(
     law: Any, value: Float[Array, "*shape"], observed: Bool[Array, "time *shape"]
 ) -> Bool[Array, " time"]:
     """The rows that miss part of a block of components which the law cannot split."""
-    if value.size == 1 or hasattr(unwrap(law).base, "marginal_log_prob") or _is_elliptical(law):
+    if value.size == 1 or _has_marginal(law) or _is_elliptical(law):
         return jnp.zeros(len(observed), dtype=bool)
     n_terms = jax.eval_shape(lambda: _terms(law, value, True)).size
     blocks = observed.reshape(len(observed), n_terms, -1)
     return (blocks.any(axis=2) & ~blocks.all(axis=2)).any(axis=1)
+
+
+def _has_marginal(law: Any) -> bool:
+    base, shape, _ = unwrap(law)
+    return hasattr(base, "marginal_log_prob") and (shape is None or shape == base.shape())
 
 
 def _is_elliptical(law: Any) -> bool:

@@ -14,6 +14,7 @@ from smcjax.laws.forms import MIXTURES, ZERO_INFLATED
 from smcjax.laws.wrappers import unwrap
 
 Shape = tuple[int, ...]
+CANNOT_DRAW = (ImportError, NotImplementedError)
 _COMPOSITE = (*MIXTURES, *ZERO_INFLATED, dist.TransformedDistribution)
 
 
@@ -33,7 +34,7 @@ def draw_layout(law: Any) -> Any:
     """The shape and dtype of one draw."""
     try:
         return jax.eval_shape(lambda: sample(law, jax.random.key(0)))
-    except (ImportError, NotImplementedError):
+    except CANNOT_DRAW:
         # An observation needs only a density, and some of NumPyro's laws cannot draw.
         if (shape := unwrap(law).shape) is None:
             raise

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
 from smcjax.laws.densities import lacks_marginal
 from smcjax.laws.rows import Data, example_state
-from smcjax.laws.wrappers import entry_constraint
+from smcjax.laws.wrappers import entry_constraint, unwrap
 
 
 def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:
@@ -27,14 +28,22 @@ def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, "
     for path, column in jax.tree_util.tree_leaves_with_path(step.inputs):
         problem = f"`inputs{jax.tree_util.keystr(path)}` is NaN or infinite"
         faults[problem, "Fill covariates in."] = ~jnp.isfinite(column)
+    counted = data.observed
+    if unwrap(law).mask is not None:
+        counted = jax.vmap(lambda row: row.counted(model))(data[:])
     for problem, outside in _outside_support(law, data.y).items():
-        faults[problem, "Correct it, or use NaN if it is missing."] = outside & data.observed
+        faults[problem, "Correct it, or use NaN if it is missing."] = outside & counted
     return {fault: rows.reshape(len(data), -1).any(axis=1) for fault, rows in faults.items()}
 
 
 def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Array, "time ..."]]:
     """Values that no state could emit. A bound that may move with the state is left alone."""
-    support = entry_constraint(getattr(law, "support", None))
+    base = unwrap(law).base
+    if type(base) is dist.MixtureGeneral:
+        # NumPyro gives a mixture the support of its first part.
+        first, *rest = (_outside_support(part, y) for part in base.component_distributions)
+        return {name: rows for name, rows in first.items() if all(name in other for other in rest)}
+    support = entry_constraint(getattr(base, "support", None))
     outside = {}
     if getattr(support, "is_discrete", False):
         outside["`y` has a fractional count"] = y != jnp.round(y)

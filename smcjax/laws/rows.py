@@ -16,6 +16,8 @@ from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
 from smcjax.laws.draws import draw_layout, sample
 from smcjax.laws.forms import is_foreign, is_interval
+from smcjax.laws.wrappers import unwrap
+from smcjax.runtime.degree import Degree, degree
 
 
 class Data(eqx.Module):
@@ -51,6 +53,16 @@ class Data(eqx.Module):
     def y_with_gaps(self) -> Float[Array, "..."]:
         """The observations as they were given, with NaN where they are missing."""
         return jnp.where(self.observed, self.y, jnp.nan)
+
+    def counted(self, model: Model) -> Bool[Array, "..."]:
+        """For one row, the observed entries that no mask leaves out, whatever the state."""
+        state = example_state(model, self.step)
+
+        def at(x: Any) -> Array:
+            return unwrap(model.observation(x, self.step)).counted(self.observed)
+
+        masked = unwrap(model.observation(state, self.step)).mask is not None
+        return at(state) if masked and degree(at, state) == Degree.CONSTANT else self.observed
 
     def log_density(self, model: Model, x: Any) -> Float[Array, ""]:
         """log p(y | x) for one row and one state; 0 if the row is missing."""

@@ -76,7 +76,7 @@ def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
 
     try:
         density = joined(_flows(lambda v: log_density(law, v), draw_layout(law), _VALUE, inputs))
-    except NotImplementedError:
+    except Exception:  # A stub may refuse in any way.
         density = Flow()
     unseen, stub = drawn.sources - density.sources - {KEY}, _VALUE not in density.sources
     name = type(unwrap(law).base).__name__

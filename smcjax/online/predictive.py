@@ -65,7 +65,7 @@ def _ranks(
         drawn = jax.vmap(predict)(states, jax.random.split(keys[1], n))
         below, tied = (drawn < row.y[None]).sum(axis=0), (drawn == row.y[None]).sum(axis=0)
         value = (below + jax.random.uniform(keys[2], row.y.shape) * (tied + 1)) / (n + 1)
-        return jnp.where(row.observed & ~jnp.isnan(drawn).any(axis=0), value, jnp.nan)
+        return jnp.where(row.counted(model) & ~jnp.isnan(drawn).any(axis=0), value, jnp.nan)
 
     values = rank(data[0], first=True)[None]
     if len(data) > 1:

@@ -17,7 +17,7 @@ from smcjax.core.trees import take
 from smcjax.data.reading import Series
 from smcjax.diffusion.dynamics import Continuous
 from smcjax.laws.densities import log_density, observed_log_density
-from smcjax.laws.draws import sample
+from smcjax.laws.draws import CANNOT_DRAW, draw_layout, sample
 from smcjax.laws.forms import is_foreign
 from smcjax.laws.rows import example_state
 from smcjax.laws.sampling import NoiseDriven
@@ -57,7 +57,7 @@ def fingerprint(model: Model, steps: Step, points: Any = None) -> Fingerprint:
         parent = child = sample(model.initial(first), keys[0])
         if not _is_static(model):
             child = sample(model.transition(parent, last), keys[1])
-        return parent, child, jnp.asarray(sample(model.observation(child, last), keys[2]), float)
+        return parent, child, _some_value(model.observation(child, last), keys[2])
 
     def at_point(point: Any, key: Array) -> tuple[Array, Array]:
         parent, child, y = point
@@ -105,6 +105,13 @@ def check_fingerprint(stored: Stored, model: Model, steps: Step | None) -> None:
         )
 
 
+def _some_value(law: Any, key: Array) -> Array:
+    try:
+        return jnp.asarray(sample(law, key), float)
+    except CANNOT_DRAW:
+        return jnp.full(draw_layout(law).shape, 0.5)
+
+
 def _is_static(model: Model) -> bool:
     return type(model).transition is Model.transition or isinstance(model, Continuous)
 
@@ -125,9 +132,10 @@ def _summary(law: Any, value: Any, key: Array, observation: bool = False) -> Flo
             density = observed_log_density(law, value, jnp.ones(value.shape, bool))
         else:
             density = log_density(law, value)
-    except (TypeError, NotImplementedError):
+    except Exception:  # A law without a density may refuse in any way.
         density = jnp.zeros(())
-    return jnp.stack([_squash(density), _squash(sample(law, key) if is_foreign(law) else 0.0)])
+    drawn = (_some_value if observation else sample)(law, key) if is_foreign(law) else 0.0
+    return jnp.stack([_squash(density), _squash(drawn)])
 
 
 def _squash(tree: Any) -> Float[Array, ""]:

@@ -50,11 +50,21 @@ def reviewed(
     status = result.status
     if isinstance(series, GroupedSeries) or isinstance(model, Continuous):
         return result
+    if method is not None and not _can_learn(method, series):
+        return result
     # In NumPy, since each eager JAX operation would cost as much as many steps of a filter.
     if not is_traced(status) and not wants_review(jax.tree.map(np.asarray, status), verb).any():
         return result
     status = _review(status, result.log_likelihood, model, series, method, verb)
     return dataclasses.replace(result, status=status)
+
+
+def _can_learn(method: Method, series: Series) -> bool:
+    # A method of the user's own may serve a model whose laws no bootstrap filter can run.
+    ours = type(method).__module__.startswith("smcjax.")
+    return (
+        ours and method.random and (method._one_mode or scout_size(len(series.y)) >= _USEFUL_SIZE)
+    )
 
 
 @eqx.filter_jit
@@ -68,9 +78,7 @@ def _review(
 ) -> Status:
     data = match(model, series)
     method = default_method(model, data, verb) if method is None else method
-    # A method of the user's own may serve a model whose laws no bootstrap filter can run.
-    ours = type(method).__module__.startswith("smcjax.")
-    if not (ours and method.random and (method._one_mode or scout_size(len(data)) >= _USEFUL_SIZE)):
+    if not _can_learn(method, series):
         return status
     wanted = wants_review(status, verb)
     own = jax.lax.stop_gradient(log_likelihood)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
+import pytest
 
 import smcjax as sj
 from smcjax.runtime.devices import map_runs
@@ -20,6 +22,17 @@ def study(**options):
     model, y, key = sj.models.PoissonAR(0.7, 0.5), [1, 0, 4, np.nan, 6], jax.random.key(0)
     runs = sj.replicate(model, y, sj.Bootstrap(64), key=key, n_runs=N_RUNS, **options)
     return runs.log_likelihood
+
+
+def assert_hosts_must_agree(host):
+    model, key = sj.models.LocalLevel(1.0, 1.0), jax.random.key
+    prior = dict.fromkeys(["state_variance", "observation_variance"], dist.HalfNormal())
+    with pytest.raises(ValueError, match="different `data`"):
+        sj.replicate(model, [1.0, host], n_runs=4)
+    with pytest.raises(ValueError, match="different `key`"):
+        sj.replicate(model, [1.0, 2.0], sj.Bootstrap(8), key=key(host), n_runs=4)
+    with pytest.raises(ValueError, match="different `key`"):
+        sj.sample_posterior(model, [1.0, 2.0], key=key(host), prior=prior)
 
 
 def _echo(key, shared):
@@ -38,6 +51,8 @@ def main(folder, n_devices, host=None):
             address, 2, int(host), coordinator_bind_address=address, initialization_timeout=300
         )
     values = study(checkpoint=Path(folder) / "study", chunk_size=None if host else 5)
+    if host is not None:
+        assert_hosts_must_agree(int(host))
     keys = jax.random.split(jax.random.key(1), 5)
     assert (map_runs(_echo, keys) == keys).all()
     np.savez(Path(folder) / f"result{host or 0}", values=values, n_devices=jax.device_count())

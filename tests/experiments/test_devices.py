@@ -63,21 +63,21 @@ def test_a_study_killed_on_four_devices_goes_on_with_the_same_results(tmp_path):
             assert time.monotonic() < deadline
             time.sleep(0.005)
     assert process.returncode == -signal.SIGKILL
-    assert 0 < storage.load(tmp_path / "study", "study").metadata["done"] < job.N_RUNS
+    assert 0 < storage.load(tmp_path / "study", "study", version=2).metadata["done"] < job.N_RUNS
     with running(*JOB, tmp_path, "4") as process:
         assert process.wait(PATIENCE) == 0
     assert_as_here(tmp_path / "result0.npz", 4)
 
 
 @pytest.mark.optimised
-def test_two_hosts_both_get_the_same_results(tmp_path):
+def test_two_hosts_get_the_same_results_and_must_make_the_same_call(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, SET_UP]).returncode:
         pytest.skip("keeping the hosts' traffic on loopback needs unshare, ip and user namespaces")
     with running(*ISOLATED, TWO_HOSTS, "sh", *JOB, tmp_path, "2") as process:
         assert process.wait(PATIENCE) == 0
     for host in (0, 1):
         assert_as_here(tmp_path / f"result{host}.npz", 4)
-    assert storage.load(tmp_path / "study", "study").metadata["done"] == job.N_RUNS
+    assert storage.load(tmp_path / "study", "study", version=2).metadata["done"] == job.N_RUNS
 
 
 def test_a_long_filter_can_be_sharded():

@@ -95,6 +95,12 @@ def test_a_masked_observation_is_missing(method):
     assert_allclose(found, stats.multivariate_normal(cov=covariance).logpdf([0.3, 0.1, -0.4]))
 
 
+def test_a_masked_row_may_hold_a_sentinel_and_has_no_rank():
+    model = Custom(emit=lambda theta, x, step: dist.Poisson(jnp.exp(x)).mask(step.inputs))
+    ranks = sj.pit(model, [1, -999, 2], sj.Bootstrap(64), key=KEY, inputs=[True, False, True])
+    assert np.isnan(ranks).tolist() == [False, True, False]
+
+
 @pytest.mark.parametrize("method", [sj.ExtendedKalman(), sj.UnscentedKalman()])
 @pytest.mark.parametrize("wrap", [lambda x: x, lambda x: jnp.arctan2(jnp.sin(x), jnp.cos(x))])
 def test_an_angle_may_cross_pi(method, wrap):
@@ -281,6 +287,14 @@ def test_a_point_mass_in_an_observation_is_not_added_to_a_density():
 
     found = sj.log_likelihood(fixed(law), [0.0, 0.5], sj.Bootstrap(2), key=KEY)
     assert_allclose(found, np.log(0.3 * 0.7 * stats.norm.pdf(0.5)))
+
+
+def test_a_mixture_has_the_support_of_all_its_parts():
+    def law():
+        parts = [dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 4.0)]
+        return dist.MixtureGeneral(dist.Categorical(jnp.array([0.3, 0.7])), parts)
+
+    assert_allclose(sj.log_likelihood(fixed(law), [3.0], sj.Bootstrap(2), key=KEY), np.log(0.7 / 4))
 
 
 @jax.custom_jvp
