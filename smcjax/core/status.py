@@ -124,11 +124,12 @@ class Status(eqx.Module):
         )
 
     @staticmethod
-    def first(condition: Bool[Array, " time"], code: int) -> "Status":
-        """`code` at the first step where the condition holds."""
-        # Looking the step up is one kernel fewer to compile than `any`.
-        step = jnp.argmax(condition)
-        return Status.when(condition[step], code, step)
+    def first(condition: Bool[Array, " time"], code: int, index: Any = None) -> "Status":
+        """`code` at the first step where the condition holds. `index` numbers the steps."""
+        # No look-up by `argmax`: XLA can take minutes to compile a chain of those.
+        index, never = jnp.arange(len(condition)) if index is None else index, 2**31 - 1
+        step = jnp.where(condition, index.astype(jnp.int32), never).min()
+        return Status.when(step < never, code, step)
 
     @staticmethod
     def of_increments(increments: Float[Array, " time"]) -> "Status":

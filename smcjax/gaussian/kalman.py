@@ -122,7 +122,7 @@ class ExtendedKalman(Method):
             beliefs, increments = prepend((first, log_density), rest)
         else:
             _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
-        status = Status.of_increments(increments).renumbered(lambda row: data.step.index[row])
+        status = Status.of_increments(increments).renumbered(lambda row: row + data.step.index[0])
         means = beliefs.mean.reshape(-1, *example_state(model, data[0].step).shape)
         status = status.after_audit(check_arguments(model, data, Visits.along(means)))
         return Estimate(status.settle(increments.sum()), status), beliefs, rewinds

@@ -104,7 +104,7 @@ def _status(mesh: Mesh, sweep: Sweep) -> Status:
     levels = jnp.array([0.02, 0.3, 0.7, 0.98])
     nodes = (jnp.cumsum(sweep.masses, axis=1)[:, None] < levels[None, :, None]).sum(axis=2)
     visits = Visits(detach(mesh.states)[nodes], jnp.ones(nodes.shape, bool))
-    status = sweep.status().renumbered(lambda row: mesh.data.step.index[row])
+    status = sweep.status().renumbered(lambda row: row + mesh.data.step.index[0])
     return status.after_audit(check_laws(mesh.model, mesh.data, visits))
 
 

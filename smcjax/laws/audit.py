@@ -67,8 +67,10 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
     if not faults:
         return Status.success()
     notes = jnp.array([note(f"In `{source}`, {words}.") for source, words in faults], jnp.int32)
-    row, which = jnp.divmod(jnp.argmax(table := jnp.stack(list(faults.values()), 1)), len(notes))
-    return Status.when(table[row, which], Code.INVALID_LAW, index[row], notes[which])
+    table = jnp.stack(list(faults.values()), axis=1)
+    status = Status.first(table.any(axis=1), Code.INVALID_LAW, index)
+    named = jnp.where(table & (index == status.step)[:, None], notes[None], 0).max()
+    return status.noting(True, named)
 
 
 def check_density(model: Model, data: Data, visits: Visits) -> Status:

@@ -91,8 +91,10 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
         return real & (jnp.abs(after[0] - after[1]) > 1e-3 * jnp.abs(before[0] - before[1]))
 
     frozen = jax.lax.cond(tied[-1].any(), lasting, lambda: tied[-1]) & tied[-1]
-    first = jnp.argmax((tied & frozen[None]).any(axis=1))
-    return Status.when(frozen.any(), Code.WEIGHTS_COLLAPSED, data.step.index[first], FROZEN)
+    status = Status.first(
+        (tied & frozen[None]).any(axis=1), Code.WEIGHTS_COLLAPSED, data.step.index
+    )
+    return status.noting(~status.ok, FROZEN)
 
 
 def _may_freeze(model: Model, state: Any, step: Step) -> bool:
