@@ -112,10 +112,11 @@ def test_an_interrupted_study_does_only_what_is_left(tmp_path, monkeypatch):
     assert asked == [[0, 1], [2, 3], [2, 3, 4, 5, 6]]
 
 
-def test_a_released_checkpoint_opens_for_its_own_study_only(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_opens_for_its_own_study_only(tmp_path, version):
     path = tmp_path / "study"
-    path.write_bytes(SAMPLE.read_bytes())
-    stored = storage.load(path, "study").arrays["log_likelihood"]
+    path.write_bytes(SAMPLE.with_name(f"study-{version}.npz").read_bytes())
+    stored = storage.load(path, "study", version=2).arrays["log_likelihood"]
     assert_array_equal(study(checkpoint=path).log_likelihood, stored)
     for name, other in {"key": jax.random.key(1), "n_runs": 8, "model": Counts(0.1)}.items():
         with pytest.raises(ValueError, match=f"another {name}"):

@@ -191,9 +191,10 @@ def from_file(path, **changes):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_version_1_file_is_read_and_checked(tmp_path):
-    path = shutil.copy(SAMPLE_FILE, tmp_path)
-    with np.load(SAMPLE_FILE, allow_pickle=False) as stored:
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_file_is_read_and_checked(tmp_path, version):
+    path = shutil.copy(SAMPLE_FILE.with_name(f"checkpoint_v{version}.npz"), tmp_path)
+    with np.load(path, allow_pickle=False) as stored:
         positions = stored["arrays/draws/position"]
     longer = from_file(path, n_samples=75)
     np.testing.assert_allclose(longer.samples["sd"][:, :50], np.exp(positions[..., 1]))

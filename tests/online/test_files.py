@@ -32,6 +32,12 @@ def test_a_loaded_state_goes_on_as_if_never_stopped(name, tmp_path):
     assert_allclose(feed(released, THIRDS[1:])[0].log_likelihood, truth, atol=tolerance)
 
 
+def test_a_version_2_file_holds_what_version_1_did():
+    old, new = (sj.load_state(SAMPLES / f"bootstrap-{version}.npz", Reader()) for version in (1, 2))
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    assert_allclose(new.log_likelihood, old.log_likelihood, atol=1.5)
+
+
 def test_a_fresh_state_and_a_raw_key_can_be_stored(tmp_path):
     state = sj.start(Reader(), key=jax.random.PRNGKey(4))
     sj.save_state(tmp_path / "state", state)
