@@ -63,7 +63,8 @@ def fit(
     """Maximise the likelihood over the model's parameters, starting from their values.
 
     A likelihood that is smooth for a fixed key is climbed by L-BFGS, any other by Adam with
-    averaging. Newton steps on gradients averaged over fresh keys then finish the search.
+    averaging. Newton steps on gradients averaged over fresh keys then finish the search. A
+    parameter that ends at a bound of its constraint is reported so, without a standard error.
 
     The first arguments are those of `log_likelihood`.
 

@@ -16,6 +16,7 @@ from smcjax.data.options import check_count
 from smcjax.data.reading import Series
 from smcjax.laws.rows import Data
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
+from smcjax.particle.collapse import for_states_alone
 from smcjax.verbs.checks import read_call, read_key, report
 from smcjax.verbs.simulation import emit
 
@@ -70,4 +71,4 @@ def _ranks(
     values = rank(data[0], first=True)[None]
     if len(data) > 1:
         values = prepend(values[0], jax.lax.map(rank, data[1:]))
-    return jnp.where(past.status.failed, jnp.nan, values), past.status
+    return jnp.where(past.status.failed, jnp.nan, values), for_states_alone(past.status)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Code, Status, note
-from smcjax.core.trees import detach, take
+from smcjax.core.trees import detach, select, take
 from smcjax.laws.audit import Visits
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import exact_value
@@ -28,7 +28,11 @@ _LEAST_SHARE = 0.02
 # The sum is about many steps together, so each one's part in it is capped.
 _MOST_VARIANCE, _STEP_VARIANCE = 0.75, 0.1
 _DOUBTFUL_SHARE = 1 / 16
-FROZEN = note(
+_ADDED_UP = note(
+    "That step was only the worst of many whose errors add up. The filtering laws are sound, but "
+    "the log-likelihood needs more particles."
+)
+_FROZEN = note(
     "A part of the state has no noise, so resampling has left one value of it, and more particles "
     "will help little."
 )
@@ -45,11 +49,16 @@ def judge_weights(
         jnp.where(renewed, jnp.minimum(1 / ess - 1 / n, _STEP_VARIANCE), 0).sum() > _MOST_VARIANCE
     )
     status = Status.first(collapsed, Code.WEIGHTS_COLLAPSED)
-    status = status.merge(Status.when(noisy, Code.WEIGHTS_COLLAPSED, worst))
+    status = status.merge(Status.when(noisy, Code.WEIGHTS_COLLAPSED, worst, _ADDED_UP))
     # Two steps that favour the same few particles act as one that is far worse than either.
     kept = jnp.where(renewed, ess / n, 1)
     left = ess * jnp.append(1, kept[:-1])
     return status.doubting(left.min() < max(_DOUBTFUL_SHARE * n, min(n, 8)) - 1e-3, worst)
+
+
+def for_states_alone(status: Status) -> Status:
+    """The status of a run whose log-likelihood is not used."""
+    return select(status._note == _ADDED_UP, Status.when(False, status.code), status)
 
 
 def judge_model(model: Model, data: Data, visits: Visits) -> Status:
@@ -94,7 +103,7 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
     status = Status.first(
         (tied & frozen[None]).any(axis=1), Code.WEIGHTS_COLLAPSED, data.step.index
     )
-    return status.noting(~status.ok, FROZEN)
+    return status.noting(~status.ok, _FROZEN)
 
 
 def _may_freeze(model: Model, state: Any, step: Step) -> bool:

@@ -12,6 +12,7 @@ from smcjax.core.results import Estimate, FilterResult
 from smcjax.gaussian.forward import forward_sites
 from smcjax.laws.rows import Data
 from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.collapse import for_states_alone
 from smcjax.particle.loop import Recorder, Run
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
@@ -80,11 +81,12 @@ class PilotTwisted(ParticleMethod):
         noise, window = Noise.from_key(key), Window.of(model, data)
         steering = self.steer(window, noise.substream(1))
         estimate, ess = self.final_run(steering, noise)
-        plan = filtering_plan(window)._replace(status=estimate.status)
-        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
+        run = self.run_plan(filtering_plan(window), noise.substream(3), filter_recorder(request))
+        status = estimate.status.merge(for_states_alone(run.estimate.status))
         return dataclasses.replace(
             filter_result(run, request),
-            log_likelihood=run.estimate.status.settle(estimate.log_likelihood),
+            log_likelihood=status.settle(estimate.log_likelihood),
+            status=status,
             resampled=run.records["resampled"].at[0].set(False),
             details=steering.details | {"twisted_ess": ess},
         )

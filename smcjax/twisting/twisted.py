@@ -14,7 +14,7 @@ from smcjax.core.trees import select
 from smcjax.data.options import check_count
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
-from smcjax.particle.collapse import judge_diversity
+from smcjax.particle.collapse import for_states_alone, judge_diversity
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
 from smcjax.runtime.noise import Noise
@@ -104,7 +104,7 @@ class Twisted(ParticleMethod):
         proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else UNTWISTED_SHARE)
         plan = Plan(proposal, twisted_rows(model, data, twist.centre, twist.sites))
         run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
-        fields, status = run.records, run.estimate.status
+        fields, status = run.records, for_states_alone(run.estimate.status)
         if twist.centre.shape[1] > 1:
             frozen = twist.active & ~status.failed & ~judge_diversity(model, data, run.visits).ok
             fields = jax.lax.cond(
