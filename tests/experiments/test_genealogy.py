@@ -32,7 +32,8 @@ def test_a_collapsed_genealogy_gives_no_number():
     with pytest.warns(sj.StatusWarning, match="too few"):
         found = sj.likelihood_variance(Counts(), y, method, key=KEY)
     assert found.variance == np.inf
-    assert_allclose(found.log_likelihood, sj.log_likelihood(Counts(), y, method, key=KEY))
+    with pytest.warns(sj.StatusWarning, match="WEIGHTS_COLLAPSED"):
+        assert_allclose(found.log_likelihood, sj.log_likelihood(Counts(), y, method, key=KEY))
 
 
 def test_methods_without_one_plain_genealogy_are_refused():

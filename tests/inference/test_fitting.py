@@ -222,7 +222,9 @@ def test_a_network_learns_the_transition():
         states.append(1.5 * np.cos(1.5 * states[-1]) + 0.5 * rng.normal())
     y = states + 0.2 * rng.normal(size=300)
     model = Neural(eqx.nn.MLP("scalar", "scalar", 40, 1, jnp.tanh, key=KEY))
-    result = sj.fit(model, y, sj.Auxiliary(16), key=KEY)
+    # So few particles give a useful gradient, but a noisy likelihood.
+    with pytest.warns(sj.StatusWarning, match="errors add up"):
+        result = sj.fit(model, y, sj.Auxiliary(16), key=KEY)
     grid = np.linspace(-1.5, 1.5, 13)
     assert np.abs(jax.vmap(result.model.network)(grid) - 1.5 * np.cos(1.5 * grid)).mean() < 0.15
     assert not result.converged and "not checked" in result.message

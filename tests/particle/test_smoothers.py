@@ -37,8 +37,9 @@ def test_paths_have_the_joint_smoothing_law(make):
 
 def test_backward_sampling_keeps_early_states_diverse():
     y, method = np.tile(COUNTS, 40), sj.Bootstrap(200, ess_threshold=1)
-    distinct = {
-        name: len(np.unique(sj.smooth(Counts(), y, method, key=KEY, smoother=name).paths[:, 0]))
-        for name in ("genealogy", "backward")
-    }
+    with pytest.warns(sj.StatusWarning, match="errors add up"):
+        distinct = {
+            name: len(np.unique(sj.smooth(Counts(), y, method, key=KEY, smoother=name).paths[:, 0]))
+            for name in ("genealogy", "backward")
+        }
     assert distinct["genealogy"] < 10 < 40 < distinct["backward"]
