@@ -32,6 +32,8 @@ _N_FIRST, _N_SCOUTS = 3, 8
 _WORK = 2**21
 _FEWEST, _MOST = 64, 2048
 _LONG_SHARE, _LONG_STEP = 0.15, 3.5
+# Under heavy tails one leap of dozens of scales can be the likeliest way to an outlier.
+_LEAPS, _LEAP_SHARES = (1.0, _LONG_STEP, 12.0, 40.0), (0.82, 0.1, 0.04, 0.04)
 _START_SCALES = 10.0 ** -np.arange(1, 9)
 _START_SEARCHES = 4
 
@@ -99,9 +101,8 @@ class _Scout(StateProposal):
         if jax.eval_shape(lambda: as_gaussian(prior(take(parents, 0)))) is None:
             states, log_ratios = draw(prior, parents, n, noise)
             if jax.eval_shape(lambda: location(prior(take(parents, 0)))) is not None:
-                long = noise.uniform((n,)) < _LONG_SHARE
                 stretch = jax.vmap(lambda x, *drawn: _stretched(prior(x), *drawn))
-                states, log_ratios = stretch(parents, states, long)
+                states, log_ratios = stretch(parents, states, noise.uniform((n,)))
             return Move(states, _without_nan(log_ratios + self.log_observation(states, row)))
 
         def state(parent: Any, shock: Array) -> Array:
@@ -139,13 +140,18 @@ def _some_long(normals: Float[Array, "n r"], noise: Noise) -> tuple[Array, LogWe
     return stored((shocks, log_ratios.astype(float)))
 
 
-def _stretched(law: Law, state: Array, long: Array) -> tuple[Array, Array]:
+def _stretched(law: Law, state: Array, uniform: Array) -> tuple[Array, Array]:
     """The same for a draw from another law with a location, such as Student's."""
-    centre = location(law)
-    state = jnp.where(long, centre + _LONG_STEP * (state - centre), state)
-    log_long = log_density(law, centre + (state - centre) / _LONG_STEP) - log_density(law, state)
-    log_long += math.log(_LONG_SHARE) - state.size * math.log(_LONG_STEP)
-    return state, -jnp.logaddexp(log_long, math.log1p(-_LONG_SHARE))
+    centre, stretch = location(law), jnp.ones(())
+    for leap, below in zip(_LEAPS[1:], np.cumsum(_LEAP_SHARES).tolist(), strict=False):
+        stretch = jnp.where(uniform > below, leap, stretch)
+    offset = stretch * (state - centre)
+    own, *others = (log_density(law, centre + offset / leap) for leap in _LEAPS)
+    ratio = _LEAP_SHARES[0] + sum(
+        share / leap**state.size * jnp.exp(other - own)
+        for share, leap, other in zip(_LEAP_SHARES[1:], _LEAPS[1:], others, strict=True)
+    )
+    return centre + offset, -jnp.log(ratio)
 
 
 def _start_spread(centre: Float[Array, " r"]) -> _Spread:
