@@ -19,8 +19,8 @@ from smcjax.laws.rows import Data
 from smcjax.particle.loop import Population
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History
-from smcjax.particle.summaries import normalise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 _METROPOLIS_STEPS = 3
 

@@ -32,8 +32,8 @@ from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History, smooth_history
-from smcjax.particle.summaries import normalise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 Scalar = Float[Array, ""]
 

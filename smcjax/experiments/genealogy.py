@@ -28,7 +28,7 @@ from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.loop import Loop, Selection
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod
-from smcjax.particle.summaries import effective_sample_size, normalise
+from smcjax.runtime.weighted import effective_sample_size, normalise
 from smcjax.verbs.checks import read_call, report
 from smcjax.verbs.filtering import compute
 from smcjax.verbs.review import reviewed

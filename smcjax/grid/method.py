@@ -18,9 +18,9 @@ from smcjax.grid.recursions import EDGE_MASS, Histogram, Mesh, Sweep
 from smcjax.laws.audit import Visits, check_laws
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.sampling import draw
-from smcjax.particle.summaries import summarise
 from smcjax.runtime.memory import check_memory
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import summarise
 
 _MAX_SEARCHES = 24
 # Online, this share of the grid is kept clear on each side, for data that are still to come.

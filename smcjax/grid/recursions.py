@@ -18,10 +18,10 @@ from smcjax.core.trees import append, prepend
 from smcjax.laws.densities import log_density
 from smcjax.laws.rows import Data
 from smcjax.particle.resampling import categorical
-from smcjax.particle.summaries import normalise
 from smcjax.runtime.degree import Degree, degree
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 Masses = Float[Array, " node"]
 _DISAGREEMENT = 0.1

@@ -13,10 +13,10 @@ from smcjax.gaussian.square_root import Belief
 from smcjax.laws.densities import log_density
 from smcjax.laws.normal import LOG_2PI, as_gaussian
 from smcjax.laws.sampling import draw
-from smcjax.particle.summaries import normalise
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 # Pairs of points in one block: few enough to stay in the cache.
 _BLOCK = 2**16

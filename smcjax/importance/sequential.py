@@ -25,8 +25,8 @@ from smcjax.laws.structure import structure
 from smcjax.particle.collapse import judge_weights
 from smcjax.particle.memory import check_history
 from smcjax.particle.resampling import categorical
-from smcjax.particle.summaries import effective_sample_size, normalise, summarise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
 
 
 class Stage(NamedTuple):

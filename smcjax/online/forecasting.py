@@ -25,8 +25,8 @@ from smcjax.online.clock import Clock, Span, microseconds
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
-from smcjax.particle.summaries import summarise
 from smcjax.runtime.memory import check_memory, size_in_bytes
+from smcjax.runtime.weighted import summarise
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
 from smcjax.verbs.simulation import after, carry_on, emit
 

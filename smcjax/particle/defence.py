@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 
 from smcjax.particle.loop import LogWeights
-from smcjax.particle.summaries import log_weighted_mean
+from smcjax.runtime.weighted import log_weighted_mean
 
 
 def defend(guess: LogWeights, log_weights: LogWeights, share: float = 0.2) -> LogWeights:

@@ -28,9 +28,9 @@ from smcjax.laws.audit import Visits
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.collapse import judge_weights
 from smcjax.particle.resampling import resample
-from smcjax.particle.summaries import effective_sample_size, normalise, rescale
 from smcjax.runtime.kernels import largest, stored, sum_and_sum_of_squares
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import effective_sample_size, normalise, rescale
 
 LogWeights = Float[Array, " n"]
 _ONE_EACH = "A Move needs one log potential for each particle."

@@ -17,8 +17,8 @@ from smcjax.particle.loop import FeynmanKac, Loop, Population, Recorder, Run, Se
 from smcjax.particle.memory import check_history
 from smcjax.particle.resampling import SCHEMES
 from smcjax.particle.smoothers import History, smooth_history
-from smcjax.particle.summaries import effective_sample_size, normalise, summarise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
 
 
 class Plan(NamedTuple):

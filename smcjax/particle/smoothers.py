@@ -23,8 +23,8 @@ from smcjax.laws.forms import on_atom
 from smcjax.laws.rows import Data
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
-from smcjax.particle.summaries import normalise, summarise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise, summarise
 
 _METROPOLIS_STEPS = 3
 _BLOCK_ENTRIES = 2**18

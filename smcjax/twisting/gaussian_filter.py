@@ -17,9 +17,9 @@ from smcjax.gaussian.chain import forward_moments
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.laws.rows import Data
-from smcjax.particle.summaries import summarise
 from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import summarise
 from smcjax.twisting.twist import Twist
 
 APPROXIMATE = note(

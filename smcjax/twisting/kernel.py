@@ -31,8 +31,8 @@ from smcjax.particle.loop import LogWeights, Move, Population
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
 from smcjax.particle.smoothers import History, marginal_weights
-from smcjax.particle.summaries import effective_sample_size, normalise, weighted_mean
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import effective_sample_size, normalise, weighted_mean
 from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.window import Window
 

@@ -22,9 +22,9 @@ from smcjax.laws.rows import Data
 from smcjax.laws.sampling import normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
-from smcjax.particle.summaries import log_weighted_mean
 from smcjax.runtime.kernels import apart
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import log_weighted_mean
 
 
 def _scaled(log_terms: list[Scalar]) -> tuple[Scalar, list[Scalar]]:

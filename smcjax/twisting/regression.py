@@ -21,10 +21,10 @@ from jaxtyping import Array, Float
 
 from smcjax.core.trees import select
 from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector
-from smcjax.particle.summaries import effective_sample_size
 from smcjax.runtime import linalg
 from smcjax.runtime.least_squares import LeastSquares, weighted_gram
 from smcjax.runtime.linalg import matmul
+from smcjax.runtime.weighted import effective_sample_size
 from smcjax.twisting.mixture import TwistMixture
 
 OBJECTIVES = ("distance", "regularised", "log")

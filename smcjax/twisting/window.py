@@ -21,8 +21,8 @@ from smcjax.laws.rows import Data, example_state
 from smcjax.laws.scores import scored_sample
 from smcjax.laws.structure import Structure, structure
 from smcjax.particle.loop import Population
-from smcjax.particle.summaries import normalise, weighted_mean
 from smcjax.runtime import linalg
+from smcjax.runtime.weighted import normalise, weighted_mean
 
 
 class _Either(NamedTuple):

@@ -14,11 +14,13 @@ from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, over_keys
 from tests.trust.models import Custom, forward_backward, slope
 
-UPPER = np.array([[1.0, 0.8], [0.0, 0.5]])
+UPPER = [[1.0, 0.8], [0.0, 0.5]]
 BY_COLUMNS = jnp.array([[0.9, 0.3], [0.1, 0.7]])
 PAIRS, BITS = np.array([[0.3, 0.1], [-0.4, 0.9], [1.0, 0.2]]), np.array([1, 0, 1, 1])
 UPPER_FACTOR = Custom(
-    emit=lambda theta, x, step: dist.MultivariateNormal(x * jnp.ones(2), scale_tril=UPPER + theta)
+    emit=lambda theta, x, step: dist.MultivariateNormal(
+        x * jnp.ones(2), scale_tril=jnp.array(UPPER) + theta
+    )
 )
 REAL_CHANCE = Custom(emit=lambda theta, x, step: dist.Bernoulli(x))
 MARKOV = Custom(
@@ -26,7 +28,7 @@ MARKOV = Custom(
     move=lambda theta, x, step: dist.Categorical((BY_COLUMNS + theta)[x]),
 )
 ASYMMETRIC = Custom(
-    emit=lambda theta, x, step: dist.MultivariateNormal(x * jnp.ones(2), UPPER + theta)
+    emit=lambda theta, x, step: dist.MultivariateNormal(x * jnp.ones(2), jnp.array(UPPER) + theta)
 )
 INSIDE_A_MIXTURE = Custom(
     emit=lambda theta, x, step: dist.MixtureSameFamily(

@@ -32,9 +32,9 @@ from smcjax.importance.antithetic.guides import fitted_guide, kalman_guides
 from smcjax.importance.mixture import PredictiveMixture, is_singular, replace_dead
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
 from smcjax.laws.rows import Data, example_state
-from smcjax.particle.summaries import summarise
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import summarise
 
 Importance = str | tuple[Any, Any] | Callable[[Model, Step, Array], Law]
 

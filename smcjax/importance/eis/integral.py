@@ -13,8 +13,8 @@ from smcjax.core.status import Code, Status, StatusWarning
 from smcjax.core.trees import all_finite, is_traced
 from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Kernel
-from smcjax.particle.summaries import normalise
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 
 class Integral(eqx.Module):

@@ -27,10 +27,10 @@ from smcjax.importance.sequential import Advance, Stage, Weighed
 from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
-from smcjax.particle.summaries import normalise
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise
 
 _INTERVALS = 100
 _REGRIDS = 2

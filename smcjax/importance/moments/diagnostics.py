@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from smcjax.core.trees import detach, is_traced
 from smcjax.data.options import check_number
 from smcjax.data.reading import read_array, reject_rows
-from smcjax.particle.summaries import effective_sample_size, normalise
+from smcjax.runtime.weighted import effective_sample_size, normalise
 
 Scalar = Float[Array, ""]
 

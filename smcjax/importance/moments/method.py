@@ -31,9 +31,9 @@ from smcjax.importance.moments.repairs import CHAIN_REPAIRS, repair_sites
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.resampling import categorical
-from smcjax.particle.summaries import normalise, summarise
 from smcjax.runtime.memory import check_memory, size_in_bytes
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise, summarise
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 
