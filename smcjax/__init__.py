@@ -36,6 +36,7 @@ from smcjax.experiments import (
 )
 from smcjax.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
 from smcjax.gaussian.laplace import Laplace
+from smcjax.grid.finite import FiniteState
 from smcjax.grid.method import Grid
 from smcjax.importance.antithetic import ImportanceFilter
 from smcjax.importance.eis import (
@@ -57,6 +58,7 @@ from smcjax.importance.moments import (
     repair_precision,
 )
 from smcjax.inference import FitResult, PosteriorResult, fit, sample_posterior
+from smcjax.laws.joint import Joint
 from smcjax.laws.normal import SingularNormal
 from smcjax.online import (
     Forecast,
@@ -72,7 +74,17 @@ from smcjax.panels import Panel
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
-from smcjax.twisting import IAPF, BatchTwisted, KernelTwisted, LaplaceTwisted, Twist, Twisted
+from smcjax.particle.rao_blackwell import RaoBlackwellised
+from smcjax.twisting import (
+    IAPF,
+    BatchTwisted,
+    KernelTwisted,
+    LaplaceGuided,
+    LaplaceTwisted,
+    Twist,
+    Twisted,
+)
+from smcjax.verbs.explaining import explain
 from smcjax.verbs.filtering import filter, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate
 from smcjax.verbs.twists import Adaptation, adapt, fit_twist
@@ -92,6 +104,7 @@ __all__ = [
     "ExactSimulation",
     "ExtendedKalman",
     "FilterResult",
+    "FiniteState",
     "FitResult",
     "Forecast",
     "GaussianImportance",
@@ -100,9 +113,11 @@ __all__ = [
     "Grid",
     "Guided",
     "ImportanceFilter",
+    "Joint",
     "Kalman",
     "KernelTwisted",
     "Laplace",
+    "LaplaceGuided",
     "LaplaceTwisted",
     "Method",
     "Model",
@@ -114,6 +129,7 @@ __all__ = [
     "PosteriorResult",
     "Profile",
     "RandomWeight",
+    "RaoBlackwellised",
     "Replicates",
     "ScalarDiffusion",
     "Simulation",
@@ -136,6 +152,7 @@ __all__ = [
     "durham_gallant_density",
     "efficient_importance_sampling",
     "event_rows",
+    "explain",
     "fill_paths",
     "filter",
     "fit",

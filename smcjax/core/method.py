@@ -19,6 +19,8 @@ class FilterRequest(eqx.Module):
     levels: tuple[float, ...] = eqx.field(static=True, default=())
     expectation: Callable[[Any], Any] | None = None
     particles: bool = eqx.field(static=True, default=False)
+    # For a Gaussian method: give particles too where its mean and covariance are not the whole law.
+    _whole_law: bool = eqx.field(static=True, default=False)
 
 
 class SmoothRequest(eqx.Module):
@@ -70,6 +72,12 @@ class Method(eqx.Module):
     def continuous_form(self) -> "Method | None":
         """This method, set so that with a fixed key it is smooth in the parameters; or None."""
         return None if self.random else self
+
+    @property
+    def _label(self) -> str:
+        """The name of the method, and its number of particles."""
+        count = getattr(self, "n_particles", None) if self.random else None
+        return type(self).__name__ + ("" if count is None else f"({count})")
 
     def refuse(self, model: Model, needs: str, instead: str) -> ValueError:
         """The error for a model that this method cannot serve."""

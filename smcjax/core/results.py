@@ -8,7 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smcjax.core.status import Status
+from smcjax.core.status import Status, what_ran
+
+# The fields of a result that have no time axis.
+NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method")
 
 
 class Estimate(eqx.Module):
@@ -40,7 +43,9 @@ class StateSummary(Estimate):
         covariance: (time, d, d), from the Gaussian methods.
         levels: the quantile levels asked for.
         quantiles: (time, level, ...), if asked for.
+        probabilities: (time, state), from `FiniteState`. `details["states"]` lists the states.
         details: diagnostics that belong to one method.
+        method: which method ran, in words. `smcjax.explain` tells why.
     """
 
     mean: PyTree
@@ -51,11 +56,20 @@ class StateSummary(Estimate):
     quantiles: PyTree = None
     details: dict[str, Any] = eqx.field(default_factory=dict)
     labels: RowLabels | None = eqx.field(static=True, default=None)
+    probabilities: Float[Array, "time state"] | None = None
+    _method: str = eqx.field(static=True, default="")
+
+    @property
+    def method(self) -> str:
+        return what_ran(self._method, self.status)
 
     @property
     def index(self) -> Any:
         """The pandas index of the data, or None."""
         return None if self.labels is None else self.labels.index
+
+    def _by(self, method: str) -> Self:
+        return dataclasses.replace(self, _method=method)
 
     def with_index(self, index: Any) -> Self:
         return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
@@ -100,10 +114,12 @@ class SmoothResult(StateSummary):
 
     Attributes:
         paths: (path, time, ...), equally weighted draws of the whole path; None without a key.
+        most_likely_path: (time, ...), from `FiniteState`.
     """
 
     _: dataclasses.KW_ONLY
     paths: PyTree = None
+    most_likely_path: PyTree = None
 
 
 class Simulation(eqx.Module):

@@ -37,6 +37,7 @@ class Code(enum.IntEnum):
     CAP_REACHED = 16
     BOUND_VIOLATED = 17
     NO_MODE = 18
+    STATE_NOT_LISTED = 19
 
 
 _EXPLANATIONS = {
@@ -70,6 +71,8 @@ _EXPLANATIONS = {
     Code.BOUND_VIOLATED: "a bound that the model declares does not hold. Correct the bound",
     Code.NO_MODE: "the search found no strict maximum of the states' posterior. Allow more "
     "iterations, or use Bootstrap, whose status tells if the model or the data are at fault",
+    Code.STATE_NOT_LISTED: "the model reaches a state that FiniteState does not list. List it in "
+    "`states`, or use Bootstrap",
 }
 
 
@@ -82,13 +85,30 @@ def is_faulty_law(code: Any) -> Any:
 
 
 _NOTES: dict[int, str] = {}
+_RAN: dict[int, str] = {}
 
 
-def note(text: str) -> int:
-    """A number that stands for `text` in a status. It is the same in every process."""
+def note(text: str, ran: str | None = None) -> int:
+    """A number that stands for `text` in a status. It is the same in every process.
+
+    Args:
+        ran: for a note that tells of a choice made at run time, what then ran. `{0}` stands for
+            the method's name and `{1}` for its size, as in "Twisted" and "(1024)".
+    """
     number = zlib.crc32(text.encode()) >> 1 or 1
     _NOTES[number] = text
+    if ran is not None:
+        _RAN[number] = ran
     return number
+
+
+def what_ran(label: str, status: "Status") -> str:
+    """A method's label, with the choices that it made in these runs."""
+    if is_traced(status):
+        return label
+    name, bracket, size = label.partition("(")
+    forms = [_RAN.get(number, "{0}{1}") for number in np.unique(status._note).tolist()]
+    return " or ".join(form.format(name, bracket + size) for form in dict.fromkeys(forms))
 
 
 class Status(eqx.Module):

@@ -47,7 +47,7 @@ def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Qua
         def transition(x: Vector) -> Any:
             return as_gaussian(model.transition(x.reshape(shape), following))
 
-        mode, site = _update(lambda x: row.log_density(model, x.reshape(shape)), *prediction)
+        mode, site = filtered_mode(lambda x: row.log_density(model, x.reshape(shape)), *prediction)
         spread = tilt(prediction[1], site.curvature).projection.T
         matrix, later = jax.jacfwd(lambda x: transition(x).loc.ravel())(mode), transition(mode)
         factor, _ = linalg.triangularise(jnp.hstack([matmul(matrix, spread), later.factor]))
@@ -60,8 +60,10 @@ def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Qua
     return jax.vmap(lambda fit: zero_unless(all_finite(fit), fit))((modes, sites))
 
 
-def _update(log_density: Any, mean: Vector, factor: Float[Array, "d d"]) -> tuple[Vector, Any]:
-    """Damped Newton steps on the noise u of x = mean + factor u."""
+def filtered_mode(
+    log_density: Any, mean: Vector, factor: Float[Array, "d d"]
+) -> tuple[Vector, Any]:
+    """The mode of N(mean, factor factorᵀ) times a density, and a concave site for that there."""
 
     def attempt(search: tuple) -> tuple:
         best, length, count = search

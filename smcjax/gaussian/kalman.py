@@ -19,6 +19,7 @@ from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
 from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.moments import Moments, is_angle, moments, nearest_turn
+from smcjax.laws.restated import in_linear_form
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.laws.wrappers import unwrap
@@ -106,7 +107,7 @@ class ExtendedKalman(Method):
         return filtered, to_previous.after(to_predicted), log_density
 
     def run(
-        self, model: Model, data: Data, resume: Belief | None = None
+        self, model: Model, data: Data, resume: Belief | None = None, gains: Any = 0.0
     ) -> tuple[Estimate, Belief, Rewind]:
         """Run over all rows, from the start or from the belief after earlier ones."""
         self.check(model, data)
@@ -122,6 +123,7 @@ class ExtendedKalman(Method):
             beliefs, increments = prepend((first, log_density), rest)
         else:
             _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
+        increments += gains
         status = Status.of_increments(increments).renumbered(lambda row: row + data.step.index[0])
         means = beliefs.mean.reshape(-1, *example_state(model, data[0].step).shape)
         status = status.after_audit(check_arguments(model, data, Visits.along(means)))
@@ -133,31 +135,40 @@ class ExtendedKalman(Method):
     def filter_piece(
         self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Belief | None
     ) -> tuple[FilterResult, Belief]:
-        check_request(self, request)
-        estimate, beliefs, _ = self.run(model, data, carry)
-        shape = example_state(model, data[0].step).shape
+        model, data, gains = self._in_own_form(model, data)
+        check_request(self, model, data, request)
+        estimate, beliefs, _ = self.run(model, data, carry, gains)
         covariance = jax.vmap(linalg.gram)(beliefs.factor)
-        fields = gaussian_fields(beliefs.mean, covariance, shape, request.levels)
+        fields = gaussian_fields(model, data, beliefs.mean, covariance, request)
         return FilterResult(estimate.log_likelihood, estimate.status, **fields), take(beliefs, -1)
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
-        estimate, beliefs, rewinds = self.run(model, data)
-        shape = example_state(model, data[0].step).shape
-        fields = gaussian_fields(
-            *square_root.smoothed_moments(beliefs, rewinds), shape, request.levels
-        )
+        model, data, gains = self._in_own_form(model, data)
+        estimate, beliefs, rewinds = self.run(model, data, None, gains)
+        smoothed = square_root.smoothed_moments(beliefs, rewinds)
+        fields = gaussian_fields(model, data, *smoothed, FilterRequest(request.levels))
         if request.n_paths:
-            states = square_root.sample_states(
-                beliefs, rewinds, request.n_paths, Noise.from_key(key)
-            )
-            fields["paths"] = as_paths(states, shape)
+            noise = Noise.from_key(key)
+            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noise)
+            fields["paths"] = as_paths(model, data, states, noise)
         return SmoothResult(estimate.log_likelihood, estimate.status, **fields)
+
+    def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
+        """The model and data to run on, and what that takes from each row's log density."""
+        return model, data, 0.0
 
 
 class Kalman(ExtendedKalman):
-    """The exact filter, smoother and simulation smoother for linear Gaussian models."""
+    """The exact filter, smoother and simulation smoother for linear Gaussian models.
+
+    The laws may be transforms of Gaussians, such as `LogNormal`, if the model is linear in their
+    base coordinates. Results are then in the model's own coordinates, and have no `covariance`.
+    """
 
     unbiased: ClassVar[bool] = True
+
+    def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
+        return in_linear_form(model, data) or (model, data, 0.0)
 
     def check(self, model: Model, data: Data) -> None:
         if not structure(model, data).linear_gaussian:

@@ -18,6 +18,7 @@ from smcjax.gaussian.mode import Expansion, Landscape, Path, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
 from smcjax.runtime import linalg
@@ -28,7 +29,7 @@ class Approximation(NamedTuple):
     estimate: Estimate
     mode: Path
     expansion: Expansion
-    state_shape: tuple[int, ...]
+    model: Model
 
 
 class Laplace(Method):
@@ -51,10 +52,11 @@ class Laplace(Method):
         check_count("max_iterations", self.max_iterations)
 
     def approximate(self, model: Model, data: Data) -> Approximation:
+        written, model = model, restated(model, data) or model
         form = structure(model, data)
         if not (form.gaussian_states and form.transition.constant_noise):
             needs = "Gaussian initial and transition laws whose noise does not depend on the state"
-            raise self.refuse(model, needs, "Twisted if they are Gaussian, otherwise Bootstrap")
+            raise self.refuse(written, needs, "Twisted if they are smooth, otherwise Bootstrap")
         landscape = Landscape(model, data)
         mode, converged = find_mode(landscape, self.max_iterations)
         landscape = detach_unless(converged, landscape)
@@ -69,26 +71,26 @@ class Laplace(Method):
         status = status.after_audit(landscape.audit(mode.states))
         estimate = Estimate(status.settle(value), status)
         mode = mode._replace(states=jnp.where(converged, mode.states, jnp.nan))
-        return Approximation(estimate, mode, expansion, landscape.state_shape)
+        return Approximation(estimate, mode, expansion, model)
 
     def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
         return self.approximate(model, data).estimate
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
-        check_request(self, request)
-        estimate, mode, (links, sites, _), shape = self.approximate(model, data)
+        estimate, mode, (links, sites, _), model = self.approximate(model, data)
+        check_request(self, model, data, request)
         sites = Quadratic(sites.slope, jax.vmap(linalg.clip_to_semidefinite)(sites.curvature))
         offsets, covariance = forward_moments(links, sites)
-        fields = gaussian_fields(mode.states + offsets, covariance, shape, request.levels)
+        fields = gaussian_fields(model, data, mode.states + offsets, covariance, request)
         return FilterResult(estimate.log_likelihood, estimate.status, **fields)
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
-        estimate, mode, expansion, shape = self.approximate(model, data)
+        estimate, mode, expansion, model = self.approximate(model, data)
         posterior = expansion.posterior()
-        fields = gaussian_fields(
-            mode.states, marginals(posterior).covariance, shape, request.levels
-        )
+        covariance, wanted = marginals(posterior).covariance, FilterRequest(request.levels)
+        fields = gaussian_fields(model, data, mode.states, covariance, wanted)
         if request.n_paths:
-            offsets = sample_offsets(posterior, request.n_paths, Noise.from_key(key))
-            fields["paths"] = as_paths(mode.states[:, None] + offsets, shape)
+            noise = Noise.from_key(key)
+            offsets = sample_offsets(posterior, request.n_paths, noise)
+            fields["paths"] = as_paths(model, data, mode.states[:, None] + offsets, noise)
         return SmoothResult(estimate.log_likelihood, estimate.status, **fields)

@@ -45,36 +45,76 @@ class _Pass(NamedTuple):
     change: Float[Array, ""]
 
 
-def _regress(landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion) -> _Pass:
-    nodes, weights = quadrature(centre.shape[1])
-    moments = marginals(expansion.posterior())
+class Design(NamedTuple):
+    """Quadrature nodes under one row's marginal, whose mean is an offset from the row's centre."""
 
-    def at_row(
-        row: Data, centre: Vector, site: Quadratic, bend: Array, mean: Vector, covariance: Array
-    ) -> _Pass:
+    mean: Vector
+    factor: Float[Array, "d d"]
+    nodes: Float[Array, "node d"]
+    weights: Float[Array, " node"]
+
+    @staticmethod
+    def under(mean: Vector, covariance: Float[Array, "d d"]) -> "Design":
         # The jitter keeps the solves tame when the states are linearly dependent.
         jitter = jnp.finfo(mean.dtype).eps ** 0.5 * jnp.eye(len(mean)) * covariance
         factor = linalg.semidefinite_cholesky(covariance + jitter)
+        return Design(mean, factor, *quadrature(len(mean)))
 
-        def at_node(node: Vector) -> tuple[Array, Vector]:
-            offset = mean + matmul(factor, node)
-            value, slope = jax.value_and_grad(landscape.log_observation)(centre + offset, row)
-            return value, slope - site.gradient(offset)
+    @property
+    def offsets(self) -> Float[Array, "node d"]:
+        return jax.vmap(lambda node: self.mean + matmul(self.factor, node))(self.nodes)
 
-        values, misfit = jax.vmap(at_node)(nodes)
+    def along(self, curvature: Float[Array, "d d"]) -> "Design":
+        """In many dimensions, put Gauss-Hermite nodes on the line where a site bends most.
+
+        An observation often sees the state through one number, and that line is then all that
+        matters.
+        """
+        d = len(self.mean)
+        if d in _NODES_PER_AXIS:
+            return self
+        white = matmul(self.factor.T, matmul(curvature, self.factor))
+        line = matmul(white, jnp.sqrt(jnp.arange(1.0, d + 1)))
+        squared = matmul(line, line)
+        seen = squared > jnp.finfo(line.dtype).tiny ** 0.5
+        line = jnp.where(seen, line * jax.lax.rsqrt(jnp.where(seen, squared, 1)), 0)
+        steps, weights = quadrature(1)
+        across = 3**0.5 * (jnp.eye(d) - jnp.outer(line, line))
+        weights = jnp.append(weights.at[len(weights) // 2].add(-d / 3), jnp.full(2 * d, 1 / 6))
+        return self._replace(
+            nodes=jnp.vstack([steps * line[None], across, -across]), weights=weights
+        )
+
+    def fit(self, site: Quadratic, slopes: Float[Array, "node d"]) -> tuple[Quadratic, Array]:
+        """The quadratic for a function with these slopes, and its squared distance from `site`.
+
+        In a direction without variance it keeps the site's curvature.
+        """
+        mean, factor, nodes, weights = self
+        misfit = slopes - jax.vmap(site.gradient)(self.offsets)
         slope = matmul(weights, misfit)
         white = -linalg.symmetrise(matmul(factor.T, matmul(misfit.T, weights[:, None] * nodes)))
         inverse = linalg.solve_lower(linalg.fill_null_pivots(factor)[0], jnp.eye(len(mean)))
         curvature = matmul(inverse.T, matmul(white, inverse))
-        bending = (bend * (covariance + jnp.outer(mean, mean))).sum() / 2
-        return _Pass(
-            site.plus(Quadratic(slope + matmul(curvature, mean), curvature)),
-            matmul(weights, values) - bending,
-            (matmul(factor.T, slope) ** 2).sum() + (white**2).sum(),
+        change = (matmul(factor.T, slope) ** 2).sum() + (white**2).sum()
+        return site.plus(Quadratic(slope + matmul(curvature, mean), curvature)), change
+
+
+def _regress(landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion) -> _Pass:
+    moments = marginals(expansion.posterior())
+
+    def at_row(
+        row: Data, centre: Vector, site: Quadratic, mean: Vector, covariance: Array
+    ) -> _Pass:
+        design = Design.under(mean, covariance).along(site.curvature)
+        values, slopes = jax.vmap(jax.value_and_grad(landscape.log_observation), (0, None))(
+            centre[None] + design.offsets, row
         )
+        target, change = design.fit(site, slopes)
+        return _Pass(target, matmul(design.weights, values), change)
 
     rows = jax.vmap(at_row)(
-        landscape.data, centre, expansion.sites, expansion.bend, moments.mean, moments.covariance
+        landscape.data, centre, expansion.sites, moments.mean, moments.covariance
     )
     return _Pass(rows.target, rows.bound - moments.divergence, rows.change.max())
 
@@ -86,7 +126,7 @@ def _blend(sites: Quadratic, target: Quadratic, length: Array) -> Quadratic:
 def refine(
     landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion, max_passes: int
 ) -> tuple[Quadratic, Bool[Array, ""]]:
-    """The NAIS sites, from those of `expansion`, and whether they converged."""
+    """For linear states: the NAIS sites, from those of `expansion`, and whether they converged."""
     tolerance = 1e-8 if centre.dtype == jnp.float64 else 1e-5
     fixed_landscape, fixed_centre, fixed = detach((landscape, centre, expansion))
 

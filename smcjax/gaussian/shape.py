@@ -53,7 +53,10 @@ def probe(
         rising = usable[:-1] & usable[1:] & (right - left > 1e-3 * (jnp.abs(left) + 0.1))
         low = values < values[len(outwards)] - _RIPPLE
         valley = rising & (left < 0) & (right > 0) & (low[:-1] | low[1:])
-        return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), valley.any())
+        # Beyond a valley, a plateau is no peak. It is what a wide part of a mixture leaves.
+        steep = jnp.cumsum(~(jnp.abs(slopes * distances) < _RIPPLE))
+        beyond = jnp.where(distances[1:] <= 0, steep[:-1], steep[-1] - steep[:-1]) > 0
+        return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), (valley & beyond).any())
 
     found = jax.vmap(jax.vmap(along, (0, None, None, None)))(
         lines, landscape.data, centre, covariance

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Code, Status
@@ -18,7 +18,7 @@ from smcjax.core.trees import append, prepend
 from smcjax.laws.densities import log_density
 from smcjax.laws.rows import Data
 from smcjax.particle.resampling import categorical
-from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.degree import hoisted
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.weighted import normalise
@@ -83,14 +83,7 @@ class Mesh(eqx.Module):
     def _kernels(self) -> Callable[[Step], tuple[Float[Array, "node node"], Masses]]:
         """Transition masses, and each row's disagreement; built once if no step changes them."""
 
-        def kernel(step: Step) -> tuple[Array, Array]:
-            return self._kernel(self.states, step)
-
-        step = self.data[-1].step
-        if degree(kernel, step) != Degree.CONSTANT:
-            return kernel
-        constant = kernel(step)
-        return lambda _: constant
+        return hoisted(lambda step: self._kernel(self.states, step), self.data[-1].step)
 
     def forward(self, resume: Histogram | None = None) -> Sweep:
         """From the initial law, or from the law after earlier rows, whose nodes may differ."""
@@ -139,19 +132,40 @@ class Mesh(eqx.Module):
         """The smoothed masses, and paths through the nodes if any are asked for."""
         kernel_at = self._kernels()
 
-        def uniforms(index: Any) -> Array:
-            return jnp.zeros(0) if noise is None else noise.child(index).uniform((n_paths,))
-
-        def step(later: tuple[Masses, Array], inputs: tuple[Masses, Step]) -> tuple[Any, Any]:
-            masses, next_step = inputs
-            joint = masses[:, None] * kernel_at(next_step)[0]
+        def reverse_at(masses: Masses, step: Step) -> Array:
+            joint = masses[:, None] * kernel_at(step)[0]
             predicted = joint.sum(axis=0, keepdims=True)
-            reverse = joint / jnp.where(predicted > 0, predicted, 1)
-            chosen = jax.vmap(categorical)(reverse.T[later[1]], uniforms(next_step.index))
-            earlier = (matmul(reverse, later[0]), chosen)
-            return earlier, earlier
+            return joint / jnp.where(predicted > 0, predicted, 1)
 
-        last = (filtered[-1], categorical(filtered[-1], uniforms(0)))
-        _, earlier = jax.lax.scan(step, last, (filtered[:-1], self.data[1:].step), reverse=True)
-        masses, chosen = append(earlier, last)
+        masses, chosen = sweep_back(
+            reverse_at, filtered[:-1], filtered[-1], self.data, n_paths, noise
+        )
         return masses, self.states[chosen] if n_paths else None
+
+
+def sweep_back(
+    reverse_at: Callable[[Masses, Step], Float[Array, "node node"]],
+    filtered: Float[Array, "time-1 node"],
+    last: Masses,
+    data: Data,
+    n_paths: int,
+    noise: Noise | None,
+) -> tuple[Float[Array, "time node"], Int[Array, "time path"]]:
+    """The smoothed masses, and the nodes of some paths.
+
+    Args:
+        reverse_at: from an entry of `filtered` and the next step, a matrix whose column j is the
+            law of the earlier node given the later node j.
+    """
+
+    def uniforms(index: Any) -> Array:
+        return jnp.zeros(0) if noise is None else noise.child(index).uniform((n_paths,))
+
+    def step(later: tuple[Masses, Array], inputs: tuple[Masses, Step]) -> tuple[Any, Any]:
+        reverse = reverse_at(*inputs)
+        chosen = jax.vmap(categorical)(reverse.T[later[1]], uniforms(inputs[1].index))
+        earlier = (matmul(reverse, later[0]), chosen)
+        return earlier, earlier
+
+    end = (last, categorical(last, uniforms(0)))
+    return append(jax.lax.scan(step, end, (filtered, data[1:].step), reverse=True)[1], end)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from smcjax.core.model import Step
 from smcjax.core.status import Status
 from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
-from smcjax.inference.target import describe_method, particle_count, with_particles
+from smcjax.inference.target import particle_count, with_particles
 from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
 from smcjax.runtime import storage
 from smcjax.runtime.devices import map_runs, writes_files
@@ -169,5 +169,5 @@ def _check_found(kernel: Kernel, sampler: Sampler) -> None:
         raise ValueError(
             f"Chain {lost.argmax()} found no finite log-likelihood during warm-up. Start from "
             f"other values, or use more particles; smcjax.filter with "
-            f"{describe_method(kernel.method)} gives a status that says what fails."
+            f"{kernel.method._label} gives a status that says what fails."
         )

@@ -63,6 +63,11 @@ class FitResult(eqx.Module):
     at_bound: dict[str, PyTree] = eqx.field(default_factory=dict)
 
     @property
+    def method(self) -> str:
+        """The method that ran, in words."""
+        return self.algorithm.rpartition(" by ")[0]
+
+    @property
     def aic(self) -> Float[Array, ""]:
         return 2 * self.n_parameters - 2 * self.log_likelihood
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate
+from smcjax.core.status import what_ran
 from smcjax.core.trees import is_traced, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
@@ -29,13 +30,12 @@ from smcjax.inference.target import (
     Position,
     Prior,
     Target,
-    describe_method,
     particle_count,
     read_target,
     with_particles,
 )
-from smcjax.twisting.twist import UNTWISTED
 from smcjax.verbs.checks import read_key, report
+from smcjax.verbs.explaining import after_pilots, runs_pilots
 from smcjax.verbs.review import reviewed, wants_review
 
 _SEARCH_PARTICLES = 128
@@ -93,14 +93,14 @@ def fit(
         target, start = without_derivative((target, start), reason)
     if standard_errors is None:
         standard_errors = len(start) <= _MAX_CURVATURE_SIZE
-    smooth = chosen.continuous_form() if optimiser is None or not chosen.random else None
-    if smooth is not None and method is None:
-        smooth = with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
 
     hidden = True if not eager else None if progress is None else not progress
     with tqdm(desc="fit", unit=" evaluations", disable=hidden) as bar:
-        plan = _Plan(Driver(eager, bar), target, key, optimiser, max_steps, standard_errors)
-        result = plan.fit(_scatter(start, n_starts, key), chosen, smooth)
+        plan = _Plan(
+            Driver(eager, bar), target, key, optimiser, max_steps, standard_errors, method is None
+        )
+        search = plan.fit_by_evidence if eager and runs_pilots(chosen) else plan.fit
+        result = search(_scatter(start, n_starts, key), chosen)
     if eager:
         report(result.status, result.model, target.series)
         if standard_errors and not result.converged:
@@ -133,8 +133,25 @@ class _Plan:
     optimiser: Any
     max_steps: int
     survey: bool
+    default: bool
 
-    def fit(self, starts: Array, method: Method, smooth: Method | None) -> FitResult:
+    def fit_by_evidence(self, starts: Array, method: Method) -> FitResult:
+        """Run the method's pilots at the start and at the end, and not at every step between."""
+        coordinates, series = self.target.coordinates, self.target.series
+        first = after_pilots(coordinates.model(starts[0]), series, method, hopeful=True)
+        result = self.fit(starts, first)
+        if (last := after_pilots(result.model, series, method)) == first:
+            return result
+        # A twist that missed part of the posterior may have led the search astray.
+        options = [eqx.tree_at(lambda c: c.template, coordinates, result.model).start(), starts[0]]
+        objective = self._objective(last, starts[0], "none")
+        heights = [self._measure(objective, option, 8).log_likelihood for option in options]
+        return self.fit(options[int(not heights[0] >= heights[1])][None], last)
+
+    def fit(self, starts: Array, method: Method) -> FitResult:
+        smooth = method.continuous_form() if self.optimiser is None or not method.random else None
+        if smooth is not None and self.default:
+            smooth = with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
         # Traced code cannot branch on a measurement without compiling both ways.
         may_switch = self.driver.eager and method.random
         ascent, biased = None, False
@@ -167,9 +184,7 @@ class _Plan:
             level = level._replace(
                 status=reviewed(estimate, model, target.series, method, "fit").status
             )
-        name = describe_method(ascent.method)
-        if self.driver.eager and level.status._note == UNTWISTED:
-            name = name.replace("Twisted", "Bootstrap")
+        name = what_ran(ascent.method._label, level.status)
         summit, n_steps, held = ascent.summit, ascent.n_steps, ascent.held
         algorithm = f"{name} by {ascent.search}"
         return assemble(target.coordinates, position, level, summit, held, n_steps, algorithm)

@@ -16,7 +16,6 @@ from smcjax.core.status import Code, Status, is_collapse
 from smcjax.core.trees import is_traced
 from smcjax.inference import convergence
 from smcjax.inference.tables import entries, format_table, named_arrays
-from smcjax.inference.target import describe_method
 
 _MAX_R_HAT, _MIN_ACCEPTANCE = 1.01, 0.02
 # For each chain, up to four.
@@ -110,7 +109,7 @@ class PosteriorResult(eqx.Module):
                 f"The bulk or tail ESS is under {least} for {few}, so their quantiles are rough "
                 "and R-hat is unsure. Sample for longer."
             )
-        code, method = int(self.status.code), describe_method(self.method)
+        code, method = int(self.status.code), self.method._label
         if is_collapse(code):
             if found and (share := self.n_collapsed.sum() / self.accepted.size) > _OFTEN:
                 cause = (
@@ -127,7 +126,7 @@ class PosteriorResult(eqx.Module):
         if n_multimodal := int(self.n_multimodal.sum()):
             found.append(
                 f"At {n_multimodal} draws the states had several modes, of which "
-                f"{describe_method(self.method)} follows one. Use Bootstrap or method=None."
+                f"{self.method._label} follows one. Use Bootstrap or method=None."
             )
         return found
 
@@ -143,10 +142,7 @@ class PosteriorResult(eqx.Module):
             "R-hat": self.r_hat,
         }
         n_chains, n_draws = self.accepted.shape
-        head = (
-            f"{n_chains} chains of {n_draws} draws: {self.sampler} sampler, "
-            f"{describe_method(self.method)}"
-        )
+        head = f"{n_chains} chains of {n_draws} draws: {self.sampler} sampler, {self.method._label}"
         foot = (
             f"acceptance rate {self.acceptance_rate.mean():.2f}, "
             f"variance of the log-likelihood {self.log_likelihood_variance:.2g}"

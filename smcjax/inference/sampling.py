@@ -26,7 +26,6 @@ from smcjax.inference.target import (
     Position,
     Prior,
     Target,
-    describe_method,
     read_target,
     with_option,
     with_particles,
@@ -174,7 +173,7 @@ def _check_options(
 def _check_target(target: Target, method: Method, allow_biased: bool) -> None:
     if not (method.unbiased or allow_biased):
         raise ValueError(
-            f"The likelihood of {describe_method(method)} is biased, so the draws would not come "
+            f"The likelihood of {method._label} is biased, so the draws would not come "
             "from the posterior. Use an unbiased method such as Twisted or Bootstrap, or pass "
             "allow_biased=True to accept an approximation."
         )

@@ -135,8 +135,3 @@ def with_option(method: Any, name: str, value: Any) -> Method:
 
 def with_particles(method: Method, n: int) -> Method:
     return method if particle_count(method) is None else with_option(method, "n_particles", n)
-
-
-def describe_method(method: Method) -> str:
-    count = particle_count(method)
-    return type(innermost(method)).__name__ + ("" if count is None else f"({count})")

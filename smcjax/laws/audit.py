@@ -13,6 +13,7 @@ from smcjax.laws.arguments import argument_faults
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import atoms, has_doubtful_density
+from smcjax.laws.restated import Restated
 from smcjax.laws.rows import Data
 from smcjax.laws.wrappers import unwrap
 from smcjax.runtime.degree import Degree, degree
@@ -38,8 +39,17 @@ class Visits(NamedTuple):
         return Visits(detach(path)[:, None], jnp.ones((len(path), 1), bool))
 
 
+def _as_written(model: Model, visits: Visits) -> tuple[Model, Visits]:
+    if not isinstance(model, Restated):
+        return model, visits
+    choices = jnp.arange(visits.alive.size).reshape(visits.alive.shape) % model.n_choices
+    states = jax.vmap(jax.vmap(model.user_state))(visits.states, choices)
+    return model.model, detach(visits._replace(states=states))
+
+
 def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
     """`INVALID_LAW` at the first row where a law has an argument outside its constraint."""
+    model, visits = _as_written(model, visits)
     model, data = detach((model, data))
     index = data.step.index
 
@@ -124,6 +134,7 @@ def _forecast_errors(
 
 def check_laws(model: Model, data: Data, visits: Visits) -> Status:
     """Both checks, for a method whose weights hold the densities of the states."""
+    model, visits = _as_written(model, visits)
     state, step = take(visits.states, (0, 0)), data[-1].step
     if atoms(model.initial(step)) or atoms(model.transition(state, step)):
         raise ValueError(

@@ -18,6 +18,8 @@ from smcjax.laws.forms import all_parts
 from smcjax.runtime.rewriting import with_safe_division
 
 Values = Float[Array, "..."]
+# Up to this many, comparing with each is faster than looking one up.
+_FEW_CATEGORIES = 16
 
 
 def safe_log(values: Values) -> Values:
@@ -48,6 +50,8 @@ def _negative_binomial(law: Any, count: Values) -> Values:
 
 
 def _categorical(law: Any, value: Values) -> Values:
+    if law.probs.ndim == 1 and len(law.probs) > _FEW_CATEGORIES:
+        return safe_log(jnp.asarray(law.probs)[value.astype(int)])
     chosen = jnp.arange(law.probs.shape[-1]) == value[..., None]
     return safe_log(jnp.where(chosen, law.probs, 0).sum(axis=-1))
 

@@ -18,7 +18,9 @@ ZERO_INFLATED = (discrete.ZeroInflatedProbs, discrete.ZeroInflatedLogits, dist.Z
 
 
 def parts(law: Any) -> list[Any]:
-    """The laws that one of NumPyro's is directly made of."""
+    """The laws that this one is directly made of, as far as they are known."""
+    if hasattr(law, "_inner_laws"):
+        return law._inner_laws()
     if not isinstance(law, dist.Distribution):
         return []
     if type(law) is dist.MixtureGeneral:
@@ -44,6 +46,16 @@ def is_discrete(law: Any) -> bool:
     if type(base) is dist.MixtureGeneral:
         return all(map(is_discrete, base.component_distributions))
     return bool(getattr(getattr(base, "support", None), "is_discrete", False))
+
+
+def is_continuous(law: Any) -> bool:
+    """Whether the law is known to draw real numbers that are not whole."""
+    base, shape, _ = unwrap(law)
+    return shape is not None and not (is_discrete(law) or is_foreign(law) or has_fixed_part(base))
+
+
+def has_fixed_part(law: Any) -> bool:
+    return any(type(part) is dist.Delta for part in all_parts(law))
 
 
 def atoms(law: Any) -> list[Array]:

@@ -1,12 +1,14 @@
 """Gaussian laws in one form, `loc + factor @ noise`, whichever class the model used."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from smcjax.laws.wrappers import unwrap
@@ -103,6 +105,12 @@ class DiagonalNormal(eqx.Module):
     def from_noise(self, noise: Float[Array, " d"]) -> Float[Array, "*d"]:
         return self.loc + self.scale * noise.reshape(self.loc.shape)
 
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "*d"]:
+        return self.from_noise(jax.random.normal(key, (self.noise_size,)))
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, ""]:
+        return SingularNormal(self.loc.ravel(), self.factor).log_prob(jnp.ravel(value))
+
 
 Gaussian = SingularNormal | DiagonalNormal
 
@@ -117,6 +125,16 @@ def as_gaussian(law: Any) -> Gaussian | None:
     if type(law) is dist.Normal:
         loc, scale = (jnp.broadcast_to(jnp.asarray(p, float), shape) for p in (law.loc, law.scale))
         return DiagonalNormal(loc, jnp.where(scale < 0, jnp.nan, scale))
+    if type(law) is dist.Delta and len(shape) < 2 and eqx.is_inexact_array(jnp.asarray(law.v)):
+        return DiagonalNormal(jnp.broadcast_to(jnp.asarray(law.v, float), shape), jnp.zeros(shape))
     if type(law) in (dist.MultivariateNormal, dist.LowRankMultivariateNormal) and len(shape) == 1:
         return SingularNormal(jnp.broadcast_to(law.loc, shape), law.scale_tril)
     return None
+
+
+def side_by_side(gaussians: Sequence[Gaussian]) -> Gaussian:
+    """Independent Gaussians, as the law of one flat vector."""
+    loc = jnp.concatenate([gaussian.loc.ravel() for gaussian in gaussians])
+    if all(isinstance(gaussian, DiagonalNormal) for gaussian in gaussians):
+        return DiagonalNormal(loc, jnp.concatenate([g.scale.ravel() for g in gaussians]))  # type: ignore[union-attr]
+    return SingularNormal(loc, block_diag(*(gaussian.factor for gaussian in gaussians)))

@@ -15,7 +15,8 @@ from smcjax.data.reading import Series
 from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
 from smcjax.laws.draws import draw_layout, sample
-from smcjax.laws.forms import is_foreign, is_interval
+from smcjax.laws.forms import is_continuous, is_foreign, is_interval
+from smcjax.laws.joint import at_route, by_route, nested
 from smcjax.laws.wrappers import unwrap
 from smcjax.runtime.degree import Degree, degree
 
@@ -83,7 +84,26 @@ def example_state(model: Model, step: Step) -> Any:
     layout = jax.eval_shape(
         lambda: sample(_check_law(model.initial(step), "initial"), jax.random.key(0))
     )
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
+    return widened(model, step, jax.tree.map(jnp.zeros_like, layout))
+
+
+def widened(model: Model, step: Step, states: Any) -> Any:
+    """Initial states, as reals where the transition makes them so: Delta(7) draws an integer."""
+    leaves = jax.tree.leaves(states)
+    if all(map(eqx.is_inexact_array, leaves)) or type(model).transition is Model.transition:
+        return states
+
+    def real_parts() -> dict[Any, bool]:
+        state = jax.tree.map(jnp.asarray, sample(model.initial(step), jax.random.key(0)))
+        with _explaining_absent(step.inputs):
+            laws = by_route(model.transition(state, step))
+        return {route: is_continuous(law) for route, law in laws.items()}
+
+    real = eqx.filter_eval_shape(real_parts)
+    if not any(real.values()) or (() not in real and not isinstance(states, dict)):
+        return states
+    parts = {route: at_route(states, route) for route in real}
+    return nested({r: jnp.asarray(part, float) if real[r] else part for r, part in parts.items()})
 
 
 def _check_law(law: Any, source: str) -> Law:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from smcjax.core.model import Law
 from smcjax.core.trees import take
 from smcjax.laws.count_densities import safely
+from smcjax.laws.joint import by_route, nested
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.scores import scored_sample
 from smcjax.runtime.noise import Noise
@@ -37,6 +38,14 @@ def draw(
     Also returns terms to add to the log weights. They are zero, but carry the score of a law
     whose draws cannot be differentiated.
     """
+    if (routes := eqx.filter_eval_shape(lambda: [*by_route(law_at(take(parents, 0)))])) != [()]:
+        source = noise.substream(14)
+        drawn = {
+            route: draw(lambda x, r=route: by_route(law_at(x))[r], parents, n, source.child(k))  # type: ignore[misc]
+            for k, route in enumerate(routes)
+        }
+        scores = sum((score for _, score in drawn.values()), jnp.zeros(n))
+        return nested({route: values for route, (values, _) in drawn.items()}), scores
     driven = eqx.filter_eval_shape(lambda: _as_noise_driven(law_at(take(parents, 0))))
     if driven is not None:
 

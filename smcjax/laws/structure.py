@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from smcjax.core.model import Model
+from smcjax.laws.forms import exact_value
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data, example_state
 from smcjax.runtime.degree import Degree, degree
@@ -67,5 +68,8 @@ def structure(model: Model, data: Data) -> Structure:
         model.observation(x, step)
 
     initial = jax.eval_shape(lambda: as_gaussian(model.initial(step)))
-    hidden = hides_slopes(build, state)
-    return Structure(initial is not None, form(model.transition), form(model.observation), hidden)
+    hidden, seen = hides_slopes(build, state), form(model.observation)
+    # A point mass weighs data by 0 or 1, which is no limit of Gaussian densities.
+    if jax.eval_shape(lambda x: exact_value(model.observation(x, step)), state) is not None:
+        seen = Conditional(gaussian=False)
+    return Structure(initial is not None, form(model.transition), seen, hidden)

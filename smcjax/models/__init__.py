@@ -12,6 +12,7 @@ from smcjax.models.olsen import (
     OlsenMultivariate,
     OlsenVolatility,
 )
+from smcjax.models.switching import MarkovAutoregression, MarkovRegression
 from smcjax.models.tanizaki import (
     TanizakiARCH,
     TanizakiGrowth,
@@ -37,6 +38,8 @@ __all__ = [
     "LinearGaussian",
     "LocalLevel",
     "Lorenz96",
+    "MarkovAutoregression",
+    "MarkovRegression",
     "MixedModel",
     "MultivariateVolatility",
     "NegativeBinomialAR",

@@ -15,6 +15,7 @@ from smcjax.laws.densities import observed_log_density
 from smcjax.laws.normal import LOG_2PI
 from smcjax.models.autoregression import LatentAR
 from smcjax.runtime import linalg
+from smcjax.runtime.degree import Degree
 
 
 class Scaled(eqx.Module):
@@ -22,6 +23,9 @@ class Scaled(eqx.Module):
 
     standard: Any
     log_scale: Float[Array, "*d"]
+
+    # With correlation that holds only near the mode, which the twist's probe watches.
+    _concave_ways: ClassVar = (("log_scale", Degree.AFFINE),)
 
     @property
     def mean(self) -> Float[Array, "*d"]:

@@ -227,7 +227,9 @@ def _extend(
     fields |= {"states": drawn.states, "observations": drawn.observations}
     fields |= {f"observation_{name}": value for name, value in summary(drawn.observations).items()}
     fields = map_floats(lambda leaf: jnp.where(status.failed, jnp.nan, leaf), fields)
-    return Forecast(past.log_likelihood, status, levels=future.levels, **fields)
+    return Forecast(
+        past.log_likelihood, status, levels=future.levels, _method=past._method, **fields
+    )
 
 
 def _faults(

@@ -30,7 +30,7 @@ def refuse_panel(y: Any, verb: str) -> None:
 
 def whole_law(method: Method | None) -> FilterRequest:
     """The request after which a result holds each step's law in full."""
-    return FilterRequest(particles=not isinstance(method, ExtendedKalman | Laplace))
+    return FilterRequest((), None, not isinstance(method, ExtendedKalman | Laplace), True)
 
 
 def filter_in_full(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.results import FilterResult
+from smcjax.core.results import NOT_BY_STEP, FilterResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach_unless, is_traced, select, take
 from smcjax.data.reading import (
@@ -30,8 +30,6 @@ from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
 from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import guarded, prepare, read_request, report
-
-_NOT_BY_STEP = ("log_likelihood", "status", "levels", "details", "labels")
 
 
 def update(
@@ -143,7 +141,7 @@ def advance(
     own = select(state.status.failed, state.status, own)
     result = dataclasses.replace(
         result, status=own, log_likelihood=own.settle(result.log_likelihood), details=details
-    )
+    )._by(method._label)
     state = dataclasses.replace(
         state,
         method=method,
@@ -219,5 +217,5 @@ def _add(total: Float[Array, "2"], term: Float[Array, ""]) -> Float[Array, "2"]:
 
 
 def _without_time_axis(result: FilterResult) -> FilterResult:
-    names = [field.name for field in dataclasses.fields(result) if field.name not in _NOT_BY_STEP]
+    names = [field.name for field in dataclasses.fields(result) if field.name not in NOT_BY_STEP]
     return dataclasses.replace(result, **{name: take(getattr(result, name), 0) for name in names})

@@ -11,7 +11,8 @@ from jaxtyping import Array, Int
 
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.results import Estimate, FilterResult, SmoothResult
+from smcjax.core.results import NOT_BY_STEP, Estimate, FilterResult, SmoothResult
+from smcjax.core.status import Status
 from smcjax.core.trees import take
 from smcjax.laws.rows import Data
 from smcjax.panels.table import Block
@@ -22,7 +23,6 @@ from smcjax.runtime.memory import check_memory, size_in_bytes
 _BATCH_WORK = 2**19
 # The work of a step for a method that does not say how many particles it has.
 _NOMINAL_PARTICLES = 64
-_NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels")
 
 
 class EachGroup(Method):
@@ -40,6 +40,18 @@ class EachGroup(Method):
     @property
     def random(self) -> bool:  # type: ignore[override]
         return self.method.random
+
+    @property
+    def _label(self) -> str:
+        return self.method._label
+
+    def by_group(self, function: Callable[[Model, Data], Array], model: Model, data: Any) -> Array:
+        """A number for each group."""
+
+        def verb(model: Model, group: Data, key: None) -> Estimate:
+            return Estimate(function(model, group), Status.success())
+
+        return _by_group(data, self._run(verb, model, data, None)).log_likelihood
 
     def continuous_form(self) -> "EachGroup | None":
         continuous = self.method.continuous_form()
@@ -75,7 +87,7 @@ class EachGroup(Method):
         groups = _by_group(data, [Estimate(r.log_likelihood, r.status) for r in results])
         details = _by_group(data, [_scalar_details(result.details) for result in results])
         details |= {"group_log_likelihood": groups.log_likelihood, "group_status": groups.status}
-        names = [f.name for f in dataclasses.fields(results[0]) if f.name not in _NOT_BY_STEP]
+        names = [f.name for f in dataclasses.fields(results[0]) if f.name not in NOT_BY_STEP]
         steps = [{name: getattr(result, name) for name in names} for result in results]
         steps = [_swap_paths(fields, 1, 2) for fields in steps]
         if model.constant_state:

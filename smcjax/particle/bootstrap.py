@@ -9,10 +9,11 @@ from jaxtyping import PyTree
 from smcjax.core.model import Law, Model
 from smcjax.core.status import Status
 from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.rows import Data
+from smcjax.laws.restated import shown
+from smcjax.laws.rows import Data, widened
 from smcjax.laws.sampling import draw
 from smcjax.particle.collapse import judge_model
-from smcjax.particle.loop import FeynmanKac, Move
+from smcjax.particle.loop import FeynmanKac, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
 from smcjax.runtime.noise import Noise
 
@@ -27,11 +28,16 @@ class StateProposal(FeynmanKac):
 
     def start(self, n: int, row: Any, noise: Noise) -> Move:
         step = self.data_of(row).step
-        return self.propose(lambda _: self.model.initial(step), None, n, row, noise)
+        move = self.propose(lambda _: self.model.initial(step), None, n, row, noise)
+        return move._replace(particles=widened(self.model, step, move.particles))
 
     def move(self, particles: PyTree, row: Any, noise: Noise) -> Move:
         step, n = self.data_of(row).step, len(jax.tree.leaves(particles)[0])
         return self.propose(lambda x: self.model.transition(x, step), particles, n, row, noise)
+
+    def shown(self, population: Population, row: Any, noise: Noise) -> Population:
+        states, scores = shown(self.model, population.particles, self.data_of(row), noise)
+        return Population(states, population.log_weights + scores)
 
     def audit(self, rows: Any, visits: Visits) -> Status:
         model, data = self.model._as_written(), self.data_of(rows)

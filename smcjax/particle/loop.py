@@ -60,6 +60,14 @@ class FeynmanKac(eqx.Module):
         """log η: how promising each particle is for `row` and beyond. It must be finite."""
         return None
 
+    def prepare(self, population: "Population | None", row: Any) -> Any:
+        """The row to step with, if it depends on the population that enters it."""
+        return row
+
+    def shown(self, population: "Population", row: Any, noise: Noise) -> "Population":
+        """The population in the user's own states, which is what a recorder sees."""
+        return population
+
     def audit(self, rows: Any, visits: Visits) -> Status:
         """Check the model's laws at a few of each row's particles."""
         return Status.success()
@@ -116,13 +124,14 @@ class Loop(eqx.Module):
 
     def begin(self, model: FeynmanKac, row: Any, noise: Noise) -> tuple[Population, Any]:
         """The first population, and the move's status code."""
-        move = model.start(self.n_particles, row, noise)
+        move = model.start(self.n_particles, model.prepare(None, row), noise)
         return _weigh(jnp.zeros(self.n_particles), move), move.code
 
     def advance(
         self, model: FeynmanKac, population: Population, row: Any, noise: Noise
     ) -> tuple[Population, Selection, Any]:
         """One step: the new population, what was selected, and the move's status code."""
+        row = model.prepare(population, row)
         look_ahead = model.look_ahead(population, row)
         selected, selection = self._select(population, look_ahead, noise.substream(15))
         move = model.move(selected.particles, row, noise)
@@ -153,27 +162,27 @@ class Loop(eqx.Module):
             final: False if the last particles are steered towards later rows, so that their
                 weights alone say nothing of the run.
         """
-        record = record or (lambda population, selection: None)
         n_rows = len(jax.tree.leaves(rows)[0])
         noises = jax.vmap(noise.child)(first_index + jnp.arange(n_rows))
         loop = dataclasses.replace(self, ordered=True) if noise.blocked else self
 
-        def report(population: Population, selection: Selection, code: Any) -> tuple:
+        def report(population: Population, selection: Selection, code: Any, at: Any) -> tuple:
             # One array, since each output costs a kernel a step.
             numbers = jnp.stack([selection.log_scale, selection.ess])
-            return numbers, code, record(population, selection), Visits.among(*population)
+            kept = record and record(model.shown(population, at[0], at[1].substream(13)), selection)
+            return numbers, code, kept, Visits.among(*population)
 
         def step(population: Population, inputs: Any) -> tuple[Population, Any]:
             row, noise = inputs
             # Slicing an array out of the rows inside a kernel stops it from being vectorised.
             row = map_floats(lambda leaf: stored(leaf) if leaf.size > 1 else leaf, row)
             population, selection, code = loop.advance(model, population, row, noise)
-            return population, report(population, selection, code)
+            return population, report(population, selection, code, (row, noise))
 
         if resume is None:
-            first, code = self.begin(model, *take((rows, noises), 0))
+            first, code = self.begin(model, *(opening := take((rows, noises), 0)))
             last, outputs = checkpointed_scan(step, first, take((rows, noises), slice(1, None)))
-            outputs = prepend(report(first, self._no_selection(), code), outputs)
+            outputs = prepend(report(first, self._no_selection(), code, opening), outputs)
         else:
             last, outputs = checkpointed_scan(step, resume, (rows, noises))
         numbers, codes, records, visits = outputs

@@ -7,6 +7,7 @@
 - The marginal smoother sums the backward kernel exactly, in O(N²) time and O(N) memory.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Status
-from smcjax.core.trees import append, take
+from smcjax.core.trees import append, select, take
 from smcjax.laws.audit import Visits, check_density
 from smcjax.laws.densities import log_density
 from smcjax.laws.forms import on_atom
@@ -53,13 +54,13 @@ def smooth_history(
     particles = history.population.particles
     last_weights, _ = normalise(history.population.log_weights[-1])
     n = len(last_weights)
-    n_moves = 0 if request.smoother == "genealogy" else _METROPOLIS_STEPS
+    moves = request.smoother != "genealogy"
     status = Status.success()
-    if n_moves:
+    if moves:
         status = check_density(model, data, jax.vmap(Visits.among)(*history.population))
 
     def paths_from(last: Int[Array, " m"], noise: Noise) -> PyTree:
-        lines = _trace_back(model, data, history, last, noise, n_moves, status.ok)
+        lines = _trace_back(model, data, history, last, noise, moves, status.ok)
         return jax.vmap(take)(particles, lines)
 
     if request.smoother == "marginal":
@@ -81,44 +82,55 @@ def _may_move(model: Model, parent: Any, state: Any, step: Step, trusted: Any) -
     return trusted & ~on_atom(model.transition(parent, step), state)
 
 
+def backward_parents(
+    reach: Callable[[Array], Float[Array, " m"]],
+    parents: Int[Array, " m"],
+    free: Bool[Array, " m"],
+    before: Population,
+    after: History,
+    noise: Noise,
+) -> Int[Array, " m"]:
+    """Move the `free` parents. `reach(candidates)` is the log density of each one's child."""
+
+    # Proposals follow the steered weights, so the look-ahead leaves the ratio.
+    def log_ratio(candidates: Array) -> Array:
+        return reach(candidates) - after.look_ahead[candidates]
+
+    def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:
+        candidates, uniforms = proposal
+        proposed = log_ratio(candidates)
+        accept = free & (uniforms < jnp.exp(proposed - current[1]))
+        return select(accept, (candidates, proposed), current), None
+
+    uniforms = noise.uniform((2, _METROPOLIS_STEPS, len(parents)))
+    candidates = categorical(normalise(before.log_weights + after.look_ahead)[0], uniforms[0])
+    return jax.lax.scan(metropolis, (parents, log_ratio(parents)), (candidates, uniforms[1]))[0][0]
+
+
 def _trace_back(
     model: Model,
     data: Data,
     history: History,
     last: Int[Array, " m"],
     noise: Noise,
-    n_moves: int,
+    moves: bool,
     trusted: Any,
 ) -> Int[Array, "time m"]:
     def step_back(children: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
         before, after, step = inputs
         parents = after.ancestors[children]
-        if not n_moves:
+        if not moves:
             return parents, parents
         states = take(after.population.particles, children)
         free = jax.vmap(lambda x, new: _may_move(model, x, new, step, trusted))(
             take(before.particles, parents), states
         )
 
-        # Proposals follow the steered weights, so the look-ahead leaves the ratio.
-        def log_ratio(candidates: Array) -> Array:
+        def reach(candidates: Array) -> Array:
             log_transition = jax.vmap(lambda x, new: log_density(model.transition(x, step), new))
-            return (
-                log_transition(take(before.particles, candidates), states)
-                - (after.look_ahead[candidates])
-            )
+            return log_transition(take(before.particles, candidates), states)
 
-        def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:
-            candidates, uniforms = proposal
-            proposed = log_ratio(candidates)
-            accept = free & (uniforms < jnp.exp(proposed - current[1]))
-            moved = jnp.where(accept, candidates, current[0])
-            return (moved, jnp.where(accept, proposed, current[1])), None
-
-        uniforms = noise.child(step.index).uniform((2, n_moves, len(children)))
-        candidates = categorical(normalise(before.log_weights + after.look_ahead)[0], uniforms[0])
-        start = (parents, log_ratio(parents))
-        (parents, _), _ = jax.lax.scan(metropolis, start, (candidates, uniforms[1]))
+        parents = backward_parents(reach, parents, free, before, after, noise.child(step.index))
         return parents, parents
 
     _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:].step), reverse=True)

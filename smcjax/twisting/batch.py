@@ -92,6 +92,8 @@ class BatchTwisted(ParticleMethod):
                 "`fit` must be an IAPF, KernelTwisted, Twisted or LaplaceTwisted, "
                 f"got {self.fit!r}."
             )
+        if getattr(self.fit, "defensive", 0) and isinstance(self.fit, Twisted):
+            raise ValueError("A batch takes only the twist of `fit`. For a defence, use an IAPF.")
         if getattr(self.fit, "twist", None) is not None:
             raise ValueError("Each batch fits its own twist, so `fit` must not hold a `twist`.")
 

@@ -17,8 +17,8 @@ from smcjax.particle.loop import Recorder, Run
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder, filter_result
 from smcjax.runtime.noise import Noise
+from smcjax.twisting.blend import UNTWISTED_SHARE, myopic_plan
 from smcjax.twisting.proposal import TwistedProposal, TwistedRow
-from smcjax.twisting.twisted import UNTWISTED_SHARE
 from smcjax.twisting.window import Window, placeholder_population
 
 
@@ -33,9 +33,10 @@ def filtering_plan(window: Window) -> Plan:
     """A filter that never looks past the current row, so that its particles give the moments."""
     if not window.form.gaussian_states:
         return Plan(StateProposal(window.model), window.data)
-    share = 0.0 if window.form.observation.linear_gaussian else UNTWISTED_SHARE
-    rows = TwistedRow(window.data, *forward_sites(window.standalone(), window.data))
-    return Plan(TwistedProposal(window.model, True, share), rows)
+    sites = forward_sites(window.standalone(), window.data)
+    if window.form.observation.linear_gaussian:
+        return Plan(TwistedProposal(window.model, True), TwistedRow(window.data, *sites))
+    return myopic_plan(window.model, window.data, *sites, UNTWISTED_SHARE, antithetic=True)
 
 
 class PilotTwisted(ParticleMethod):

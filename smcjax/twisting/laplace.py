@@ -46,6 +46,7 @@ class LaplaceTwisted(Twisted):
 
     def twist_for(self, model: Model, data: Data) -> Twist:
         own = self.expand_at == "observation" and self.twist is None
+        model = self._restated(model, data)
         if not (own and structure(model, data).gaussian_states):
             return super().twist_for(model, data)
         landscape = detach(Landscape(model, data))

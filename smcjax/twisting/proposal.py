@@ -5,7 +5,6 @@ them by g ψ̃ₜ₊₁ / ψₜ. Here ψ̃ is the loop's look-ahead and the weig
 The algorithm is the same, but ψ's large terms cancel by algebra and not in floating point.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,21 +21,25 @@ from smcjax.laws.rows import Data, example_state
 from smcjax.laws.sampling import normals_for
 from smcjax.laws.structure import structure
 from smcjax.particle.bootstrap import StateProposal
-from smcjax.particle.defence import defend
 from smcjax.particle.loop import LogWeights, Move, Population
-from smcjax.runtime.kernels import apart
+from smcjax.runtime.kernels import stored
 from smcjax.runtime.noise import Noise
-from smcjax.twisting.skew import Skew
+from smcjax.twisting.skew import Series, Skew
 
 
 class TwistedRow(NamedTuple):
-    """One step's data and twist, with the tilt of its transition if all particles share it."""
+    """One step's data and twist, with the tilt of its transition if all particles share it.
+
+    Attributes:
+        guard: the exact site of a linear Gaussian observation, for particles that ignore ψ.
+    """
 
     data: Data
     centre: Float[Array, "*time d"]
     psi: Quadratic
     shared_tilt: Tilt | None = None
-    skew: Skew | None = None
+    skew: Skew | Series | None = None
+    guard: Quadratic | None = None
 
     def tilt(self, factor: Float[Array, "d r"], *, first: bool = False) -> Tilt:
         if first or self.shared_tilt is None:
@@ -67,11 +70,9 @@ class TwistedProposal(StateProposal):
     Attributes:
         antithetic: give the two halves of the population opposite noise. Each particle alone
             still has the twisted law, which is all that unbiasedness needs.
-        untwisted_share: the chance that a particle ignores ψ. It bounds the weights.
     """
 
     antithetic: bool = eqx.field(static=True, default=False)
-    untwisted_share: float = eqx.field(static=True, default=0.0)
 
     def data_of(self, row: TwistedRow) -> Data:
         return row.data
@@ -79,36 +80,38 @@ class TwistedProposal(StateProposal):
     def propose(
         self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: TwistedRow, noise: Noise
     ) -> Move:
-        share = self.untwisted_share
-
-        def move(parent: Any, normals: Array, uniform: Array) -> tuple[Array, Array]:
+        def move(parent: Any, normals: Array) -> tuple[Array, Array]:
             gaussian: Any = as_gaussian(prior(parent))
             tilt = row.tilt(gaussian.factor, first=parents is None)
             slope = row.psi.gradient(gaussian.loc.ravel() - row.centre)
             log_correction: Any = 0.0
             if row.skew is not None:
-                predicted = gaussian.from_noise(tilt.shock(slope)).reshape(())
-                bent, log_correction = row.skew.bend(predicted, normals[0])
+                shift, stretch = row.skew.correction(*_scalar_move(gaussian, tilt, slope))
+                bent = shift + jnp.exp(stretch) * normals[0]
+                gain = (normals[0] - bent) * (normals[0] + bent) / 2 + stretch
+                bent, log_correction = stored((bent, gain))
                 normals = bent[None]
             shock, log_ratio = tilt.draw(slope, normals)
-            if share:
-                shock = jnp.where(uniform < share, normals, shock)
-                twisted = math.log1p(-share) - tilt.log_ratio(slope, shock)
-                log_ratio = -apart(lambda term: jnp.logaddexp(term, math.log(share)), twisted)
             return gaussian.from_noise(shock), log_ratio + log_correction
 
         normals = normals_for(prior, parents, n, noise, antithetic=self.antithetic)
-        states, log_ratios = jax.vmap(move)(parents, normals, noise.uniform((n,)))
+        states, log_ratios = jax.vmap(move)(parents, normals)
         return Move(states, log_ratios + self.log_observation(states, row))
 
     def look_ahead(self, population: Population, row: TwistedRow) -> LogWeights:
         def log_mean_of_psi(parent: Array) -> Array:
             gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
             offset = gaussian.loc.ravel() - row.centre
-            tilt = row.tilt(gaussian.factor)
-            return row.psi.value(offset) + tilt.log_normaliser(row.psi.gradient(offset))
+            tilt, slope = row.tilt(gaussian.factor), row.psi.gradient(offset)
+            log_mean = row.psi.value(offset) + tilt.log_normaliser(slope)
+            if isinstance(row.skew, Series):
+                log_mean += row.skew.level(*_scalar_move(gaussian, tilt, slope))
+            return log_mean
 
         guess = jax.vmap(log_mean_of_psi)(population.particles)
-        if self.untwisted_share:
-            return defend(guess, population.log_weights)
         return jnp.where(jnp.isfinite(guess), guess, 0)
+
+
+def _scalar_move(gaussian: Any, tilt: Tilt, slope: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of a twisted move."""
+    return gaussian.from_noise(tilt.shock(slope)).reshape(()), tilt.projection.reshape(())

@@ -1,7 +1,5 @@
 """Gaussian twists, and their fit from the Laplace and NAIS approximations."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,18 +10,23 @@ from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import all_finite, detach, detach_unless, select, zero_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
-from smcjax.gaussian.mode import Expansion, Landscape, find_mode, polish
+from smcjax.gaussian.mode import Landscape, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.laws.restated import with_gaussian_laws
 from smcjax.laws.rows import Data
-from smcjax.twisting.skew import Skew, fit_skew
+from smcjax.laws.structure import structure
+from smcjax.twisting.nonlinear import refine_nonlinear
+from smcjax.twisting.parts import needs_taming, tamed
+from smcjax.twisting.skew import Series, Skew, fit_skew
 
 _MAX_NAIS_PASSES = 40
-# In posterior standard deviations.
-_REACH = 2.0
+# Beyond this size, the few nodes of a quadrature tell little that the mode does not.
+_LARGE_STATE = 4
 UNTWISTED = note(
     "The method ran untwisted, as a bootstrap filter, since the twist's fit failed or an "
-    "observation density is not log-concave. Twisted() twists all the same."
+    "observation density is not log-concave. Twisted() twists all the same.",
+    ran="Bootstrap{1}",
 )
 
 
@@ -46,7 +49,7 @@ class Twist(eqx.Module):
     sites: Quadratic
     active: Bool[Array, ""]
     status: Status
-    skew: Skew | None = None
+    skew: Skew | Series | None = None
 
 
 def fit_twist(
@@ -58,35 +61,43 @@ def fit_twist(
     cautious: bool,
     skew: bool = False,
 ) -> Twist:
-    """Fit a twist for a model with Gaussian transitions. See `Twisted` for the options."""
-    landscape = Landscape(model, data)
-    form = landscape.form
-    refine = refine and not form.observation.linear_gaussian
+    """Fit a twist for a model whose laws have outlines. See `Twisted` for the options."""
+    landscape = Landscape(with_gaussian_laws(model), data)
+    form, gaussian = landscape.form, structure(model, data).gaussian_states
+    linear = gaussian and form.linear_states
     mode, converged = find_mode(landscape, max_iterations)
+    simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
+    refine = refine and not (simple and form.observation.linear_gaussian)
+    n_passes, refined = min(max_iterations, _MAX_NAIS_PASSES), jnp.array(False)
 
     # Whatever derivative the twist is given, the score stays consistent. So a fit that failed
     # gets none, which keeps its NaNs out.
-    landscape = detach_unless(converged, landscape)
-    if not (form.linear_gaussian or (form.linear_states and refine)):
+    landscape = detach(landscape) if refine and not linear else detach_unless(converged, landscape)
+    if not (form.linear_gaussian or refine):
         polished = detach_unless(converged, polish(landscape, mode, 1))
         mode = jax.tree.map(lambda new, old: jnp.where(converged, new, old), polished, mode)
     expansion = landscape.expand(mode, clip=~converged)
-    if refine:
-        n_passes = min(max_iterations, _MAX_NAIS_PASSES)
+    if refine and linear:
         sites, refined = nais.refine(landscape, mode.states, expansion, n_passes)
-        if not form.linear_states:
-            refined &= _stays_near(expansion, sites)
-            sites = select(refined, sites, expansion.sites)
         expansion = expansion._replace(sites=sites)
-        converged |= refined & form.linear_states
     posterior = expansion.posterior()
+    psi, sites, moments, series = posterior.psi, expansion.sites, marginals(posterior), None
+    if not gaussian and needs_taming(model, data):
+        psi, sites = jax.vmap(tamed)(psi), jax.vmap(tamed)(sites)
+    skew = (
+        skew and refine and [stage.factor.shape[-2:] for stage in expansion.links] == [(1, 1)] * 2
+    )
+    if refine and not linear:
+        found, refined = refine_nonlinear(
+            model, data, mode.states, psi, moments[:2], max_passes=n_passes, skewed=skew
+        )
+        psi, series = select(refined, found.psi, psi), found.skew
 
-    active = all_finite((mode.states, posterior.psi, posterior.log_determinant()))
-    status = Status.when(~(converged & active), Code.NOT_CONVERGED)
+    active = all_finite((mode.states, psi, posterior.log_determinant()))
+    status = Status.when(~((converged | refined) & active), Code.NOT_CONVERGED)
     # Only a log-concave posterior is sure to have no second mode.
-    status = status.doubting(not form.linear_states)
+    status = status.doubting(not linear)
     if not form.observation.linear_gaussian:
-        moments = marginals(posterior)
         shape = probe(landscape, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
         status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))
@@ -95,24 +106,8 @@ def fit_twist(
     if cautious:
         active &= status.ok
         status = select(active, status, Status.when(True, Code.OK, note=UNTWISTED))
-    fitted = (mode.states, posterior.psi, expansion.sites)
-    centre, psi, sites = zero_unless(active, fitted)
-    twist = Twist(centre, psi, sites, active, status)
-
-    noises = [stage.factor.shape[-2:] for stage in expansion.links]
-    if skew and refine and noises == [(1, 1)] * 2:
-        usable = active & refined
+    usable = active & refined
+    if skew and linear:
         series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
-        twist = dataclasses.replace(twist, skew=zero_unless(usable, series))
-    return twist
-
-
-def _stays_near(expansion: Expansion, sites: Quadratic) -> Bool[Array, ""]:
-    """Whether new sites keep the mean where the expansion of a nonlinear transition still holds.
-
-    With linear states each NAIS pass raises a true lower bound, so even an unfinished search is
-    good. Otherwise the bound is that of the expansion alone, and can rise without end.
-    """
-    moved = marginals(detach(expansion._replace(sites=sites)).posterior())
-    variance = jnp.diagonal(moved.covariance, axis1=1, axis2=2)
-    return (moved.mean**2 <= _REACH**2 * variance + jnp.finfo(variance.dtype).eps).all()
+    centre, psi, sites = zero_unless(active, (mode.states, psi, sites))
+    return Twist(centre, psi, sites, active, status, zero_unless(usable, series))

@@ -5,31 +5,38 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import select
-from smcjax.data.options import check_count
+from smcjax.core.trees import detach, select
+from smcjax.data.options import check_count, check_number
+from smcjax.gaussian.mode import Landscape
+from smcjax.gaussian.quadratic import Quadratic, expand
+from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.collapse import for_states_alone, judge_diversity
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
 from smcjax.runtime.noise import Noise
+from smcjax.twisting.blend import UNTWISTED_SHARE, BlendedProposal, myopic_plan
+from smcjax.twisting.evidence import NOTES, SHARES, choose_share
 from smcjax.twisting.gaussian_filter import APPROXIMATE, gaussian_filter
-from smcjax.twisting.proposal import TwistedProposal, twisted_rows
+from smcjax.twisting.proposal import TwistedProposal, TwistedRow, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
-
-UNTWISTED_SHARE = 0.2
 
 
 class Twisted(ParticleMethod):
     """Steer the particles by a Gaussian approximation of all the data still to come.
 
-    It serves any model with Gaussian initial and transition laws, and is exact for a linear
-    Gaussian one. The twist is fitted by autodiff at each call, and derivatives pass through it.
+    It serves real states whose laws are Gaussian, transforms of Gaussians, or have another smooth
+    density, and `Joint`s of those. A small discrete part that is drawn afresh at each step is
+    summed out. It is exact for a linear Gaussian model. The twist is fitted by autodiff at each
+    call, and derivatives pass through it.
 
     Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but
     its moments, `ess` and particles from a second run that looks at one observation at a time.
@@ -45,6 +52,9 @@ class Twisted(ParticleMethod):
         cautious: run untwisted, as a bootstrap filter, if the fit does not converge or an
             observation density is found not to be log-concave in the state.
         max_iterations: the most Newton steps to take.
+        defensive: the share of the particles that ignore the twist, which guards against modes
+            that it misses. "auto" chooses 0, 0.25 or 0.9 by pilot runs, which take several times as
+            long as the run itself.
     """
 
     _: dataclasses.KW_ONLY
@@ -55,18 +65,36 @@ class Twisted(ParticleMethod):
     antithetic: bool = eqx.field(static=True, default=True)
     cautious: bool = eqx.field(static=True, default=False)
     max_iterations: int = eqx.field(static=True, default=200)
+    defensive: float | str = eqx.field(static=True, default=0.0)
 
     online: ClassVar[bool] = False
-    _one_mode: ClassVar[bool] = True
+
+    @property
+    def _one_mode(self) -> bool:  # type: ignore[override]
+        return not self.defensive
+
+    @property
+    def _label(self) -> str:
+        fixed = self.defensive not in (0, "auto")
+        return super()._label + (f" with defensive={self.defensive:g}" if fixed else "")
 
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
         if not isinstance(self.twist, Twist | None):
             raise TypeError(f"`twist` must come from smcjax.fit_twist, got {self.twist!r}.")
+        if self.defensive != "auto":
+            check_number(
+                "defensive", self.defensive, 'from 0 to 1, or "auto"', lambda s: 0 <= s <= 1
+            )
+
+    def _restated(self, model: Model, data: Data) -> Model:
+        if (found := restated(model, data)) is None:
+            needs = "Gaussian initial and transition laws, or smooth ones on a fixed support"
+            raise self.refuse(model, needs, "Bootstrap")
+        return found
 
     def twist_for(self, model: Model, data: Data) -> Twist:
-        if not structure(model, data).gaussian_states:
-            raise self.refuse(model, "Gaussian initial and transition laws", "Bootstrap")
+        model = self._restated(model, data)
         if self.twist is None:
             return fit_twist(
                 model,
@@ -85,24 +113,52 @@ class Twisted(ParticleMethod):
         return self.twist
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        model = self._restated(model, data)
         return self._plan(model, data, self.twist_for(model, data))
 
+    def chosen_share(self, model: Model, data: Data) -> Float[Array, ""]:
+        """The share of untwisted particles that a run would have."""
+        model = self._restated(model, data)
+        return _share_of(self._plan(model, data, self.twist_for(model, data)))
+
     def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
-        rows = twisted_rows(model, data, twist.centre, twist.psi)._replace(
-            skew=twist.skew if self.skew else None
-        )
-        return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
+        skew = twist.skew if self.skew else None
+        if not self.defensive and structure(model, data).gaussian_states:
+            rows = twisted_rows(model, data, twist.centre, twist.psi)._replace(skew=skew)
+            return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
+        rows = TwistedRow(data, twist.centre, twist.psi, None, skew)
+        proposal = BlendedProposal(model, None, self.antithetic, self.ess_threshold == 0, True)
+        if not self.defensive:
+            return Plan(proposal, rows, twist.status)
+
+        rows = rows._replace(guard=_exact_sites(model, data, twist.centre))
+        # A defended run needs no caution about its twist, but may still want a second opinion.
+        troubled = twist.status.in_doubt | ~twist.status.ok
+        status = Status.success().doubting(troubled, jnp.maximum(twist.status._doubt, 0))
+        share: Any = self.defensive
+        if share == "auto":
+            several_peaks = twist.status.code == Code.SEVERAL_MODES
+            choice = choose_share(proposal, rows, self.loop, troubled, several_peaks)
+            share, status = jnp.array(SHARES)[choice], status.noting(True, jnp.int32(NOTES)[choice])
+        else:
+            # Noise from the mixture would hide what a derivative of the twist saves.
+            rows = detach(rows)._replace(data=data)
+        return Plan(dataclasses.replace(proposal, share=share), rows, status)
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         if request.particles:
             check_history(model, data, self.n_particles)
+        model = self._restated(model, data)
         noise, twist = Noise.from_key(key), self.twist_for(model, data)
-        twisted = self.run_plan(self._plan(model, data, twist), noise, lambda _, chosen: chosen.ess)
+        plan = self._plan(model, data, twist)
+        twisted = self.run_plan(plan, noise, lambda _, chosen: chosen.ess)
 
-        # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
-        exact = self.twist is None and structure(model, data).observation.linear_gaussian
-        proposal = TwistedProposal(model, self.antithetic, 0.0 if exact else UNTWISTED_SHARE)
-        plan = Plan(proposal, twisted_rows(model, data, twist.centre, twist.sites))
+        sites, share = _exact_sites(model, data, twist.centre), None
+        if sites is None:
+            # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
+            sites, share = twist.sites, jnp.maximum(_share_of(plan), UNTWISTED_SHARE)
+        options = {"antithetic": self.antithetic, "searches": bool(self.defensive)}
+        plan = myopic_plan(model, data, twist.centre, sites, share, **options)
         run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
         fields, status = run.records, for_states_alone(run.estimate.status)
         if twist.centre.shape[1] > 1:
@@ -124,5 +180,20 @@ class Twisted(ParticleMethod):
             **fields,
         )
 
-    def continuous_form(self) -> "Twisted":
-        return dataclasses.replace(self, ess_threshold=0.0)
+    def continuous_form(self) -> "Twisted | None":
+        return None if self.defensive else dataclasses.replace(self, ess_threshold=0.0)
+
+
+def _share_of(plan: Plan) -> Float[Array, ""]:
+    share = getattr(plan.model, "share", None)
+    return jnp.asarray(0.0 if share is None else share, float)
+
+
+def _exact_sites(model: Model, data: Data, centre: Float[Array, "time d"]) -> Quadratic | None:
+    """The log densities of linear Gaussian observations, as quadratics around `centre`."""
+    landscape = Landscape(model, data)
+    if not landscape.form.observation.linear_gaussian:
+        return None
+    return jax.vmap(lambda x, row: expand(lambda z: landscape.log_observation(z, row), x)[1])(
+        centre, data
+    )

@@ -4,6 +4,7 @@ The series' first row is treated as one more transition, which ignores its paren
 program serves the whole series, its first batch and every later one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -96,6 +97,19 @@ def placeholder_population(model: Model, data: Data, n: int) -> Population:
     return Population(jnp.zeros((n, *state.shape)), jnp.zeros(n))
 
 
+def predicted(gaussian_at: Callable[[Array], Any], population: Population) -> SingularNormal:
+    """About the mean and covariance of the next state."""
+    particles, weights = population.particles, normalise(population.log_weights)[0]
+    locs = jax.vmap(lambda x: gaussian_at(x).loc)(particles)
+    mean = weighted_mean(weights, locs)
+    offsets = (locs - mean[None]).reshape(len(locs), -1)
+    spread = jnp.where(weights[:, None] > 0, offsets, 0) * jnp.sqrt(weights)[:, None]
+    noise = gaussian_at(weighted_mean(weights, particles)).factor
+    return SingularNormal(
+        mean, linalg.semidefinite_cholesky(linalg.gram(spread.T) + linalg.gram(noise))
+    )
+
+
 class Window(eqx.Module):
     """Rows, the population before them (None at the start of the series), and the model's form."""
 
@@ -123,19 +137,9 @@ class Window(eqx.Module):
         """A model for these rows alone. It starts from the moments of the particles' prediction."""
         if self.population is None:
             return self.model.model
-        model, (particles, log_weights) = detach((self.model, self.population))
-        weights, step = normalise(log_weights)[0], self.data[0].step
-
-        def law_at(x: Array) -> Any:
-            return as_gaussian(model.transition(x, step))
-
-        locs = jax.vmap(lambda x: law_at(x).loc)(particles)
-        mean = weighted_mean(weights, locs)
-        offsets = (locs - mean[None]).reshape(len(locs), -1)
-        spread = jnp.where(weights[:, None] > 0, offsets, 0) * jnp.sqrt(weights)[:, None]
-        noise = law_at(weighted_mean(weights, particles)).factor
-        factor = linalg.semidefinite_cholesky(linalg.gram(spread.T) + linalg.gram(noise))
-        return Resumed(self.model.model, self.model.first, SingularNormal(mean, factor))
+        model, population, step = *detach((self.model, self.population)), self.data[0].step
+        opening = predicted(lambda x: as_gaussian(model.transition(x, step)), population)
+        return Resumed(self.model.model, self.model.first, opening)
 
     def informative(self) -> Bool[Array, " time"]:
         """The rows whose state bears on an observation. Elsewhere the best twist is flat."""

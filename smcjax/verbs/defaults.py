@@ -1,16 +1,42 @@
 """What `method=None` means."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.gaussian.kalman import Kalman
+from smcjax.grid.finite import FiniteState
+from smcjax.laws.concavity import has_concave_observation
+from smcjax.laws.finite import finite_parts
+from smcjax.laws.restated import has_unknown_shape, in_linear_form, restated
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
+from smcjax.laws.switching import as_switching
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.method import ParticleMethod
+from smcjax.particle.rao_blackwell import RaoBlackwellised
+from smcjax.twisting.guided import LaplaceGuided
 from smcjax.twisting.twisted import Twisted
+
+# A stored file may name one of these as the method of a call that gave none.
+EARLIER_DEFAULTS = (Bootstrap(), Auxiliary(adaption="full"), Twisted(cautious=True))
+
+_MOST_STATES = 512
+_LOG_CONCAVE = (
+    "the states are linear Gaussian, or a transform of such, and the observation density is "
+    "log-concave, so the posterior has one mode"
+)
+_BY_EVIDENCE = (
+    "the state is real and its laws are smooth, but the posterior may have several modes, so pilot "
+    "runs decide how many particles ignore the twist"
+)
+_NOTHING_KNOWN = (
+    "no more precise method is known to be safe. Those need a state with few values, or real "
+    "states whose laws are NumPyro's, are not mixtures, and have a density on a fixed support. A "
+    "Joint may add a small discrete part that is drawn afresh at each step, or that leaves the "
+    "rest linear Gaussian"
+)
 
 
 def runs_online(method: Method) -> bool:
@@ -20,19 +46,45 @@ def runs_online(method: Method) -> bool:
     return hook is not Method.filter_piece
 
 
+class Choice(NamedTuple):
+    method: Method
+    reason: str
+
+
 def default_method(model: Model, data: Data, verb: str) -> Method:
+    return choose_method(model, data, verb).method
+
+
+def choose_method(model: Model, data: Data, verb: str) -> Choice:
     """The most precise method that cannot be much worse than the bootstrap filter."""
     own = model.default_method(verb)
     if own is not None and (verb != "update" or runs_online(own)):
-        return own
-    form = structure(model, data)
-    if form.linear_gaussian:
-        return Kalman()
-    # A nonlinear mean can split the posterior in ways that no probe at one mode would see.
-    twistable = form.linear_states or (form.gaussian_states and model.unimodal)
+        return Choice(own, f"{type(model).__name__} names it as its default")
+    step = data[0].step
+    if in_linear_form(model, data):
+        return Choice(Kalman(), "the model is linear Gaussian, or a transform of one")
+    if (finite := finite_parts(model, step)).whole and finite.size <= _MOST_STATES:
+        return Choice(FiniteState(), f"the state has {finite.size} values")
+    if as_switching(model, data):
+        return Choice(RaoBlackwellised(), "the model is linear Gaussian, given its discrete parts")
+    if (smooth := restated(model, data)) is None or has_unknown_shape(smooth, step):
+        return Choice(Bootstrap(), _NOTHING_KNOWN)
+
+    form = structure(smooth, data)
     # A twist looks ahead, and a stream may come one row at a time.
-    if twistable and verb != "update":
-        return Twisted(cautious=True)
-    if form.gaussian_states and form.observation.linear_gaussian:
-        return Auxiliary(adaption="full")
-    return Bootstrap()
+    if verb == "update":
+        return Choice(
+            one_row_at_a_time(model, data), "the state is real, and no later row is known"
+        )
+    if form.gaussian_states and model.unimodal:
+        return Choice(Twisted(cautious=True), "the model promises a posterior with one mode")
+    if form.linear_states and has_concave_observation(smooth, step):
+        return Choice(Twisted(cautious=True), _LOG_CONCAVE)
+    return Choice(Twisted(defensive="auto"), _BY_EVIDENCE)
+
+
+def one_row_at_a_time(model: Model, data: Data) -> Method:
+    """The best method that does not look ahead, for a model that can be twisted."""
+    form = structure(model, data)
+    conjugate = form.gaussian_states and form.observation.linear_gaussian
+    return Auxiliary(adaption="full") if conjugate else LaplaceGuided()

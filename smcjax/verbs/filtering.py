@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.results import FilterResult, SmoothResult
+from smcjax.core.results import FilterResult, SmoothResult, StateSummary
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.data.reading import Series
@@ -31,7 +31,8 @@ def compute(
 ) -> Any:
     """Run one of a method's verbs on input that `read_call` has read. Never raises for a value."""
     data, method = prepare(model, series, method, key, verb)
-    return guarded(lambda model: getattr(method, verb)(model, data, key, *request), model, data)
+    result = guarded(lambda model: getattr(method, verb)(model, data, key, *request), model, data)
+    return result._by(method._label) if isinstance(result, StateSummary) else result
 
 
 def log_likelihood(

@@ -17,7 +17,7 @@ from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.data.options import check_count
 from smcjax.data.reading import read_inputs, read_times
 from smcjax.laws.draws import sample
-from smcjax.laws.rows import check_transition, observation_layout
+from smcjax.laws.rows import check_transition, observation_layout, widened
 from smcjax.verbs.checks import read_key, read_model
 
 # Shapes to try for a model that reads the previous observation before it has made one.
@@ -55,6 +55,7 @@ def emit(model: Model, law: Law, step: Step, key: PRNGKeyArray) -> Simulation:
     """Draw a state from `law`, and its observation."""
     state_key, observation_key = jax.random.split(key)
     state = jax.tree.map(jnp.asarray, sample(law, state_key))
+    state = widened(model, step, state)
     return Simulation(state, sample(model.observation(state, step), observation_key))
 
 

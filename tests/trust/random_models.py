@@ -85,9 +85,23 @@ def trial(number, seed=0):
         # The grid must hold the states.
         if np.abs(states).max() < 15:
             break
-    coarse, fine = (_quadrature(model, y, size) for size in (1501, 2001))
+    coarse, fine = (_quadrature(model, y, size)[0] for size in (1501, 2001))
     assert abs(coarse - fine) < 0.01, (number, coarse, fine)
     return Trial(model, y, fine, f"{start} start, {flaw}")
+
+
+def has_one_mode(trial):
+    """Whether no smoothed marginal has a dip with over a thousandth of the mass on each side."""
+    _, filtered, kernel, lengths = _quadrature(trial.model, trial.y, 1501)
+    smoothed = filtered[-1]
+    for earlier in [*filtered[-2::-1], None]:
+        density, below = smoothed / lengths, np.cumsum(smoothed)
+        rim = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+        if ((density < 0.99 * rim) & (np.abs(below - 0.5) < 0.499)).any():
+            return False
+        if earlier is not None:
+            smoothed = earlier * (kernel @ (smoothed / np.maximum(earlier @ kernel, 1e-300)))
+    return True
 
 
 def _model(rng, dynamics, emission):
@@ -144,14 +158,15 @@ def _quadrature(model, y, size):
     law = model.scipy_observation(nodes)
     log_fit = law.logpmf if model.emission == "poisson" else law.logpdf
     masses = lengths * stats.norm.pdf(nodes, model.numbers["start"], model.numbers["start_sd"])
-    total = 0.0
+    total, filtered = 0.0, []
     for value in y:
         with np.errstate(divide="ignore"):
             joint = np.log(masses) + log_fit(value)
         masses = np.exp(joint - joint.max())
         total += joint.max() + np.log(masses.sum())
-        masses = lengths * (masses / masses.sum() @ kernel)
-    return total
+        filtered.append(masses / masses.sum())
+        masses = lengths * (filtered[-1] @ kernel)
+    return total, filtered, kernel, lengths
 
 
 def _shock_density(model, shocks):

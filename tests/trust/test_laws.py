@@ -71,7 +71,7 @@ def test_an_invalid_argument_is_a_status_of_its_own_run_and_of_a_stream(float32)
 def test_fit_passes_an_invalid_argument_on():
     model = Custom(
         emit=lambda t, x, step: dist.MultivariateNormal(
-            x + t * jnp.ones(2), None, None, UPPER + 0 * t
+            x + t * jnp.ones(2), None, None, jnp.array(UPPER) + 0 * t
         )
     )
     with pytest.warns(RuntimeWarning, match="`scale_tril`"):

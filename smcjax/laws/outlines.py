@@ -1,0 +1,243 @@
+"""Gaussian outlines of smooth laws on the whole line, for proposals that are weighed by the truth.
+
+A draw is about `loc + factor @ u`, and a Gaussian twist tilts the noise u exactly. For a law like
+Student's, u is a mixture of Gaussians of several scales. For any other it is standard normal, and
+the draw is bent towards the law's `transport`.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.trees import detach
+from smcjax.laws.charts import Chart
+from smcjax.laws.densities import log_density
+from smcjax.laws.draws import draw_layout, sample
+from smcjax.laws.forms import all_parts
+from smcjax.laws.normal import (
+    LOG_2PI,
+    DiagonalNormal,
+    Gaussian,
+    SingularNormal,
+    as_gaussian,
+    side_by_side,
+)
+from smcjax.laws.transports import transport
+from smcjax.laws.wrappers import unwrap
+from smcjax.runtime.kernels import stored
+from smcjax.runtime.linalg import diagonal
+
+Scalar = Float[Array, ""]
+# The degrees of freedom and relative scale of a Student law that is much like each of these.
+_LIKE_STUDENT = {dist.Cauchy: (1.0, 1.0), dist.Logistic: (7.3, 1.55), dist.Laplace: (3.0, 0.9)}
+# Log scales for a Student noise, as a + b δ for a spacing δ that suits its degrees of freedom. The
+# mixtures of several noises multiply, so each then gets fewer.
+_LOG_SCALES = {
+    1: ((0, -1), (0, 0), (0, 1), (0.75, 1), (1.7, 1), (2.9, 1)),
+    2: ((0, -0.6), (0, 0.6), (0.7, 0.6), (2, 0.6)),
+    3: ((0, -0.2), (0.3, 1), (1.6, 1)),
+    4: ((0, 0), (0.7, 1)),
+    5: ((0, 0), (0.7, 1)),
+}
+MOST_HEAVY_NOISES = max(_LOG_SCALES)
+
+
+class Pulled(eqx.Module):
+    """The law of `chart.inverse(x)`.
+
+    Attributes:
+        bounded: whether the density drops to zero somewhere in base coordinates.
+    """
+
+    law: Any
+    chart: Chart
+    bounded: bool = eqx.field(static=True, default=False)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.chart.inverse(sample(self.law, key))
+
+    def log_prob(self, z: Array) -> Scalar:
+        x, log_slope = self.chart.with_log_slope(z)
+        return log_density(self.law, x) + log_slope.sum()
+
+    def _inner_laws(self) -> list[Any]:
+        return [self.law]
+
+    def student(self) -> tuple[Gaussian, list[Any]] | None:
+        """For a law like Student's, its location and scale, and each noise's degrees of freedom."""
+        base, shape, _ = unwrap(self.law)
+        if self.chart.links or shape is None:
+            return None
+        if type(base) is dist.MultivariateStudentT and len(shape) == 1:
+            return SingularNormal(jnp.broadcast_to(base.loc, shape), base.scale_tril), [base.df]
+        if type(base) is not dist.StudentT and type(base) not in _LIKE_STUDENT:
+            return None
+        df, ratio = _LIKE_STUDENT.get(type(base)) or (base.df, 1.0)
+        loc, scale, df = (
+            jnp.broadcast_to(jnp.asarray(p, float), shape) for p in (base.loc, base.scale, df)
+        )
+        return DiagonalNormal(loc, ratio * scale), list(df.ravel())
+
+    def transport(self, normals: Array) -> Array:
+        return transport(self.law, self.chart, normals)
+
+    def rough(self) -> Gaussian:
+        """A Gaussian of about the right place and width."""
+        if (student := self.student()) is not None:
+            return student[0]
+        nodes = math.sqrt(3) * jnp.stack(
+            [jnp.full(draw_layout(self.law).shape, k) for k in (-1.0, 0.0, 1.0)]
+        )
+        below, middle, above = jax.vmap(self.transport)(nodes)
+        return DiagonalNormal((below + 4 * middle + above) / 6, (above - below) / math.sqrt(12))
+
+
+class Stacked(eqx.Module):
+    """Gaussian and `Pulled` laws side by side, as the law of one flat vector."""
+
+    laws: tuple[Any, ...]
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(key, len(self.laws))
+        return jnp.hstack([law.sample(k).ravel() for law, k in zip(self.laws, keys, strict=True)])
+
+    def _inner_laws(self) -> list[Any]:
+        return list(self.laws)
+
+    def log_prob(self, z: Array) -> Scalar:
+        layouts = [draw_layout(law) for law in self.laws]
+        parts = jnp.split(z, np.cumsum([layout.size for layout in layouts])[:-1])
+        terms = zip(self.laws, parts, layouts, strict=True)
+        return sum((law.log_prob(p.reshape(a.shape)) for law, p, a in terms), jnp.zeros(()))
+
+
+def _pieces(law: Any) -> tuple[Any, ...]:
+    return law.laws if isinstance(law, Stacked) else (law,)
+
+
+def rough_gaussian(law: Any) -> Gaussian:
+    found = [as_gaussian(piece) or piece.rough() for piece in _pieces(law)]
+    return side_by_side(found) if isinstance(law, Stacked) else found[0]
+
+
+def has_outline(law: Pulled) -> bool:
+    independent = all(
+        not getattr(part, "event_shape", ()) for part in all_parts(unwrap(law.law).base)
+    )
+    try:
+        return law.student() is not None or (independent and bool(law.rough()))
+    except (AttributeError, NotImplementedError):
+        return False
+
+
+def count_heavy_noises(law: Any) -> int:
+    students = [piece.student() for piece in _pieces(law) if isinstance(piece, Pulled)]
+    return sum(len(student[1]) for student in students if student)
+
+
+def skewed_fits(law: Any) -> list[Any]:
+    """The costly part of an outline: for each piece that is neither Gaussian nor like Student's."""
+    skewed = [isinstance(piece, Pulled) and piece.student() is None for piece in _pieces(law)]
+    return [piece.rough() if own else None for piece, own in zip(_pieces(law), skewed, strict=True)]
+
+
+def is_bounded(law: Any) -> bool:
+    return any(isinstance(piece, Pulled) and piece.bounded for piece in _pieces(law))
+
+
+class _Widening(NamedTuple):
+    """Some entries of the noise, whose common log scale is one of `log_scales`."""
+
+    entries: np.ndarray
+    log_scales: list[Any]
+    log_shares: list[Any]
+
+
+class Outline:
+    """The outline of a Gaussian, `Pulled` or `Stacked` law, given its `skewed_fits`.
+
+    Build it anew inside each `vmap`, so that what all particles share is worked out once.
+    """
+
+    def __init__(self, law: Any, fits: list[Any]) -> None:
+        self._laws, self._stacked = _pieces(law), isinstance(law, Stacked)
+        self._gaussians, self._widenings, self._fits = [], [], fits
+        n_heavy, start = count_heavy_noises(law), 0
+        for piece, fit in zip(self._laws, fits, strict=True):
+            if (gaussian := fit or as_gaussian(piece)) is None:
+                gaussian, dfs = piece.student()
+                groups = np.split(start + np.arange(gaussian.noise_size), len(dfs))
+                for entries, df in zip(groups, dfs, strict=True):
+                    self._widenings.append(_student_scales(entries, df, _LOG_SCALES[n_heavy]))
+            self._gaussians.append(gaussian)
+            start += gaussian.noise_size
+        self.gaussian = side_by_side(self._gaussians) if self._stacked else self._gaussians[0]
+
+    def choices(self) -> np.ndarray:
+        """A row for each Gaussian in the noise's mixture, to pass to `part`."""
+        options = [range(len(widening.log_scales)) for widening in self._widenings]
+        return np.array(list(itertools.product(*options)), np.int32)
+
+    def part(self, choice: Array) -> tuple[Float[Array, " r"], Scalar]:
+        """The log of each noise's scale in one Gaussian of the mixture, and of its share."""
+        size = self.gaussian.noise_size
+        log_scales, log_share = jnp.zeros(size), jnp.zeros(())
+        for number, (entries, scales, shares) in enumerate(self._widenings):
+            scale, share = (
+                jax.lax.select_n(choice[number], *(jnp.asarray(entry, float) for entry in options))
+                for options in (scales, shares)
+            )
+            log_scales += jnp.where(np.isin(np.arange(size), entries), scale, 0)
+            log_share += share
+        return log_scales, log_share
+
+    def place(self, noise: Float[Array, " r"], bend: Float[Array, " r"]) -> tuple[Array, Scalar]:
+        """The draw for a noise, and the true log density of that noise plus r log(2π) / 2.
+
+        Args:
+            bend: from 0 to 1, how far to go towards the transport. A sharp twist wants little.
+        """
+        ends = np.cumsum([gaussian.noise_size for gaussian in self._gaussians])[:-1]
+        draws, total = [], jnp.zeros(())
+        pieces = (
+            self._laws,
+            self._gaussians,
+            self._fits,
+            jnp.split(noise, ends),
+            jnp.split(bend, ends),
+        )
+        for law, gaussian, fit, u, share in zip(*pieces, strict=True):
+            z = gaussian.from_noise(u)
+            if not isinstance(law, Pulled):
+                draws.append(z)
+                total -= (u**2).sum() / 2
+                continue
+            slopes = diagonal(gaussian.factor)
+            if fit is not None:
+                bent, own = jax.jvp(law.transport, (u.reshape(z.shape),), (jnp.ones_like(z),))
+                z, slopes = (
+                    z + share.reshape(z.shape) * (bent - z),
+                    slopes + share * (own.ravel() - slopes),
+                )
+            z, slopes = stored(detach((z, slopes)) if law.bounded else (z, slopes))
+            draws.append(z)
+            total += law.log_prob(z) + (jnp.log(slopes) + LOG_2PI / 2).sum()
+        return jnp.hstack([z.ravel() for z in draws]) if self._stacked else draws[0], total
+
+
+def _student_scales(entries: np.ndarray, df: Any, table: tuple[tuple[float, float], ...]) -> Any:
+    """A Student noise is a Gaussian whose precision is Gamma. This is the trapezoid rule for it."""
+    df = jnp.asarray(df, float)
+    spacing = jnp.minimum(1.1 * jax.lax.rsqrt(df), 0.7)
+    nodes = jnp.stack([a + b * spacing for a, b in table])
+    gaps = jnp.diff(nodes)
+    widths = jnp.append(gaps[:1], gaps) + jnp.append(gaps, gaps[-1:])
+    log_shares = jnp.log(widths) - df * (nodes + jnp.exp(-2 * nodes) / 2)
+    return _Widening(entries, list(nodes), list(jax.nn.log_softmax(log_shares)))

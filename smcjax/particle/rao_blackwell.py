@@ -1,0 +1,186 @@
+"""A Kalman filter for each particle, where the model is linear Gaussian given a regime.
+
+The filter is that of Chen and Liu (2000). Each particle tries every next regime, so it is fully
+adapted. Smoothing is the backward simulation of Fong, Godsill, Doucet and West (2002), with the
+Metropolis steps of the other smoothers in place of its sum over all particles.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from smcjax.core.method import FilterRequest, SmoothRequest
+from smcjax.core.model import Model
+from smcjax.core.results import SmoothResult
+from smcjax.core.status import Code, Status
+from smcjax.core.trees import append, derivative_of, detach, take
+from smcjax.gaussian import square_root
+from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.square_root import Belief
+from smcjax.laws.audit import Visits, check_arguments
+from smcjax.laws.normal import SingularNormal
+from smcjax.laws.rows import Data
+from smcjax.laws.switching import Switching, as_switching
+from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
+from smcjax.particle.memory import check_history
+from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.particle.resampling import categorical
+from smcjax.particle.smoothers import History, backward_parents
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise, summarise
+
+
+class Track(NamedTuple):
+    """A particle: its regime, and the law of the real state given its regimes so far."""
+
+    regime: Int[Array, "*n"]
+    belief: Belief
+
+
+class RaoBlackwellised(ParticleMethod):
+    """Draw only the regimes of a switching linear Gaussian model, and filter the rest exactly.
+
+    The state is a `Joint` of parts with up to 64 combinations of values, and of Gaussian parts. The
+    chances of the first must not depend on the second. Given them, the model must be linear
+    Gaussian. Results hold one draw of the real parts for each particle.
+    """
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        if (switching := as_switching(model, data)) is None:
+            needs = "a Joint state that is linear Gaussian given its few discrete values"
+            raise self.refuse(model, needs, "Twisted or Bootstrap")
+        return Plan(_Regimes(switching), data)
+
+    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        check_history(model, data, self.n_particles)
+        noise = Noise.from_key(key)
+        switching = self.plan(model, data, noise).model.switching  # type: ignore[attr-defined]
+        run = self.run_plan(Plan(_Tracks(switching), data), noise, History.record)
+        last_weights = normalise(run.records.population.log_weights[-1])[0]
+        moves = request.smoother != "genealogy"
+
+        def paths_from(last: Array, noise: Noise) -> Any:
+            return _trace_back(switching, data, run.records, last, noise, moves)
+
+        points = paths_from(jnp.arange(self.n_particles, dtype=jnp.int32), noise.substream(2))
+        wanted = FilterRequest(request.levels)
+        fields = jax.lax.map(lambda step: summarise(last_weights, step, wanted), points)
+        if request.n_paths:
+            last = categorical(last_weights, noise.substream(3).uniform((request.n_paths,)))
+            paths = paths_from(last, noise.substream(4))
+            fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
+        estimate = run.estimate
+        return SmoothResult(
+            estimate.log_likelihood, estimate.status, levels=request.levels, **fields
+        )
+
+
+class _Tracks(FeynmanKac):
+    switching: Switching
+
+    def start(self, n: int, row: Data, noise: Noise) -> Move:
+        options = self._options(None, row)
+        return self._choose(*jax.tree.map(lambda a: jnp.repeat(a[:, None], n, 1), options), noise)
+
+    def move(self, particles: Track, row: Data, noise: Noise) -> Move:
+        return self._choose(*jax.vmap(self._options, (0, None), 1)(particles, row), noise)
+
+    def look_ahead(self, population: Population, row: Data) -> LogWeights:
+        log_masses = jax.vmap(self._options, (0, None), 1)(population.particles, row)[1]
+        total = jax.nn.logsumexp(log_masses, axis=0)
+        return jnp.where(jnp.isfinite(total), total, 0)
+
+    def audit(self, rows: Data, visits: Visits) -> Status:
+        tracks: Any = visits.states
+        states = jax.vmap(jax.vmap(self.switching.user_state))(tracks.regime, tracks.belief.mean)
+        return check_arguments(self.switching.model, rows, visits._replace(states=states))
+
+    def _options(self, track: Track | None, row: Data) -> tuple[Track, Array, Array]:
+        """For each next regime: the track, log p(regime, y), and the log chance of the regime."""
+        before, belief = (None, None) if track is None else track
+
+        def under(regime: Array) -> tuple[Track, Array, Array]:
+            filtered, _, fit = Kalman().advance(self.switching.given(before, regime), belief, row)
+            chance = self.switching.log_chance(before, regime, row.step)
+            return (
+                Track(regime, filtered),
+                jnp.where(chance == -jnp.inf, chance, chance + fit),
+                chance,
+            )
+
+        return jax.vmap(under)(self.switching.regimes)
+
+    def _choose(
+        self, options: Track, log_masses: Float[Array, "regime n"], log_chances: Array, noise: Noise
+    ) -> Move:
+        fixed, n = detach(log_masses), log_masses.shape[1]
+        total = jax.nn.logsumexp(fixed, axis=0)
+        below = jnp.cumsum(jnp.exp(fixed - jnp.where(total == -jnp.inf, 0, total)[None]), axis=0)
+        choices = (below[:-1] < (noise.uniform((n,)) * below[-1])[None]).sum(axis=0)
+        tracks, chosen = take((options, log_masses), (choices, jnp.arange(n)))
+        lost = (jnp.exp(log_chances).sum(axis=0) == 0).all()
+        code = jnp.where(lost, Code.STATE_NOT_LISTED, Code.OK).astype(jnp.int32)
+        return Move(tracks, total + derivative_of(chosen), code)
+
+
+class _Regimes(_Tracks):
+    def shown(self, population: Population, row: Data, noise: Noise) -> Population:
+        regimes, beliefs = population.particles
+        states = jax.vmap(self.switching.user_state)(regimes, _draws(beliefs, noise))
+        return population._replace(particles=states)
+
+
+def _draws(beliefs: Belief, noise: Noise) -> Float[Array, "n d"]:
+    return beliefs.mean + jax.vmap(matmul)(
+        beliefs.factor, noise.antithetic_normal(beliefs.mean.shape)
+    )
+
+
+def _trace_back(
+    switching: Switching, data: Data, history: History, last: Array, noise: Noise, moves: bool
+) -> Any:
+    """The user's states along a path back from each of the `last` particles, behind a time axis."""
+
+    def step_back(later: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
+        (children, states), (before, after, row) = later, inputs
+        regimes, own = after.population.particles.regime[children], noise.child(row.step.index)
+
+        def predict(track: Track) -> tuple[Belief, square_root.Rewind]:
+            given = switching.given(track.regime, track.regime)
+            return square_root.predict(Kalman().move(given, (switching.size,), track.belief, row))
+
+        ahead, rewinds = jax.vmap(predict)(before.particles)
+
+        def log_reach(parent: Array, regime: Array, x: Array) -> Array:
+            chance = switching.log_chance(before.particles.regime[parent], regime, row.step)
+            return chance + SingularNormal(*take(ahead, parent)).log_prob(x)
+
+        def draw(parent: Array, x: Array, normals: Array) -> Array:
+            (mean, factor), rewind = take((ahead, rewinds), parent)
+            white = linalg.solve_lower(linalg.fill_null_pivots(factor)[0], x - mean)
+            z = matmul(rewind.gain, white) + matmul(rewind.spread, normals)
+            mean, factor = take(before.particles.belief, parent)
+            return mean + matmul(factor, z)
+
+        parents = after.ancestors[children]
+        if moves:
+            # Densities on different subspaces cannot be compared, so a singular one stays put.
+            regular = (jax.vmap(linalg.diagonal)(ahead.factor) > 0).all(axis=1)
+
+            def reach(candidates: Array) -> Array:
+                found = jax.vmap(log_reach)(candidates, regimes, states)
+                return jnp.where(regular[candidates], found, -jnp.inf)
+
+            parents = backward_parents(reach, parents, regular[parents], before, after, own)
+        normals = own.normal((len(parents), rewinds.spread.shape[2]))
+        states = jax.vmap(draw)(parents, states, normals)
+        return (parents, states), (before.particles.regime[parents], states)
+
+    end = take(history.population.particles, (-1, last))
+    states = _draws(end.belief, noise)
+    _, earlier = jax.lax.scan(step_back, (last, states), (*history.pairs(), data[1:]), reverse=True)
+    return jax.vmap(jax.vmap(switching.user_state))(*append(earlier, (end.regime, states)))

@@ -1,0 +1,100 @@
+"""Choose from pilot runs how far to trust a twist.
+
+A twist that follows one mode has even weights and a small variance, and is simply too low. All the
+pilots are unbiased, so one kind that ends well above another shows what the other has missed. The
+choice is the kind with the least squared error. The pilots' noise is fixed: the choice depends on
+the model and the data alone, and the run that follows stays unbiased.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from smcjax.core.status import note
+from smcjax.core.trees import detach
+from smcjax.particle.loop import Loop
+from smcjax.runtime.noise import Noise
+from smcjax.twisting.blend import BlendedProposal
+from smcjax.twisting.proposal import TwistedRow
+
+# The shares of untwisted particles to choose from.
+SHARES = (0.0, 0.25, 0.9)
+FINDINGS = (
+    "Here nothing speaks against the twist, so all the particles follow it.",
+    "Pilot runs showed that the twist alone is noisy or misses part of the posterior, so a quarter "
+    "of the particles ignore it.",
+    "Pilot runs showed that the posterior has several modes or that the twist does not help, so "
+    "nine in ten particles ignore it.",
+)
+NOTES = tuple(
+    note(finding, ran=f"{{0}}{{1}} with defensive={share}") if share else 0
+    for share, finding in zip(SHARES, FINDINGS, strict=True)
+)
+# A few runs understate a variance that comes from rare large weights, as those of a twist do.
+_HANDICAPS = (4.0, 2.0, 1.0)
+_RUNS, _MAX_ROUNDS = 8, 4
+# In steps of one particle: what a round should take, and what all the rounds may.
+_WORK, _MOST_WORK = 2**20, 2_500_000
+_FEWEST, _MOST = 64, 256
+# In standard errors: a gap that asks for another round, and one that counts.
+_SUSPICIOUS, _CERTAIN = 1.0, 3.0
+
+
+def choose_share(
+    proposal: BlendedProposal,
+    rows: TwistedRow,
+    loop: Loop,
+    needed: Bool[Array, ""],
+    several_peaks: Bool[Array, ""],
+) -> Int[Array, ""]:
+    """An index into `SHARES`. It is 0, and no pilot runs, unless they are `needed`."""
+    proposal, rows = detach((proposal, rows))
+    n_steps = len(SHARES) * _RUNS * len(rows.centre)
+    size = min(max(2 ** math.floor(math.log2(_WORK / n_steps)), _FEWEST), _MOST)
+    pilot = dataclasses.replace(loop, n_particles=size)
+    most_rounds = min(max(_MOST_WORK // (size * n_steps), 1), _MAX_ROUNDS)
+    seed = Noise(jnp.array([3, 5], jnp.uint32))
+
+    def run(share: Array, number: Array) -> Array:
+        own = dataclasses.replace(proposal, share=share)
+        return pilot.run(own, rows, seed.child(number)).estimate.log_likelihood
+
+    def judge(values: Float[Array, "kind run"], n_rounds: Array) -> tuple[Array, Array]:
+        count = jnp.maximum(n_rounds, 1) * _RUNS
+        done = (jnp.arange(values.shape[1]) < count)[None]
+        pooled = jax.nn.logsumexp(values, axis=1) - jnp.log(count)
+        ratios = jnp.exp(values - pooled[:, None])
+        errors = jnp.std(ratios, axis=1, ddof=1, where=done) / jnp.sqrt(count)
+        # Entry (i, j) is how far kind j ends above kind i.
+        gaps = pooled[None] - pooled[:, None]
+        scores = gaps / (jnp.hypot(errors[None], errors[:, None]) + 1e-3)
+        variance = (
+            jnp.var(values, axis=1, ddof=1, where=done) * pilot.n_particles / loop.n_particles
+        )
+        missed = jnp.where(scores > _CERTAIN, gaps, 0).max(axis=1)
+        loss = jnp.array(_HANDICAPS) * variance + missed**2
+        loss = (
+            jnp.where(jnp.isnan(loss), jnp.inf, loss)
+            .at[0]
+            .add(jnp.where(several_peaks, jnp.inf, 0))
+        )
+        # The safest wins a tie.
+        best = len(SHARES) - 1 - jnp.argmin(loss[::-1])
+        return best, ((scores[best] > _SUSPICIOUS) & (scores[best] <= _CERTAIN)).any()
+
+    def another_round(search: tuple) -> Any:
+        values, n_rounds, _, _ = search
+        numbers = n_rounds * _RUNS + jnp.arange(_RUNS)
+        # The kinds share their noise, which makes a comparison of them more precise.
+        found = jax.vmap(jax.vmap(run, (None, 0)), (0, None))(jnp.array(SHARES), numbers)
+        values = values.at[:, numbers].set(jnp.where(found < jnp.inf, found, -jnp.inf))
+        best, unsure = judge(values, n_rounds + 1)
+        return values, n_rounds + 1, best.astype(jnp.int32), unsure & (n_rounds + 1 < most_rounds)
+
+    nothing = jnp.full((len(SHARES), _RUNS * most_rounds), -jnp.inf, float)
+    start = (nothing, jnp.int32(0), jnp.int32(0), needed)
+    return jax.lax.while_loop(lambda search: search[3], another_round, start)[2]

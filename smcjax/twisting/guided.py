@@ -1,0 +1,66 @@
+"""A filter that twists each move towards its own row alone, and so runs online."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from smcjax.core.model import Model
+from smcjax.core.trees import all_finite, detach, zero_unless
+from smcjax.gaussian.forward import filtered_mode
+from smcjax.laws.concavity import has_concave_observation
+from smcjax.laws.outlines import rough_gaussian
+from smcjax.laws.restated import restated
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
+from smcjax.particle.loop import Population
+from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.runtime import linalg
+from smcjax.runtime.noise import Noise
+from smcjax.twisting.blend import BlendedProposal
+from smcjax.twisting.parts import needs_taming, tamed
+from smcjax.twisting.proposal import TwistedRow
+from smcjax.twisting.window import predicted
+
+# The untwisted shares for a log-concave observation and for any other, which may have more peaks.
+_LIGHT_SHARE, _HEAVY_SHARE = 0.1, 0.7
+
+
+class LaplaceGuided(ParticleMethod):
+    """Propose from the transition times a Gaussian fit to the current observation.
+
+    The fit is made at the mode of the particles' prediction times the observation density. Unless
+    that density is linear Gaussian, a share of the particles ignores the fit. It serves the same
+    models as `Twisted`, never looks ahead, and does not draw blindly from a vague initial law.
+    """
+
+    def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
+        if (own := restated(model, data)) is None:
+            needs = "Gaussian initial and transition laws, or smooth ones on a fixed support"
+            raise self.refuse(model, needs, "Bootstrap")
+        share = None
+        if not structure(own, data).observation.linear_gaussian:
+            share = _LIGHT_SHARE if has_concave_observation(own, data[0].step) else _HEAVY_SHARE
+        searches, taming = share == _HEAVY_SHARE, needs_taming(own, data)
+        return Plan(_Guide(own, share, antithetic=True, searches=searches, taming=taming), data)
+
+
+class _Guide(BlendedProposal):
+    taming: bool = eqx.field(static=True, default=False)
+
+    def prepare(self, population: Population | None, row: Data) -> TwistedRow:
+        model, fixed, population = detach((self.model, row, population))
+        ahead: Any
+        if population is None:
+            ahead = rough_gaussian(model.initial(fixed.step))
+            factor = linalg.triangularise(ahead.factor)[0]
+        else:
+            ahead = predicted(lambda x: rough_gaussian(model.transition(x, fixed.step)), population)
+            factor = ahead.factor
+
+        def log_density(x: jax.Array) -> jax.Array:
+            return fixed.log_density(model, x.reshape(ahead.loc.shape))
+
+        centre, site = filtered_mode(log_density, ahead.loc.ravel(), factor)
+        fit = centre, tamed(site) if self.taming else site
+        return TwistedRow(row, *zero_unless(all_finite(fit), fit))
