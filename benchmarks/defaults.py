@@ -80,9 +80,7 @@ def sweep(options):
         found[has_one_mode(case)].append(result)
         if not min(result[:2]) > 0.5:
             print(f"Model {number}: gain {result[0]:.2f}, and {result[1]:.2f} in squared error")
-    print(
-        "| Posterior | Models | Median gain | Lowest gain | Lowest in squared error | Mean off by over 0.3 |"
-    )
+    print("| Posterior | Models | Median gain | Lowest | In squared error | Off by over 0.3 |")
     print("|---|---|---|---|---|---|")
     for single, results in found.items():
         variance, squared, error = np.array(results).T

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from smcjax.experiments.study import Study
-from smcjax.inference.target import innermost
+from smcjax.panels.method import innermost
 from smcjax.runtime import storage
 from smcjax.runtime.devices import Devices, from_every_host, writes_files
 from smcjax.runtime.identity import describe

@@ -12,14 +12,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import Method
 from smcjax.core.results import Estimate, FilterResult
-from smcjax.core.status import Code, Status, warn_of
+from smcjax.core.status import Code, Status, warn_of, what_ran
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import Study, read_study, run_one
+from smcjax.runtime import storage
 from smcjax.runtime.devices import Devices, is_staged, map_runs
 from smcjax.runtime.storage import FilePath
 from smcjax.verbs.checks import check_values
+from smcjax.verbs.defaults import earlier_default
 from smcjax.verbs.review import reviewed, wants_review
 
 
@@ -32,12 +34,18 @@ class Replicates(eqx.Module):
     Attributes:
         filtered: each run's `FilterResult`, behind the same axes, if `verb` was "filter".
         axes: the names of the axes.
+        method: which method ran, in words.
     """
 
     log_likelihood: Float[Array, "... run"]
     status: Status
     filtered: FilterResult | None
     axes: tuple[str, ...] = eqx.field(static=True)
+    _method: str = eqx.field(static=True, default="")
+
+    @property
+    def method(self) -> str:
+        return what_ran(self._method, self.status)
 
     @property
     def mean(self) -> Float[Array, "..."]:
@@ -105,6 +113,9 @@ def replicate(
     check_choice("verb", verb, ("log_likelihood", "filter"))
     study = read_study(model, (y, inputs, times), method, key, n_runs, paired, verb)
     if not is_staged(study):
+        if method is None and (stored := storage.purpose(checkpoint).get("method")):
+            earlier = earlier_default(stored, study.settled_method(), lambda same: same)
+            study = dataclasses.replace(study, method=earlier)
         return collect(Runner(study, devices, memory, chunk_size), progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("A `checkpoint` cannot be written under jit, vmap or grad.")
@@ -150,4 +161,5 @@ def _review_each(study: Study, by_case: Estimate) -> Status:
 def _shaped(study: Study, results: Any) -> Replicates:
     results = jax.tree.map(lambda leaf: leaf.reshape(*study.shape, *leaf.shape[1:]), results)
     filtered = results if study.verb == "filter" else None
-    return Replicates(results.log_likelihood, results.status, filtered, (*study.axes, "run"))
+    axes, label = (*study.axes, "run"), study.settled_method()._label
+    return Replicates(results.log_likelihood, results.status, filtered, axes, label)

@@ -35,13 +35,15 @@ from smcjax.inference.target import (
     with_particles,
 )
 from smcjax.verbs.checks import read_key, report
-from smcjax.verbs.explaining import after_pilots, runs_pilots
+from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed, wants_review
 
 _SEARCH_PARTICLES = 128
 _MAX_CURVATURE_SIZE = 100
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
+# In nats, of the log-likelihood at the end of a fit.
+_HARMLESS = 0.1
 
 
 def fit(
@@ -137,10 +139,19 @@ class _Plan:
 
     def fit_by_evidence(self, starts: Array, method: Method) -> FitResult:
         """Run the method's pilots at the start and at the end, and not at every step between."""
-        coordinates, series = self.target.coordinates, self.target.series
-        first = after_pilots(coordinates.model(starts[0]), series, method, hopeful=True)
+        coordinates = self.target.coordinates
+        pilots = Pilots(model := coordinates.model(starts[0]), self.target.series, method)
+        if (likely := self._smooth_form(pilots.twisted(0.0))) is not None:
+            # Compile the likeliest choice while the pilots compile.
+            self._open(likely, starts[0])
+        first = pilots.method_for(pilots.run(model), hopeful=True)
         result = self.fit(starts, first)
-        if (last := after_pilots(result.model, series, method)) == first:
+        finding = pilots.run(result.model)
+        # Pilots that merely prefer a defence do not undo a fit that is precise.
+        sound = result.log_likelihood_error < _HARMLESS and finding.shortfall < _HARMLESS
+        if (last := pilots.method_for(finding)) == first or (
+            sound and first == pilots.twisted(0.0)
+        ):
             return result
         # A twist that missed part of the posterior may have led the search astray.
         options = [eqx.tree_at(lambda c: c.template, coordinates, result.model).start(), starts[0]]
@@ -148,10 +159,14 @@ class _Plan:
         heights = [self._measure(objective, option, 8).log_likelihood for option in options]
         return self.fit(options[int(not heights[0] >= heights[1])][None], last)
 
-    def fit(self, starts: Array, method: Method) -> FitResult:
+    def _smooth_form(self, method: Method) -> Method | None:
         smooth = method.continuous_form() if self.optimiser is None or not method.random else None
-        if smooth is not None and self.default:
-            smooth = with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
+        if smooth is None or not self.default:
+            return smooth
+        return with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
+
+    def fit(self, starts: Array, method: Method) -> FitResult:
+        smooth = self._smooth_form(method)
         # Traced code cannot branch on a measurement without compiling both ways.
         may_switch = self.driver.eager and method.random
         ascent, biased = None, False

@@ -1,5 +1,6 @@
 """Posterior sampling by pseudo-marginal MCMC."""
 
+import functools
 import os
 import warnings
 from collections.abc import Collection
@@ -31,9 +32,12 @@ from smcjax.inference.target import (
     with_particles,
 )
 from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
+from smcjax.runtime import storage
 from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
 from smcjax.verbs.checks import read_key
+from smcjax.verbs.defaults import earlier_default
 from smcjax.verbs.fingerprint import steps_of
+from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed
 
 SAMPLERS = ("auto", "mixture", "random_walk", "hamiltonian")
@@ -107,14 +111,22 @@ def sample_posterior(
     if not eager and (tune_particles or checkpoint is not None):
         raise ValueError("`tune_particles` and `checkpoint` need a call outside jit and vmap.")
     tune_particles = bool(eager and (method is None if tune_particles is None else tune_particles))
-    if method is None and tune_particles:
-        smooth = chosen.continuous_form() is not None
-        chosen = with_particles(chosen, MIN_PARTICLES if smooth else _PILOT_PARTICLES)
-        # A chain needs little precision, and a few more particles cost less than refining a twist.
-        chosen = with_option(chosen, "refine", False)
-    if method is None and correlation:
-        # Two runs that resample at different steps lose their correlation.
-        chosen = with_option(chosen, "ess_threshold", 1.0)
+    stored = storage.purpose(checkpoint)
+    earlier = None
+    if method is None:
+        adjust = functools.partial(_for_chains, tuned=tune_particles, correlated=bool(correlation))
+        earlier = earlier_default(stored.get("method"), chosen, adjust)
+    if eager and earlier is None and runs_pilots(chosen):
+        pilots = Pilots(target.coordinates.model(start), target.series, chosen)
+        chosen = pilots.method_for(pilots.run(pilots.model))
+    if method is None:
+        chosen = earlier or adjust(chosen)
+    if (
+        sampler == "auto"
+        and stored.get("setting", {}).get("entries", {}).get("sampler") == "mixture"
+    ):
+        # An earlier release may have had no surrogate for this model.
+        sampler = "mixture"
 
     sampler, surrogate = _settle_sampler(target, start, chosen, sampler, screen, surrogate)
     kernel = Kernel(
@@ -148,6 +160,17 @@ def sample_posterior(
     for problem in result.problems if eager else ():
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
     return result
+
+
+def _for_chains(method: Method, *, tuned: bool, correlated: bool) -> Method:
+    """A default method, with the options that suit a chain."""
+    if tuned:
+        smooth = method.continuous_form() is not None
+        method = with_particles(method, MIN_PARTICLES if smooth else _PILOT_PARTICLES)
+        # A chain needs little precision, and a few more particles cost less than refining a twist.
+        method = with_option(method, "refine", False)
+    # Two runs that resample at different steps lose their correlation.
+    return with_option(method, "ess_threshold", 1.0) if correlated else method
 
 
 def _check_options(

@@ -15,7 +15,7 @@ from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
 from smcjax.inference.coordinates import Coordinates
 from smcjax.laws.densities import log_density
-from smcjax.panels.method import EachGroup
+from smcjax.panels.method import EachGroup, innermost
 from smcjax.verbs.checks import check_values, prepare, read_call
 from smcjax.verbs.filtering import compute
 
@@ -114,11 +114,6 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
         if not hasattr(law, "log_prob"):
             raise TypeError(f"The prior of `{name}` must be a distribution, got {law!r}.")
     return dict(prior)
-
-
-def innermost(method: Any) -> Any:
-    """The caller's method, without the wrapper that runs it on each group of a panel."""
-    return method.method if isinstance(method, EachGroup) else method
 
 
 def particle_count(method: Method) -> int | None:

@@ -46,7 +46,6 @@ _LOG_SCALES = {
     4: ((0, 0), (0.7, 1)),
     5: ((0, 0), (0.7, 1)),
 }
-MOST_HEAVY_NOISES = max(_LOG_SCALES)
 
 
 class Pulled(eqx.Module):
@@ -66,6 +65,11 @@ class Pulled(eqx.Module):
     def log_prob(self, z: Array) -> Scalar:
         x, log_slope = self.chart.with_log_slope(z)
         return log_density(self.law, x) + log_slope.sum()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        known = unwrap(self.law).shape
+        return draw_layout(self.law).shape if known is None else known
 
     def _inner_laws(self) -> list[Any]:
         return [self.law]
@@ -92,9 +96,7 @@ class Pulled(eqx.Module):
         """A Gaussian of about the right place and width."""
         if (student := self.student()) is not None:
             return student[0]
-        nodes = math.sqrt(3) * jnp.stack(
-            [jnp.full(draw_layout(self.law).shape, k) for k in (-1.0, 0.0, 1.0)]
-        )
+        nodes = math.sqrt(3) * jnp.stack([jnp.full(self.shape, k) for k in (-1.0, 0.0, 1.0)])
         below, middle, above = jax.vmap(self.transport)(nodes)
         return DiagonalNormal((below + 4 * middle + above) / 6, (above - below) / math.sqrt(12))
 
@@ -127,14 +129,16 @@ def rough_gaussian(law: Any) -> Gaussian:
     return side_by_side(found) if isinstance(law, Stacked) else found[0]
 
 
-def has_outline(law: Pulled) -> bool:
-    independent = all(
-        not getattr(part, "event_shape", ()) for part in all_parts(unwrap(law.law).base)
-    )
-    try:
-        return law.student() is not None or (independent and bool(law.rough()))
-    except (AttributeError, NotImplementedError):
-        return False
+def has_outline(law: Any) -> bool:
+    for piece in _pieces(law):
+        if isinstance(piece, Pulled) and piece.student() is None:
+            if any(getattr(p, "event_shape", ()) for p in all_parts(unwrap(piece.law).base)):
+                return False
+            try:
+                jax.eval_shape(piece.transport, jnp.zeros(piece.shape))
+            except (AttributeError, NotImplementedError):
+                return False
+    return count_heavy_noises(law) <= max(_LOG_SCALES)
 
 
 def count_heavy_noises(law: Any) -> int:

@@ -26,10 +26,8 @@ from smcjax.laws.forms import MIXTURES, all_parts, exact_value, is_foreign
 from smcjax.laws.joint import Route, at_route, by_route, nested
 from smcjax.laws.normal import DiagonalNormal, as_gaussian, side_by_side
 from smcjax.laws.outlines import (
-    MOST_HEAVY_NOISES,
     Pulled,
     Stacked,
-    count_heavy_noises,
     has_outline,
     rough_gaussian,
 )
@@ -238,8 +236,10 @@ def _restate(model: Model, step: Step) -> Restated | None:
             return None
         parts.append(RealPart(route, draw_layout(found[0]).shape, found[1], start))
     result = Restated(model, tuple(parts), summed)
-    laws = result.initial(step), result.transition(example_state(result, step), step)
-    return result if max(map(count_heavy_noises, laws)) <= MOST_HEAVY_NOISES else None
+    sizes = [math.prod(part.shape) for part in parts]
+    blank = jnp.zeros(parts[0].shape if len(parts) == 1 else sum(sizes))
+    laws = result.initial(step), result.transition(blank, step)
+    return result if all(map(has_outline, laws)) else None
 
 
 def _in_base(law: Any) -> tuple[Any, Chart] | None:
@@ -247,9 +247,9 @@ def _in_base(law: Any) -> tuple[Any, Chart] | None:
     base, chart = untransformed(law)
     if (gaussian := as_gaussian(base)) is not None:
         return gaussian, chart
-    if (inner := onto_support(base)) is None or not has_outline(pulled := Pulled(base, inner)):
+    if (inner := onto_support(base)) is None:
         return None
-    return pulled, Chart(inner.links + chart.links)
+    return Pulled(base, inner), Chart(inner.links + chart.links)
 
 
 def _kind_of_start(law: Any, chart: Chart) -> str | None:
@@ -257,7 +257,7 @@ def _kind_of_start(law: Any, chart: Chart) -> str | None:
         return "fixed" if chart.reaches(unwrap(law).base.v) else None
     if (own := _in_base(law)) is not None and own[1].same_as(chart):
         return "same"
-    if (ends := chart.ends_of(law)) is None or not has_outline(Pulled(law, chart)):
+    if (ends := chart.ends_of(law)) is None:
         return None
     return "bounded" if np.isfinite(ends).any() else "smooth"
 

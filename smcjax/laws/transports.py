@@ -63,6 +63,7 @@ def _by_quantiles(base: Any, chart: Chart, normals: Values) -> Values:
     return edge + slope * (beyond + beyond**3 / 2)
 
 
+@jax.jit
 def _log_gamma(shape: Values, normals: Values, share: Any = 1.0) -> Values:
     """log(x / its mean) for a Gamma law, after the asymptotic inversion of Temme (1992).
 

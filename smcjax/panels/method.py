@@ -45,8 +45,8 @@ class EachGroup(Method):
     def _label(self) -> str:
         return self.method._label
 
-    def by_group(self, function: Callable[[Model, Data], Array], model: Model, data: Any) -> Array:
-        """A number for each group."""
+    def by_group(self, function: Callable[[Model, Data], Any], model: Model, data: Any) -> Any:
+        """The outputs of a function, behind an axis of groups."""
 
         def verb(model: Model, group: Data, key: None) -> Estimate:
             return Estimate(function(model, group), Status.success())
@@ -164,3 +164,8 @@ def _total(groups: Estimate) -> Estimate:
     severity = groups.status.failed.astype(int) + (~groups.status.ok).astype(int)
     status = take(groups.status, jnp.argmax(severity))
     return Estimate(status.settle(groups.log_likelihood.sum()), status)
+
+
+def innermost(method: Any) -> Any:
+    """The caller's method, without the wrapper that runs it on each group of a panel."""
+    return method.method if isinstance(method, EachGroup) else method

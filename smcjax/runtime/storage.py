@@ -162,6 +162,11 @@ def load(
     return stored
 
 
+def purpose(path: FilePath | None) -> dict[str, Any]:
+    """What a file says that it was made for; nothing if there is no such file."""
+    return _read(Path(path))[0]["made_for"] if path is not None and Path(path).is_file() else {}
+
+
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     foreign = ValueError(f"{path} is not a file that smcjax wrote. Check the path.")
     with path.open("rb") as file:

@@ -100,7 +100,7 @@ class BlendedProposal(StateProposal):
         return twists, jnp.array([1 - self.share, self.share], float)
 
     def _noises(self, tilted: Tilted, noise: Noise) -> tuple[Float[Array, "n r"], Array]:
-        n, size = tilted.n, jax.eval_shape(lambda: tilted.moments()[0]).shape[1]
+        n, size = tilted.n, tilted.noise_size
         if not self.antithetic:
             return noise.normal((n, size)), noise.uniform((n,))
         # A pair takes the same part of the mixture, or its noises would not cancel.

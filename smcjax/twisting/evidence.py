@@ -8,7 +8,7 @@ the model and the data alone, and the run that follows stays unbiased.
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,14 +44,21 @@ _FEWEST, _MOST = 64, 256
 _SUSPICIOUS, _CERTAIN = 1.0, 3.0
 
 
+class Finding(NamedTuple):
+    """An index into `SHARES`, and the nats by which the twist alone was seen to fall short."""
+
+    choice: Int[Array, ""]
+    shortfall: Float[Array, ""]
+
+
 def choose_share(
     proposal: BlendedProposal,
     rows: TwistedRow,
     loop: Loop,
     needed: Bool[Array, ""],
     several_peaks: Bool[Array, ""],
-) -> Int[Array, ""]:
-    """An index into `SHARES`. It is 0, and no pilot runs, unless they are `needed`."""
+) -> Finding:
+    """No pilot runs, and the twist is trusted, unless they are `needed`."""
     proposal, rows = detach((proposal, rows))
     n_steps = len(SHARES) * _RUNS * len(rows.centre)
     size = min(max(2 ** math.floor(math.log2(_WORK / n_steps)), _FEWEST), _MOST)
@@ -63,7 +70,7 @@ def choose_share(
         own = dataclasses.replace(proposal, share=share)
         return pilot.run(own, rows, seed.child(number)).estimate.log_likelihood
 
-    def judge(values: Float[Array, "kind run"], n_rounds: Array) -> tuple[Array, Array]:
+    def judge(values: Float[Array, "kind run"], n_rounds: Array) -> tuple[Finding, Array]:
         count = jnp.maximum(n_rounds, 1) * _RUNS
         done = (jnp.arange(values.shape[1]) < count)[None]
         pooled = jax.nn.logsumexp(values, axis=1) - jnp.log(count)
@@ -84,7 +91,10 @@ def choose_share(
         )
         # The safest wins a tie.
         best = len(SHARES) - 1 - jnp.argmin(loss[::-1])
-        return best, ((scores[best] > _SUSPICIOUS) & (scores[best] <= _CERTAIN)).any()
+        shortfall = jnp.where(several_peaks | ~jnp.isfinite(pooled[0]), jnp.inf, missed[0])
+        return Finding(best.astype(jnp.int32), shortfall), (
+            (scores[best] > _SUSPICIOUS) & (scores[best] <= _CERTAIN)
+        ).any()
 
     def another_round(search: tuple) -> Any:
         values, n_rounds, _, _ = search
@@ -92,9 +102,9 @@ def choose_share(
         # The kinds share their noise, which makes a comparison of them more precise.
         found = jax.vmap(jax.vmap(run, (None, 0)), (0, None))(jnp.array(SHARES), numbers)
         values = values.at[:, numbers].set(jnp.where(found < jnp.inf, found, -jnp.inf))
-        best, unsure = judge(values, n_rounds + 1)
-        return values, n_rounds + 1, best.astype(jnp.int32), unsure & (n_rounds + 1 < most_rounds)
+        finding, unsure = judge(values, n_rounds + 1)
+        return values, n_rounds + 1, finding, unsure & (n_rounds + 1 < most_rounds)
 
     nothing = jnp.full((len(SHARES), _RUNS * most_rounds), -jnp.inf, float)
-    start = (nothing, jnp.int32(0), jnp.int32(0), needed)
+    start = (nothing, jnp.int32(0), Finding(jnp.int32(0), jnp.zeros(())), needed)
     return jax.lax.while_loop(lambda search: search[3], another_round, start)[2]

@@ -43,17 +43,8 @@ class Part(NamedTuple):
 
     @staticmethod
     def of(outline: Outline, choice: Array, centre: Vector, psi: Quadratic) -> "Part":
-        log_scales, log_share = outline.part(choice)
-        scales, offset = jnp.exp(log_scales), outline.gaussian.loc.ravel() - centre
-        tilt = tilt_or_keep(outline.gaussian.factor * scales[None], psi.curvature)
-        slope = psi.gradient(offset)
-        return Part(
-            log_share + psi.value(offset) + tilt.log_normaliser(slope),
-            scales * tilt.shock(slope),
-            scales[:, None] * tilt.inverse_root.T,
-            tilt.root.T / scales[None],
-            tilt.log_determinant - log_scales.sum(),
-        )
+        gaussian = outline.gaussian
+        return _tilted(gaussian.loc.ravel() - centre, gaussian.factor, psi, *outline.part(choice))
 
     def skewed(self, outline: Outline, series: Skew | Series) -> "Part":
         predicted = outline.gaussian.from_noise(self.mean).reshape(())
@@ -75,6 +66,25 @@ class Part(NamedTuple):
         """Without the constant r log(2π) / 2."""
         white = matmul(self.whitener, shock - self.mean)
         return self.log_determinant - matmul(white, white) / 2
+
+
+@jax.jit
+def _tilted(
+    offset: Vector,
+    factor: Float[Array, "d r"],
+    psi: Quadratic,
+    log_scales: Shock,
+    log_share: Scalar,
+) -> Part:
+    scales, slope = jnp.exp(log_scales), psi.gradient(offset)
+    tilt = tilt_or_keep(factor * scales[None], psi.curvature)
+    return Part(
+        log_share + psi.value(offset) + tilt.log_normaliser(slope),
+        scales * tilt.shock(slope),
+        scales[:, None] * tilt.inverse_root.T,
+        tilt.root.T / scales[None],
+        tilt.log_determinant - log_scales.sum(),
+    )
 
 
 class Tilted(NamedTuple):
@@ -100,6 +110,16 @@ class Tilted(NamedTuple):
         fits = jax.vmap(lambda x: skewed_fits(prior(x)), axis_size=n)(parents)
         return Tilted(prior, parents, n, stored(fits) if any(fits) else fits, centre, psi, skew)
 
+    @property
+    def noise_size(self) -> int:
+        return self._about(lambda outline: outline.gaussian.noise_size)
+
+    def _about(self, read: Callable[[Outline], Any]) -> Any:
+        """Something that all the outlines share and that is known while tracing."""
+        return eqx.filter_eval_shape(
+            lambda: read(Outline(self.prior(take(self.parents, 0)), take(self.fits, 0)))
+        )
+
     def each_law(self, use: Callable[..., Any], *arrays: Any) -> Any:
         """`use(outline, *entries)` for each parent."""
 
@@ -115,10 +135,7 @@ class Tilted(NamedTuple):
             part = Part.of(outline, choice, self.centre, self.psi)
             return use(part if self.skew is None else part.skewed(outline, self.skew), *own)
 
-        def read() -> list:
-            return Outline(self.prior(take(self.parents, 0)), take(self.fits, 0)).choices().tolist()
-
-        choices = jnp.array(eqx.filter_eval_shape(read), jnp.int32)
+        choices = jnp.array(self._about(lambda outline: outline.choices().tolist()), jnp.int32)
         return jax.vmap(lambda c: self.each_law(functools.partial(one, c), *arrays))(choices)
 
     def log_mean(self) -> Float[Array, " n"]:

@@ -24,7 +24,7 @@ from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
 from smcjax.runtime.noise import Noise
 from smcjax.twisting.blend import UNTWISTED_SHARE, BlendedProposal, myopic_plan
-from smcjax.twisting.evidence import NOTES, SHARES, choose_share
+from smcjax.twisting.evidence import NOTES, SHARES, Finding, choose_share
 from smcjax.twisting.gaussian_filter import APPROXIMATE, gaussian_filter
 from smcjax.twisting.proposal import TwistedProposal, TwistedRow, twisted_rows
 from smcjax.twisting.twist import Twist, fit_twist
@@ -116,29 +116,38 @@ class Twisted(ParticleMethod):
         model = self._restated(model, data)
         return self._plan(model, data, self.twist_for(model, data))
 
-    def chosen_share(self, model: Model, data: Data) -> Float[Array, ""]:
-        """The share of untwisted particles that a run would have."""
+    def _finding(self, model: Model, data: Data) -> Finding:
+        """What the pilots of a run would find."""
         model = self._restated(model, data)
-        return _share_of(self._plan(model, data, self.twist_for(model, data)))
+        twist = self.twist_for(model, data)
+        return self._pilots(*self._blend(model, data, twist), twist.status)
+
+    def _pilots(self, proposal: BlendedProposal, rows: TwistedRow, fit: Status) -> Finding:
+        troubled, several_peaks = fit.in_doubt | ~fit.ok, fit.code == Code.SEVERAL_MODES
+        return choose_share(proposal, rows, self.loop, troubled, several_peaks)
+
+    def _blend(self, model: Model, data: Data, twist: Twist) -> tuple[BlendedProposal, TwistedRow]:
+        guard = _exact_sites(model, data, twist.centre) if self.defensive else None
+        rows = TwistedRow(
+            data, twist.centre, twist.psi, None, twist.skew if self.skew else None, guard
+        )
+        return BlendedProposal(model, None, self.antithetic, self.ess_threshold == 0, True), rows
 
     def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
-        skew = twist.skew if self.skew else None
         if not self.defensive and structure(model, data).gaussian_states:
-            rows = twisted_rows(model, data, twist.centre, twist.psi)._replace(skew=skew)
+            rows = twisted_rows(model, data, twist.centre, twist.psi)
+            rows = rows._replace(skew=twist.skew if self.skew else None)
             return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
-        rows = TwistedRow(data, twist.centre, twist.psi, None, skew)
-        proposal = BlendedProposal(model, None, self.antithetic, self.ess_threshold == 0, True)
+        proposal, rows = self._blend(model, data, twist)
         if not self.defensive:
             return Plan(proposal, rows, twist.status)
 
-        rows = rows._replace(guard=_exact_sites(model, data, twist.centre))
         # A defended run needs no caution about its twist, but may still want a second opinion.
         troubled = twist.status.in_doubt | ~twist.status.ok
         status = Status.success().doubting(troubled, jnp.maximum(twist.status._doubt, 0))
         share: Any = self.defensive
         if share == "auto":
-            several_peaks = twist.status.code == Code.SEVERAL_MODES
-            choice = choose_share(proposal, rows, self.loop, troubled, several_peaks)
+            choice = self._pilots(proposal, rows, twist.status).choice
             share, status = jnp.array(SHARES)[choice], status.noting(True, jnp.int32(NOTES)[choice])
         else:
             # Noise from the mixture would hide what a derivative of the twist saves.

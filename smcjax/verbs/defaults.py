@@ -1,6 +1,7 @@
 """What `method=None` means."""
 
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
@@ -12,15 +13,16 @@ from smcjax.laws.restated import has_unknown_shape, in_linear_form, restated
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
 from smcjax.laws.switching import as_switching
+from smcjax.panels.method import EachGroup
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.method import ParticleMethod
 from smcjax.particle.rao_blackwell import RaoBlackwellised
+from smcjax.runtime.identity import difference
 from smcjax.twisting.guided import LaplaceGuided
 from smcjax.twisting.twisted import Twisted
 
-# A stored file may name one of these as the method of a call that gave none.
-EARLIER_DEFAULTS = (Bootstrap(), Auxiliary(adaption="full"), Twisted(cautious=True))
+_EARLIER_DEFAULTS = (Bootstrap(), Auxiliary(adaption="full"), Twisted(cautious=True))
 
 _MOST_STATES = 512
 _LOG_CONCAVE = (
@@ -88,3 +90,18 @@ def one_row_at_a_time(model: Model, data: Data) -> Method:
     form = structure(model, data)
     conjugate = form.gaussian_states and form.observation.linear_gaussian
     return Auxiliary(adaption="full") if conjugate else LaplaceGuided()
+
+
+def earlier_default(
+    stored: Any, current: Method, adjust: Callable[[Method], Method]
+) -> Method | None:
+    """The default of an earlier release that a file's description of its method names, if any.
+
+    A call without a method then goes on as it began. `adjust` sets a default's options as the
+    call would.
+    """
+    if stored is None or difference(stored, current, "method") is None:
+        return None
+    wrap: Any = EachGroup if isinstance(current, EachGroup) else lambda method: method
+    methods = [adjust(wrap(method)) for method in _EARLIER_DEFAULTS]
+    return next((m for m in methods if difference(stored, m, "method") is None), None)

@@ -1,0 +1,68 @@
+"""Run a method's pilots apart from the method, so that many calls can share their choice."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.data.reading import Series
+from smcjax.panels.method import EachGroup, innermost
+from smcjax.panels.table import GroupedSeries
+from smcjax.twisting.evidence import SHARES, Finding
+from smcjax.twisting.twisted import Twisted
+from smcjax.verbs.checks import match_any
+from smcjax.verbs.defaults import one_row_at_a_time
+
+# Pilots err now and then, so in a panel this share of the groups may be overruled.
+_DISSENT = 0.1
+
+
+def runs_pilots(method: Method) -> bool:
+    inner = innermost(method)
+    return isinstance(inner, Twisted) and inner.defensive == "auto"
+
+
+class Pilots:
+    """The pilots of a method that `runs_pilots`, for eager calls. They compile in a thread."""
+
+    def __init__(self, model: Model, series: Series, method: Method) -> None:
+        self.model, self.series, self.method = model, series, method
+        worker = ThreadPoolExecutor(1)
+        self._program = worker.submit(_finding.lower(model, series, innermost(method)).compile)  # type: ignore[attr-defined]
+        worker.shutdown(wait=False)
+
+    def run(self, model: Model) -> Finding:
+        """At these parameter values."""
+        return self._program.result()(model, self.series, innermost(self.method))
+
+    def method_for(self, finding: Finding, *, hopeful: bool = False) -> Method:
+        """With `hopeful`, twist fully unless the finding is that twisting hardly helps."""
+        if (choice := int(finding.choice)) < len(SHARES) - 1:
+            return self.twisted(0.0 if hopeful else SHARES[choice])
+        # The twist's fit then costs more than it brings.
+        myopic, n = _myopic(self.model, self.series), innermost(self.method).n_particles
+        return self._wrapped(dataclasses.replace(myopic, n_particles=n))
+
+    def twisted(self, share: float) -> Method:
+        return self._wrapped(dataclasses.replace(innermost(self.method), defensive=share))
+
+    def _wrapped(self, method: Method) -> Method:
+        return EachGroup(method) if isinstance(self.method, EachGroup) else method
+
+
+@eqx.filter_jit
+def _finding(model: Model, series: Series, method: Twisted) -> Finding:
+    data = match_any(model, series)
+    if not isinstance(series, GroupedSeries):
+        return method._finding(model, data)
+    choices, shortfalls = EachGroup(method).by_group(method._finding, model, data)
+    return Finding(jnp.sort(choices)[-1 - int(_DISSENT * len(choices))], shortfalls.sum())
+
+
+@eqx.filter_jit
+def _myopic(model: Model, series: Series) -> Any:
+    return one_row_at_a_time(model, match_any(model, series))
