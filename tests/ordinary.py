@@ -128,6 +128,10 @@ class RobustSeasonal(sj.Model):
         return dist.StudentT(4.0, x[0] + x[1], self.noise_scale)
 
 
+ROUGH_FUNDS = sj.models.MarkovRegression([[0.9, 0.1], [0.1, 0.9]], [2.0, 8.0], 4.0)
+ROUGH_GNP = sj.models.MarkovAutoregression([[0.8, 0.2], [0.2, 0.8]], [0.0, 1.0], 1.0, [0.0] * 4)
+
+
 def _flow():
     return table("nile")["flow"].to_numpy()
 

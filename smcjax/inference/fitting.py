@@ -38,7 +38,8 @@ from smcjax.verbs.checks import read_key, report
 from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed, wants_review
 
-_SEARCH_PARTICLES = 128
+# A search in many parameters takes many more evaluations, so each must cost less.
+_SEARCH_PARTICLES, _LEAN_PARTICLES, _MANY_PARAMETERS = 128, 32, 40
 _MAX_CURVATURE_SIZE = 100
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
@@ -141,7 +142,7 @@ class _Plan:
         """Run the method's pilots at the start and at the end, and not at every step between."""
         coordinates = self.target.coordinates
         pilots = Pilots(model := coordinates.model(starts[0]), self.target.series, method)
-        if (likely := self._smooth_form(pilots.twisted(0.0))) is not None:
+        if (likely := self._smooth_form(pilots.twisted(0.0), starts.shape[1])) is not None:
             # Compile the likeliest choice while the pilots compile.
             self._open(likely, starts[0])
         first = pilots.method_for(pilots.run(model), hopeful=True)
@@ -159,14 +160,15 @@ class _Plan:
         heights = [self._measure(objective, option, 8).log_likelihood for option in options]
         return self.fit(options[int(not heights[0] >= heights[1])][None], last)
 
-    def _smooth_form(self, method: Method) -> Method | None:
+    def _smooth_form(self, method: Method, size: int) -> Method | None:
         smooth = method.continuous_form() if self.optimiser is None or not method.random else None
         if smooth is None or not self.default:
             return smooth
-        return with_particles(smooth, min(particle_count(smooth) or 0, _SEARCH_PARTICLES))
+        most = _LEAN_PARTICLES if size > _MANY_PARAMETERS else _SEARCH_PARTICLES
+        return with_particles(smooth, min(particle_count(smooth) or 0, most))
 
     def fit(self, starts: Array, method: Method) -> FitResult:
-        smooth = self._smooth_form(method)
+        smooth = self._smooth_form(method, starts.shape[1])
         # Traced code cannot branch on a measurement without compiling both ways.
         may_switch = self.driver.eager and method.random
         ascent, biased = None, False

@@ -8,6 +8,8 @@ import pytest
 
 import smcjax as sj
 from tests.cases import KEY, PAIRS, Counts, linear
+from tests.ordinary import ROUGH_FUNDS, GammaVariance
+from tests.regimes.models import SwitchingLevel
 
 SERIES = np.array([1.0, 0.0, np.nan, 3.0])
 COUNTED = Counts(), SERIES
@@ -26,6 +28,10 @@ TABLE = [
     (sj.Auxiliary(8), COUNTED, True),
     (sj.Twisted(8), COUNTED, True),
     (sj.LaplaceTwisted(8), COUNTED, True),
+    (sj.Twisted(8, defensive="auto"), (GammaVariance(), SERIES), True),
+    (sj.LaplaceGuided(8), COUNTED, True),
+    (sj.FiniteState(), (ROUGH_FUNDS, SERIES), True),
+    (sj.RaoBlackwellised(8), (SwitchingLevel(), SERIES), True),
     (sj.IAPF(8), COUNTED, True),
     (sj.KernelTwisted(8), COUNTED, True),
     (sj.BatchTwisted(8, batch_size=2), COUNTED, True),

@@ -27,10 +27,11 @@ class RobustLevel(sj.models.LocalLevel):
 
 def test_the_nile_with_student_noise_is_right_or_says_so():
     model, y = RobustLevel(35.0**2, 100.0**2), reference.nile().y
-    runs = over_keys(lambda key: sj.filter(model, y, key=key), 30)
-    assert np.all(~runs.status.ok | (np.abs(runs.log_likelihood + 647.831) < 3))
+    smoothed = sj.smooth(model, y, key=KEY)
+    assert abs(smoothed.log_likelihood + 647.831) < 0.02 and abs(smoothed.mean[0] - 1122) < 10
     with pytest.warns(sj.StatusWarning, match="COLLAPSED at step 0.*ran untwisted"):
-        sj.smooth(model, y, key=KEY)
+        untwisted = sj.smooth(model, y, sj.Twisted(cautious=True), key=KEY)
+    assert untwisted.method == "Bootstrap(1024)"
 
 
 @pytest.mark.optimised

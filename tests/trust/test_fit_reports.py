@@ -69,9 +69,10 @@ def test_an_upper_bound_is_told_apart_from_a_parameter_without_effect():
 
 @pytest.mark.optimised
 def test_fit_names_collapse_as_the_cause_and_the_method_that_ran():
+    model, method = RobustLevel(35.0**2, 100.0**2), sj.Twisted(256, cautious=True)
     with pytest.warns(RuntimeWarning, match="COLLAPSED"):
-        fitted = sj.fit(RobustLevel(35.0**2, 100.0**2), reference.nile().y, key=KEY, max_steps=20)
-    assert not fitted.converged and fitted.algorithm.startswith("Bootstrap(1024)")
+        fitted = sj.fit(model, reference.nile().y, method, key=KEY, max_steps=20)
+    assert not fitted.converged and fitted.method == "Bootstrap(256)"
     assert "WEIGHTS_COLLAPSED at step 0" in fitted.message and "unidentified" not in fitted.message
 
 
