@@ -19,7 +19,8 @@ from smcjax.runtime.memory import check_memory, size_in_bytes
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.weighted import summarise
 
-Means, Covariances = Float[Array, "time d"], Float[Array, "time d d"]
+Means = Float[Array, "time d"]
+Covariances = Float[Array, "time d d"]
 _N_DRAWS, _N_NODES = 1024, 32
 
 

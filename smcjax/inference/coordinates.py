@@ -44,7 +44,8 @@ class Coordinates(eqx.Module):
     def values(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
         """The free parameters at `position`, by name."""
         parts = self._split(position)
-        return {name: jax.tree.map(to, parts[name]) for name, to in self._transforms().items()}
+        with _broadcasting():
+            return {name: jax.tree.map(to, parts[name]) for name, to in self._transforms().items()}
 
     def model(self, position: Float[Array, " size"]) -> Any:
         return with_values(self.template, self.values(position))
@@ -53,7 +54,8 @@ class Coordinates(eqx.Module):
         parts, total = self._split(position), jnp.zeros(())
         for name, to in self._transforms().items():
             for leaf in jax.tree.leaves(parts[name]):
-                total += jnp.sum(to.log_abs_det_jacobian(leaf, to(leaf)))
+                with _broadcasting():
+                    total += jnp.sum(to.log_abs_det_jacobian(leaf, to(leaf)))
         return total
 
     def flat_values(self, position: Float[Array, " size"]) -> Float[Array, " entry"]:
@@ -76,12 +78,19 @@ class Coordinates(eqx.Module):
 
     def _unconstrained(self) -> dict[str, PyTree]:
         found = parameters(self.template)
-        return {
-            name: jax.tree.map(to.inv, found[name].value) for name, to in self._transforms().items()
-        }
+        with _broadcasting():
+            return {
+                name: jax.tree.map(to.inv, found[name].value)
+                for name, to in self._transforms().items()
+            }
 
     def _split(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
         return ravel_pytree(self._unconstrained())[1](position)
+
+
+def _broadcasting() -> Any:
+    """NumPyro's transform of a simplex needs it for the rows of a matrix."""
+    return jax.numpy_rank_promotion("allow")
 
 
 def _bijection(constraint: constraints.Constraint) -> Any:

@@ -36,7 +36,10 @@ class Chart(eqx.Module):
         return all(type(link) in _ENTRYWISE for link in self.links)
 
     def __call__(self, z: Array) -> Array:
-        return self.with_log_slope(z)[0]
+        with jax.numpy_rank_promotion("allow"):
+            for link in self.links:
+                z = link(z)
+        return z
 
     def with_log_slope(self, z: Array) -> tuple[Array, Array]:
         """The image, and the log of the Jacobian: of each entry, if the chart is `entrywise`."""
@@ -56,8 +59,8 @@ class Chart(eqx.Module):
 
     def same_as(self, other: "Chart") -> bool:
         """Traced arguments count as equal only if they are the very same."""
-        (mine, form), (theirs, other_form) = map(jax.tree.flatten, (self, other))
-        return form == other_form and all(
+        mine, theirs = jax.tree.leaves(self), jax.tree.leaves(other)
+        return len({jax.tree.structure(self), jax.tree.structure(other)}) == 1 and all(
             a is b or (not is_traced((a, b)) and np.array_equal(a, b))
             for a, b in zip(mine, theirs, strict=True)
         )
@@ -76,6 +79,27 @@ class Chart(eqx.Module):
             return True
         with jax.ensure_compile_time_eval():
             return not jnp.isnan(self.inverse(value)).any()
+
+
+class _OwnLink(eqx.Module):
+    """A transform of the user's own class, which need not know how to be a pytree."""
+
+    kind: type = eqx.field(static=True)
+    attributes: dict[str, Any]
+
+    def __call__(self, z: Array) -> Array:
+        return self._built()(z)
+
+    def inv(self, x: Array) -> Array:
+        return self._built().inv(x)
+
+    def log_abs_det_jacobian(self, z: Array, x: Array) -> Array:
+        return self._built().log_abs_det_jacobian(z, x)
+
+    def _built(self) -> Any:
+        link: Any = object.__new__(self.kind)
+        vars(link).update(self.attributes)
+        return link
 
 
 def untransformed(law: Any) -> tuple[Any, Chart]:
@@ -127,6 +151,8 @@ def _flat(links: Any) -> tuple[Any, ...]:
         elif type(link) is transforms.AffineTransform:
             idle = not is_traced(link) and not np.any(link.loc) and np.all(link.scale == 1)
             flat.extend([] if idle else [transforms.AffineTransform(link.loc, link.scale)])
+        elif not type(link).__module__.startswith("numpyro."):
+            flat.append(_OwnLink(type(link), {k: v for k, v in vars(link).items() if k != "_inv"}))
         elif type(link) is not transforms.IdentityTransform:
             flat.append(link)
     return tuple(flat)

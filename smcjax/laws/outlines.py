@@ -136,7 +136,7 @@ def has_outline(law: Any) -> bool:
                 return False
             try:
                 jax.eval_shape(piece.transport, jnp.zeros(piece.shape))
-            except (AttributeError, NotImplementedError):
+            except (AttributeError, ImportError, NotImplementedError, TypeError, ValueError):
                 return False
     return count_heavy_noises(law) <= max(_LOG_SCALES)
 

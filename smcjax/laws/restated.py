@@ -228,7 +228,8 @@ def _restate(model: Model, step: Step) -> Restated | None:
     for route in sorted(later.keys() - summed.keys()):
 
         def chart_at(arguments: tuple[Any, Step], route: Route = route) -> Chart:
-            return _in_base(by_route(model.transition(*arguments))[route])[1]  # type: ignore[index]
+            chart = _in_base(by_route(model.transition(*arguments))[route])[1]  # type: ignore[index]
+            return eqx.filter(chart, eqx.is_array)
 
         if (found := _in_base(later[route])) is None or degree(chart_at, (state, step)):
             return None

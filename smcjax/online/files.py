@@ -14,6 +14,7 @@ from smcjax.core.trees import is_traced
 from smcjax.online.clock import Clock
 from smcjax.online.state import OnlineState, traced_observation_shape
 from smcjax.runtime import storage
+from smcjax.runtime.identity import difference
 from smcjax.verbs.checks import read_model
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
@@ -45,13 +46,16 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
     """
     model = read_model(model)
     stored = storage.load(path, _KIND, version=_VERSION, made_for={"model": model})
+    own = model.default_method("update")
+    if method is None and difference(stored.made_for["method"], own, "method") is None:
+        method = own
     if method is None:
         try:
             method = _rebuild(stored.made_for["method"])
         except (KeyError, TypeError) as error:
             raise ValueError(
-                f"{path} was made with a {stored.made_for['method']['class']} that holds code, "
-                "which a file cannot. Pass the same `method` to load_state."
+                f"{path} was made with a {stored.made_for['method']['class']} that holds code or "
+                "a long array, which the file does not. Pass the same `method` to load_state."
             ) from error
     stored.check(method=method)
     check_fingerprint(stored, model, _plain_steps(model))

@@ -83,11 +83,11 @@ class _Tracks(FeynmanKac):
     switching: Switching
 
     def start(self, n: int, row: Data, noise: Noise) -> Move:
-        options = self._options(None, row)
-        return self._choose(*jax.tree.map(lambda a: jnp.repeat(a[:, None], n, 1), options), noise)
+        options = jax.tree.map(lambda a: jnp.repeat(a[:, None], n, 1), self._options(None, row))
+        return self._choose(options, noise)
 
     def move(self, particles: Track, row: Data, noise: Noise) -> Move:
-        return self._choose(*jax.vmap(self._options, (0, None), 1)(particles, row), noise)
+        return self._choose(jax.vmap(self._options, (0, None), 1)(particles, row), noise)
 
     def look_ahead(self, population: Population, row: Data) -> LogWeights:
         log_masses = jax.vmap(self._options, (0, None), 1)(population.particles, row)[1]
@@ -114,9 +114,8 @@ class _Tracks(FeynmanKac):
 
         return jax.vmap(under)(self.switching.regimes)
 
-    def _choose(
-        self, options: Track, log_masses: Float[Array, "regime n"], log_chances: Array, noise: Noise
-    ) -> Move:
+    def _choose(self, each: tuple[Track, Float[Array, "regime n"], Array], noise: Noise) -> Move:
+        options, log_masses, log_chances = each
         fixed, n = detach(log_masses), log_masses.shape[1]
         total = jax.nn.logsumexp(fixed, axis=0)
         below = jnp.cumsum(jnp.exp(fixed - jnp.where(total == -jnp.inf, 0, total)[None]), axis=0)

@@ -1,5 +1,6 @@
 """A filter that twists each move towards its own row alone, and so runs online."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -32,7 +33,13 @@ class LaplaceGuided(ParticleMethod):
     The fit is made at the mode of the particles' prediction times the observation density. Unless
     that density is linear Gaussian, a share of the particles ignores the fit. It serves the same
     models as `Twisted`, never looks ahead, and does not draw blindly from a vague initial law.
+
+    Args:
+        antithetic: move the particles in pairs with opposite noise.
     """
+
+    _: dataclasses.KW_ONLY
+    antithetic: bool = eqx.field(static=True, default=True)
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         if (own := restated(model, data)) is None:
@@ -42,7 +49,7 @@ class LaplaceGuided(ParticleMethod):
         if not structure(own, data).observation.linear_gaussian:
             share = _LIGHT_SHARE if has_concave_observation(own, data[0].step) else _HEAVY_SHARE
         searches, taming = share == _HEAVY_SHARE, needs_taming(own, data)
-        return Plan(_Guide(own, share, antithetic=True, searches=searches, taming=taming), data)
+        return Plan(_Guide(own, share, self.antithetic, searches=searches, taming=taming), data)
 
 
 class _Guide(BlendedProposal):

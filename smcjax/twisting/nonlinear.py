@@ -75,7 +75,7 @@ class _Problem(NamedTuple):
             def targets(offsets: Array) -> tuple[Array, Array]:
                 states = self._states(centre, offsets)
                 values = jax.vmap(lambda x: row.log_density(self.model, x))(states)
-                values += self._tilted(states, *following, later).log_mean()
+                values += self._tilted(states, following[0], following[1], later).log_mean()
                 return values.sum(), values
 
             slopes, values = jax.grad(targets, has_aux=True)(design.offsets)

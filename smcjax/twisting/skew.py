@@ -11,7 +11,7 @@ to particle, and `Series` holds the κ alone.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,9 +79,8 @@ class Series(NamedTuple):
         return [tau * term for term in slope], [tau**2 * term for term in curvature]
 
     def correction(self, predicted: Scalar, spread: Scalar) -> tuple[Scalar, Scalar]:
-        return Skew(self.mean, self.inverse_sd, *self.polynomials(spread)).correction(
-            predicted, spread
-        )  # type: ignore[arg-type]
+        ready: Any = self.polynomials(spread)
+        return Skew(self.mean, self.inverse_sd, *ready).correction(predicted, spread)
 
     def level(self, predicted: Scalar, spread: Scalar) -> Scalar:
         """The mean of the series over that move."""

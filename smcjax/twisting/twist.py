@@ -81,7 +81,8 @@ def fit_twist(
         sites, refined = nais.refine(landscape, mode.states, expansion, n_passes)
         expansion = expansion._replace(sites=sites)
     posterior = expansion.posterior()
-    psi, sites, moments, series = posterior.psi, expansion.sites, marginals(posterior), None
+    psi, sites, moments = posterior.psi, expansion.sites, marginals(posterior)
+    series: Skew | Series | None = None
     if not gaussian and needs_taming(model, data):
         psi, sites = jax.vmap(tamed)(psi), jax.vmap(tamed)(sites)
     skew = (

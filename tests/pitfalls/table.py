@@ -79,6 +79,37 @@ class Bearings(Readings):
         return dist.Normal(jnp.stack([RANGE, law.loc]), jnp.stack([0.1, law.scale]))
 
 
+class LatticeReadings(Readings):
+    """`Readings` whose state numbers a point of a fine lattice, in sigmas from the level."""
+
+    @staticmethod
+    def point(number):
+        return (number - 32) / 4
+
+    def around(self, mean):
+        return dist.Categorical(logits=-((self.point(jnp.arange(65)) - mean) ** 2) / 2)
+
+    def initial(self, step):
+        return self.around(1.0)
+
+    def transition(self, x, step):
+        return self.around(self.phi * self.point(x))
+
+    def observation(self, x, step):
+        return super().observation(self.level + self.sigma * self.point(x), step)
+
+
+class ReadingsWithCoin(Readings):
+    def initial(self, step):
+        return sj.Joint({"x": super().initial(step), "coin": dist.Bernoulli(0.5)})
+
+    def transition(self, x, step):
+        return sj.Joint({"x": super().transition(x["x"], step), "coin": dist.Bernoulli(0.5)})
+
+    def observation(self, x, step):
+        return super().observation(x["x"], step)
+
+
 class Row(NamedTuple):
     y: tuple = (1, 0, 4, 2, 3, 1)
     parameters: tuple = (0.7, 0.5, 0.4)
@@ -142,6 +173,9 @@ class Entry(NamedTuple):
         """States as the exact answers have them: in sigmas from the level."""
         if self.model is DiffusingReadings:
             return model.unit * states / model.sigma
+        if self.model is LatticeReadings:
+            return model.point(states)
+        states = states["x"] if self.model is ReadingsWithCoin else states
         return ((states[..., 1] if self.model is Bearings else states) - model.level) / model.sigma
 
 
@@ -156,6 +190,9 @@ METHODS = {
     "LaplaceTwisted": Entry(
         sj.LaplaceTwisted(256, expand_at="observation"), lacks=OFFLINE, variant=True
     ),
+    "LaplaceGuided": Entry(sj.LaplaceGuided(256)),
+    "FiniteState": Entry(sj.FiniteState(), LatticeReadings),
+    "RaoBlackwellised": Entry(sj.RaoBlackwellised(256), ReadingsWithCoin),
     "IAPF": Entry(sj.IAPF(128), lacks=OFFLINE),
     "BatchTwisted": Entry(sj.BatchTwisted(128, batch_size=4)),
     "KernelTwisted": Entry(sj.KernelTwisted(256, n_pilot=64, n_inner=4), lacks=OFFLINE),

@@ -174,6 +174,14 @@ def test_the_catalogue_agrees_with_its_own_draws():
         sj.log_likelihood(model, y)
 
 
+def test_a_stream_of_the_autoregression_is_saved(tmp_path):
+    model = ordinary.ROUGH_GNP
+    y, lags = model.with_lags(np.sin(np.arange(9.0)))
+    sj.save_state(tmp_path / "state", sj.update(sj.start(model), y[:2], inputs=lags[:2])[0])
+    state, _ = sj.update(sj.load_state(tmp_path / "state", model), y[2:], inputs=lags[2:])
+    assert_allclose(state.log_likelihood, sj.log_likelihood(model, y, inputs=lags), rtol=1e-12)
+
+
 def test_switching_coefficients():
     chain, z = np.array([[0.9, 0.1], [0.3, 0.7]]), np.arange(6.0)[:, None] / 5
     model = sj.models.MarkovRegression(chain, [0.0, 1.0], [1.0, 2.0], [[0.5], [-1.0]])

@@ -14,7 +14,9 @@ from tests import exact
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
 from tests.trust.models import Custom
 
-Y = np.array([0.5, 0.9, np.nan, 0.2, 0.7])
+Y = np.array([0.5, 0.9, np.nan, 0.45, 0.7])
+# Noise that leaves a state of 0 plausible calls for a defence, and has a test of its own.
+NOISE = 0.12
 LINE = np.linspace(-15, 15, 1201)
 
 
@@ -31,21 +33,21 @@ class Kind(NamedTuple):
     def model(self):
         return Custom(start=self.start, move=self.move, emit=noisy)
 
-    def exact(self, theta=0.0, moment=0):
+    def exact(self, theta=0.0, moment=0, noise=NOISE):
         """With `moment`, the first observation's density is multiplied by the state."""
         return exact.quadrature(
             lambda z: self.scipy_start.pdf(self.to(z)) * self.slope(z) * self.to(z) ** moment,
             lambda new, old, t: (
                 self.scipy_move(theta, self.to(old)).pdf(self.to(new)) * self.slope(new)
             ),
-            lambda y, z: stats.norm.pdf(y, self.to(z), 0.3),
+            lambda y, z: stats.norm.pdf(y, self.to(z), noise),
             Y,
             LINE,
         ).log_likelihood
 
 
 def noisy(theta, x, step):
-    return dist.Normal(x, 0.3)
+    return dist.Normal(x, NOISE)
 
 
 KINDS = {
@@ -112,6 +114,15 @@ def test_the_gradient_is_that_of_an_unbiased_estimate(name, method):
     assert_mean(np.exp(values - kind.exact()) * slopes, expected, precision=0.03)
 
 
+def test_a_defence_covers_the_long_tail_of_a_state_near_zero():
+    kind = KINDS["Gamma"]
+    model = Custom(
+        start=kind.start, move=kind.move, emit=lambda theta, x, step: dist.Normal(x, 0.6)
+    )
+    found = estimates(model, Y, sj.Twisted(32, defensive=0.25), 1500)
+    assert_unbiased(found, kind.exact(noise=0.6), precision=0.003)
+
+
 def test_the_default_smooths_in_float32(float32):
     kind = KINDS["Gamma"]
     runs = over_keys(lambda key: sj.smooth(kind.model(), Y, key=key), 40)
@@ -146,7 +157,7 @@ def test_a_vector_with_one_student_scale():
     y = np.array([[np.nan, np.nan], [2.5, 0.4]])
     nodes = np.stack(np.meshgrid(*[np.linspace(-3, 5, 401)] * 2), axis=-1)
     prior = stats.multivariate_t.pdf(nodes, [0.5, 0.5], [[0.25, 0.1], [0.1, 0.13]], df=4)
-    total = np.log((prior * stats.norm.pdf(y[1], nodes, 0.3).prod(axis=-1)).sum() * 0.02**2)
+    total = np.log((prior * stats.norm.pdf(y[1], nodes, NOISE).prod(axis=-1)).sum() * 0.02**2)
     assert_unbiased(estimates(model, y, sj.Twisted(32), 400), total, precision=0.003)
 
 

@@ -91,6 +91,38 @@ def test_a_logit_normal_state_is_twisted_and_reported_in_its_own_coordinates():
     assert_mean(runs.mean[:, -1], np.exp(truth(1) - truth(0)), precision=0.01, slack=0.005)
 
 
+class Sinh(transforms.Transform):
+    """As users write one: it is no pytree."""
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def __call__(self, z):
+        return self.scale * jnp.sinh(z)
+
+    def _inverse(self, x):
+        return jnp.arcsinh(x / self.scale)
+
+    def log_abs_det_jacobian(self, z, x, intermediates=None):
+        return jnp.log(self.scale * jnp.cosh(z))
+
+
+def test_a_bijection_of_the_users_own_with_a_parameter():
+    def move(theta, x, step):
+        return dist.TransformedDistribution(
+            dist.Normal(jnp.arcsinh(x / theta) / 2, 0.5), Sinh(theta)
+        )
+
+    model = Custom(
+        1.5, lambda theta: dist.TransformedDistribution(dist.Normal(), Sinh(theta)), move
+    )
+    truth = exact.latent_ar(
+        0.5, 0.5, lambda y, z: stats.norm.pdf(y, 1.5 * np.sinh(z)), Y, start=(0, 1)
+    )
+    found = estimates(model, Y, sj.Twisted(256, refine=False), 200)
+    assert_unbiased(found, truth.log_likelihood, precision=0.003)
+
+
 def test_a_fixed_start_is_gaussian_and_programs_that_wanted_particles_still_run():
     model = Custom(start=lambda theta: dist.Delta(1.5))
     rest = exact.latent_ar(0.8, 0.6, stats.norm.pdf, Y[1:], start=(1.2, 0.6))

@@ -108,7 +108,7 @@ class PathImportance(Method):
         )
         if request.n_paths:
             chosen = categorical(weights, noise.uniform((request.n_paths,)))
-            fields["paths"] = as_paths(states[:, chosen], state.shape)
+            fields["paths"] = as_paths(model, data, states[:, chosen], noise)
         return SmoothResult(
             estimate.log_likelihood,
             estimate.status,
