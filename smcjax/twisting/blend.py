@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Law, Model
 from smcjax.core.status import Status
-from smcjax.core.trees import detach, take
+from smcjax.core.trees import detach, prepend, select, take
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.laws.audit import Visits, check_arguments, check_laws
-from smcjax.laws.outlines import Outline, is_bounded
+from smcjax.laws.outlines import Outline, is_bounded, rough_gaussian
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
 from smcjax.particle.bootstrap import StateProposal
@@ -33,7 +33,7 @@ from smcjax.twisting.proposal import TwistedProposal, TwistedRow, twisted_rows
 
 UNTWISTED_SHARE = 0.2
 # Powers of the first twist. Each is about three times as wide as the one before.
-_LADDER = 8.0 ** -np.arange(13)
+_LADDER = 8.0 ** -np.arange(15)
 _LADDER_DRAWS, _LADDER_PASSES, _BLIND_SHARE = 2048, 4, 0.2
 
 
@@ -65,7 +65,7 @@ class BlendedProposal(StateProposal):
         tilted = Tilted.of(prior, parents, n, row.centre, row.psi, row.skew)
         twists, shares = self._twists(row)
         if parents is None and self.searches and self.share is not None and row.guard is None:
-            twists, shares = self._with_ladder(tilted, row, twists, shares)
+            twists, shares = self._with_ladder(row, shares)
         if self.continuous and self.share is None:
             normals = self._noises(tilted, noise)[0]
             shocks, log_own, bends = jax.vmap(_matched)(*tilted.moments(), normals)
@@ -143,15 +143,17 @@ class BlendedProposal(StateProposal):
         return Move(states, jnp.where(log_true == -jnp.inf, -jnp.inf, log_weights))
 
     def _with_ladder(
-        self, tilted: Tilted, row: TwistedRow, twists: Quadratic, shares: Array
+        self, row: TwistedRow, shares: Array
     ) -> tuple[Quadratic, Float[Array, " twist"]]:
         """Give the untwisted share to those ever wider twists that cover the first row's posterior.
 
         A pilot finds them, by the EM steps of Cappé et al. (2008).
         """
-        rungs = jax.vmap(lambda power: jax.tree.map(lambda leaf: power * leaf, row.psi))
+        searcher, fixed = detach((self, row))
+        spread = rough_gaussian(searcher.model.initial(fixed.data.step)).factor
+        top = _sharpened(fixed.psi, (spread**2).sum(axis=1))
+        rungs = jax.vmap(lambda power: jax.tree.map(lambda leaf: power * leaf, top))
         ladder = rungs(jnp.asarray(np.append(_LADDER, 0), float))
-        searcher, fixed, rungs_fixed = detach((self, row, ladder))
         step, size = fixed.data.step, len(ladder.slope)
         pilot = Tilted.of(
             lambda _: searcher.model.initial(step),
@@ -162,9 +164,7 @@ class BlendedProposal(StateProposal):
             None,
         )
         found = jnp.full(size, 1 / size, float)
-        *drawn, densities = searcher._mixed(
-            pilot, rungs_fixed, found, Noise(jnp.ones(2, jnp.uint32))
-        )
+        *drawn, densities = searcher._mixed(pilot, ladder, found, Noise(jnp.ones(2, jnp.uint32)))
         log_weights = searcher._placed(pilot, fixed, *drawn).log_potentials
         weights = normalise(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))[0]
 
@@ -173,7 +173,17 @@ class BlendedProposal(StateProposal):
 
         found = jax.lax.fori_loop(0, _LADDER_PASSES, improve, found)
         found = ((1 - _BLIND_SHARE) * found).at[-1].add(_BLIND_SHARE)
-        return ladder, (shares[1] * found).at[0].add(shares[0])
+        return prepend(row.psi, ladder), prepend(shares[0], shares[1] * found)
+
+
+def _sharpened(psi: Quadratic, variances: Float[Array, " d"]) -> Quadratic:
+    """The twist or, if it is too flat to narrow the initial law, a sharp peak at its centre.
+
+    A search for the mode that starts between two peaks leaves such a twist.
+    """
+    flat = ~(linalg.matmul(linalg.diagonal(psi.curvature), variances) > 1)
+    sharp = jnp.where(variances > 0, 1 / (_LADDER[-1].item() * variances), 0)
+    return select(flat, Quadratic(jnp.zeros_like(psi.slope), jnp.diag(sharp)), psi)
 
 
 def _pick(chances: Float[Array, "k n"], uniforms: Array, options: Float[Array, "k n r"]) -> Array:

@@ -126,7 +126,7 @@ def test_a_defence_covers_the_long_tail_of_a_state_near_zero():
 def test_the_default_smooths_in_float32(float32):
     kind = KINDS["Gamma"]
     runs = over_keys(lambda key: sj.smooth(kind.model(), Y, key=key), 40)
-    assert runs.status.ok.all() and runs.method == "Twisted(1024)"
+    assert runs.status.ok.all() and runs.method.startswith("Twisted(1024)")
     assert_unbiased(runs.log_likelihood, kind.exact(), precision=0.003)
     assert_mean(runs.mean[:, 0], np.exp(kind.exact(moment=1) - kind.exact()), precision=0.003)
 

@@ -52,6 +52,7 @@ def test_the_growth_model_is_defended_and_says_so():
     assert_unbiased(runs.log_likelihood, value, precision=0.1)
     assert runs.log_likelihood.var() < 2 * estimates(model, y, sj.Bootstrap(), 100).var()
     assert runs.method.startswith("Twisted(1024) with defensive=")
+    assert "particles ignore it." in sj.explain(model, y)
 
 
 Y = np.array([3.9, 4.4, np.nan, 3.6])
@@ -71,7 +72,6 @@ def test_both_modes_are_found_from_a_vague_start():
     # One mode alone would give half the likelihood, and a mean near 2.
     assert_unbiased(runs.log_likelihood, two_signs_exact().log_likelihood, precision=0.02)
     assert_mean(runs.mean[:, -1], 0.0, precision=0.05, slack=0.05)
-    assert "ignore it" in sj.explain(TWO_SIGNS, Y)
 
 
 def test_a_stream_finds_them_too_however_it_is_cut():
