@@ -85,9 +85,9 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_it_is_unbiased_and_far_more_precise(name):
     kind = KINDS[name]
-    found = estimates(kind.model(), Y, sj.Twisted(32), 1500)
+    found = estimates(kind.model(), Y, sj.Twisted(128), 3000)
     assert_unbiased(found, kind.exact(), precision=0.003)
-    assert found.var() < estimates(kind.model(), Y, sj.Bootstrap(32), 300).var() / 8
+    assert found.var() < estimates(kind.model(), Y, sj.Bootstrap(128), 300).var() / 8
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_the_gradient_is_that_of_an_unbiased_estimate(name, method):
             lambda t: sj.log_likelihood(kind.model().at(t), Y, method, key=key)
         )(0.0)
 
-    values, slopes = over_keys(run, 1500)
+    values, slopes = over_keys(run, 4000)
     assert_unbiased(values, kind.exact())
     expected = (kind.exact(1e-4) - kind.exact(-1e-4)) / 2e-4
     assert_mean(np.exp(values - kind.exact()) * slopes, expected, precision=0.03)
@@ -125,7 +125,7 @@ def test_a_defence_covers_the_long_tail_of_a_state_near_zero():
 
 def test_the_default_smooths_in_float32(float32):
     kind = KINDS["Gamma"]
-    runs = over_keys(lambda key: sj.smooth(kind.model(), Y, key=key), 40)
+    runs = over_keys(lambda key: sj.smooth(kind.model(), Y, key=key), 150)
     assert runs.status.ok.all() and runs.method.startswith("Twisted(1024)")
     assert_unbiased(runs.log_likelihood, kind.exact(), precision=0.003)
     assert_mean(runs.mean[:, 0], np.exp(kind.exact(moment=1) - kind.exact()), precision=0.003)

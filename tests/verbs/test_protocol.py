@@ -117,9 +117,14 @@ def test_new_values_of_the_same_shape_do_not_recompile():
             traces.append(None)
             return super().initial(step)
 
-    sj.log_likelihood(Counted(1.0, 2.0, initial_mean=0.0), [1.0, 2.0], sj.Bootstrap(256), key=KEY)
+    sj.log_likelihood(
+        Counted(1.0, 2.0, initial_mean=0.0, initial_variance=1.0),
+        [1.0, 2.0],
+        sj.Bootstrap(256),
+        key=KEY,
+    )
     before = len(traces)
-    other = Counted(3, 4.0, initial_mean=5.0)
+    other = Counted(3, 4.0, initial_mean=5.0, initial_variance=2.0)
     sj.log_likelihood(other, np.array([np.nan, 7]), sj.Bootstrap(256), key=jax.random.key(1))
     assert len(traces) == before > 0
 
