@@ -17,7 +17,7 @@ from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import detach, select, take
 from smcjax.laws.audit import Visits
 from smcjax.laws.draws import sample
-from smcjax.laws.forms import exact_value
+from smcjax.laws.forms import exact_value, scale_and_shape
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
 
@@ -62,10 +62,13 @@ def for_states_alone(status: Status) -> Status:
 
 
 def judge_model(model: Model, data: Data, visits: Visits) -> Status:
-    """What the weights cannot show. A nonlinear mean may have a basin that no particle reached."""
-    moves = type(model).transition is not Model.transition and structure(model, data).transition
-    bends = bool(moves and moves.gaussian and not moves.affine_mean)
-    return judge_diversity(model, data, visits).doubting(bends, data.step.index[0])
+    """What the weights cannot show: a basin of a nonlinear mean, or a leap under a heavy tail."""
+    hidden = False
+    if type(model).transition is not Model.transition:
+        moves, step = structure(model, data).transition, data[0].step
+        law = model.transition(take(visits.states, (0, 0)), step)
+        hidden = not moves.affine_mean if moves.gaussian else scale_and_shape(law) is not None
+    return judge_diversity(model, data, visits).doubting(hidden, data.step.index[0])
 
 
 def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:

@@ -144,17 +144,29 @@ class NoGradient(sj.Auxiliary):
         return super().log_likelihood(without_derivative(model, "No gradient."), data, key)
 
 
+def test_a_fit_without_standard_errors_is_not_called_converged():
+    result = sj.fit(Noisy(), LONG, standard_errors=False)
+    assert not result.converged and "not checked" in result.message
+
+
 def test_a_method_without_a_gradient():
     result = sj.fit(Noisy(), LONG, NoGradient(8), key=KEY, max_steps=90)
     assert_noisy_found(result, within=0.1)
 
 
 @pytest.mark.optimised
-def test_the_default_survives_an_untwisted_filter():
+@pytest.mark.parametrize(
+    ("method", "algorithm"),
+    [
+        (None, "Twisted(128) by L-BFGS"),
+        (sj.Twisted(cautious=True), "Bootstrap(1024) by averaged Adam"),
+    ],
+)
+def test_heavy_tails_are_twisted_or_else_survived(method, algorithm):
     y = np.asarray(sj.simulate(Heavy(0.7, 0.8), 80, key=KEY).observations)
-    result = sj.fit(Heavy(0.2, 0.3), y, key=KEY, max_steps=120)
+    result = sj.fit(Heavy(0.2, 0.3), y, method, key=KEY, max_steps=120)
     expected = maximum(lambda phi, sigma: exact_heavy(phi, sigma, y), [0.7, 0.8])
-    assert "Adam" in result.algorithm
+    assert result.algorithm == algorithm
     assert_found(result, ("phi", "sigma"), expected, within=0.3, level_within=0.25)
 
 
@@ -227,7 +239,7 @@ def test_a_network_learns_the_transition():
         result = sj.fit(model, y, sj.Auxiliary(16), key=KEY)
     grid = np.linspace(-1.5, 1.5, 13)
     assert np.abs(jax.vmap(result.model.network)(grid) - 1.5 * np.cos(1.5 * grid)).mean() < 0.15
-    assert not result.converged and "not checked" in result.message
+    assert not result.converged and "cannot be trusted" in result.message
 
 
 class Bounded(Noisy):

@@ -86,6 +86,23 @@ def test_a_stream_finds_them_too_however_it_is_cut():
     assert_allclose(pieces, whole, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")
+def test_a_fit_that_began_in_one_mode_is_made_again_with_both():
+    model = Custom(
+        start=lambda theta: dist.Normal(0.3, 2.0),
+        move=TWO_SIGNS.move,
+        emit=lambda theta, x, step: dist.Normal(x**2 + theta, 0.5),
+    )
+    fitted = sj.fit(model, Y, key=KEY, prior={"theta": dist.Normal(0.0, 0.3)}, max_steps=30)
+
+    def density(y, x):
+        return stats.norm.pdf(y, x**2 + float(fitted.model.theta), 0.5)
+
+    truth = exact.latent_ar(1.0, 0.2, density, Y, start=(0.3, 2.0)).log_likelihood
+    # The higher mode alone is short by 0.55.
+    assert abs(fitted.log_likelihood - truth) < 4 * fitted.log_likelihood_error < 0.2
+
+
 def test_a_stream_of_the_nile_with_student_shocks():
     model, y, value, _ = ordinary.CASES["Nile, Student shocks"]()
     found = over_keys(lambda key: sj.update(sj.start(model, key=key), y)[0].log_likelihood, 20)
