@@ -29,9 +29,9 @@ def test_the_estimate_is_close_under_systematic_resampling(method):
 
 def test_a_collapsed_genealogy_gives_no_number():
     method, y = sj.Bootstrap(4, ess_threshold=1), np.tile(COUNTS, 20)
-    with pytest.warns(sj.StatusWarning, match="too few"):
+    with pytest.warns(sj.StatusWarning) as caught:
         found = sj.likelihood_variance(Counts(), y, method, key=KEY)
-    assert found.variance == np.inf
+    assert found.variance == np.inf and any("too few" in str(w.message) for w in caught)
     with pytest.warns(sj.StatusWarning, match="WEIGHTS_COLLAPSED"):
         assert_allclose(found.log_likelihood, sj.log_likelihood(Counts(), y, method, key=KEY))
 
