@@ -192,6 +192,24 @@ def test_a_missing_row_leaves_the_gradient_finite(law):
     assert_allclose(jax.grad(value)(1.5), slope(truth, 1.5), rtol=1e-5)
 
 
+def test_so_does_one_of_a_scaled_gamma():
+    y = np.array([7.0, np.nan, 4.0, 9.0])
+
+    def scaled(theta, x, step):
+        scale = dist.transforms.AffineTransform(0.0, jnp.exp(theta + x / 4))
+        return dist.TransformedDistribution(dist.Gamma(3.0, 1.0), scale)
+
+    def truth(theta):
+        return exact.latent_ar(
+            0.8, 0.6, lambda y, x: stats.gamma.pdf(y, 3, 0, np.exp(theta + x / 4)), y
+        ).log_likelihood
+
+    def value(theta):
+        return sj.log_likelihood(Custom(theta, emit=scaled), y, sj.Grid(128, bounds=(-8, 8)))
+
+    assert_allclose(jax.grad(value)(0.5), slope(truth, 0.5), rtol=1e-5)
+
+
 def fixed(law):
     """A model whose likelihood is the density of `law()`."""
     return Custom(emit=lambda theta, x, step: law())
