@@ -32,6 +32,7 @@ from smcjax.inference.target import (
     Target,
     particle_count,
     read_target,
+    with_option,
     with_particles,
 )
 from smcjax.verbs.checks import read_key, report
@@ -164,7 +165,9 @@ class _Plan:
         smooth = method.continuous_form() if self.optimiser is None or not method.random else None
         if smooth is None or not self.default:
             return smooth
-        most = _LEAN_PARTICLES if size > _MANY_PARAMETERS else _SEARCH_PARTICLES
+        most = _SEARCH_PARTICLES
+        if size > _MANY_PARAMETERS:
+            smooth, most = with_option(smooth, "refine", False), _LEAN_PARTICLES
         return with_particles(smooth, min(particle_count(smooth) or 0, most))
 
     def fit(self, starts: Array, method: Method) -> FitResult:
