@@ -1,6 +1,6 @@
 """The default method beside Bootstrap: on ordinary models, and on random ones.
 
-Usage: python -m benchmarks.defaults ordinary [--runs 100]
+Usage: python -m benchmarks.defaults ordinary [--runs 48]
        python -m benchmarks.defaults sweep [--models 300] [--seed 2] [--runs 48]
 """
 

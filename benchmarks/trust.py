@@ -1,6 +1,6 @@
 """How often a status can be believed: every sampling method on random models, against quadrature.
 
-Usage: python -m benchmarks.trust [--models 300] [--seed 0] [--methods Bootstrap Twisted]
+Usage: python -m benchmarks.trust [--models 300] [--seed 2] [--methods Bootstrap Twisted]
 """
 
 import argparse
@@ -26,7 +26,7 @@ def row(name, found):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--models", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     options = parser.parse_args()
     trials = {number: trial(number, options.seed) for number in range(options.models)}
