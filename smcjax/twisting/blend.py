@@ -34,7 +34,7 @@ from smcjax.twisting.proposal import TwistedProposal, TwistedRow, twisted_rows
 UNTWISTED_SHARE = 0.2
 # Powers of the first twist. Each is about three times as wide as the one before.
 _LADDER = 8.0 ** -np.arange(15)
-_LADDER_DRAWS, _LADDER_PASSES, _BLIND_SHARE = 2048, 4, 0.2
+_LADDER_DRAWS, _LADDER_PASSES, _BLIND_SHARE = 2048, 40, 0.2
 
 
 class BlendedProposal(StateProposal):
@@ -168,8 +168,11 @@ class BlendedProposal(StateProposal):
         log_weights = searcher._placed(pilot, fixed, *drawn).log_potentials
         weights = normalise(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))[0]
 
+        relative = normalised(densities)
+
         def improve(_: Array, found: Array) -> Array:
-            return linalg.matmul(normalised(jnp.log(found)[:, None] + densities), weights)
+            mixed = linalg.matmul(found, relative)
+            return found * linalg.matmul(relative, weights / jnp.where(mixed > 0, mixed, 1))
 
         found = jax.lax.fori_loop(0, _LADDER_PASSES, improve, found)
         found = ((1 - _BLIND_SHARE) * found).at[-1].add(_BLIND_SHARE)
