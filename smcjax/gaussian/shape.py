@@ -54,8 +54,10 @@ def probe(
         low = values < values[len(outwards)] - _RIPPLE
         valley = rising & (left < 0) & (right > 0) & (low[:-1] | low[1:])
         # Beyond a valley, a plateau is no peak. It is what a wide part of a mixture leaves.
-        steep = jnp.cumsum(~(jnp.abs(slopes * distances) < _RIPPLE))
-        beyond = jnp.where(distances[1:] <= 0, steep[:-1], steep[-1] - steep[:-1]) > 0
+        steep = ~(jnp.abs(slopes * distances) < _RIPPLE)
+        lowest = jnp.where(steep, distances, jnp.inf).min()
+        highest = jnp.where(steep, distances, -jnp.inf).max()
+        beyond = jnp.where(distances[1:] <= 0, lowest <= distances[:-1], highest >= distances[1:])
         return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), (valley & beyond).any())
 
     found = jax.vmap(jax.vmap(along, (0, None, None, None)))(
