@@ -1,6 +1,6 @@
 """Differentiable filtering for nonlinear, non-Gaussian state-space models."""
 
-from smcjax import models, plot
+from smcjax import models, plot, random
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import parameter
@@ -58,8 +58,10 @@ from smcjax.importance.moments import (
     repair_precision,
 )
 from smcjax.inference import FitResult, PosteriorResult, fit, sample_posterior
+from smcjax.laws.compartments import Compartments, Flow
 from smcjax.laws.joint import Joint
 from smcjax.laws.normal import SingularNormal
+from smcjax.laws.simulator import Simulator
 from smcjax.online import (
     Forecast,
     OnlineState,
@@ -97,6 +99,7 @@ __all__ = [
     "BatchTwisted",
     "Bootstrap",
     "Comparison",
+    "Compartments",
     "CoxProcess",
     "Diffusion",
     "EulerMaruyama",
@@ -106,6 +109,7 @@ __all__ = [
     "FilterResult",
     "FiniteState",
     "FitResult",
+    "Flow",
     "Forecast",
     "GaussianImportance",
     "GaussianKernel",
@@ -133,6 +137,7 @@ __all__ = [
     "Replicates",
     "ScalarDiffusion",
     "Simulation",
+    "Simulator",
     "SingularNormal",
     "SmoothResult",
     "Stack",
@@ -169,6 +174,7 @@ __all__ = [
     "plot",
     "poisson_estimator",
     "profile",
+    "random",
     "repair_chain",
     "repair_precision",
     "replicate",

@@ -24,7 +24,7 @@ LAYERS = [
     {"online"},
     {"inference"},
     {"experiments"},
-    {"models", "plot", "extend"},
+    {"models", "plot", "extend", "random"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -73,7 +73,5 @@ class Model(eqx.Module):
         """The user's model, where this one only wraps it."""
         return self
 
-    def _undefined(self, signature: str) -> TypeError:
-        return TypeError(
-            f"{type(self).__name__} must define {signature}, returning a distribution."
-        )
+    def _undefined(self, signature: str, result: str = "a distribution") -> TypeError:
+        return TypeError(f"{type(self).__name__} must define {signature}, returning {result}.")

@@ -13,8 +13,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from smcjax.laws import count_draws
+from smcjax.laws import count_draws, gamma_draws
 from smcjax.laws.normal import LOG_2PI
+from smcjax.runtime.noise import Noise
 
 Values = Float[Array, "..."]
 
@@ -68,7 +69,7 @@ class LogPoisson(eqx.Module):
         return self.mean
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return count_draws.poisson(key, self.mean)
+        return count_draws.poisson(Noise.within(key), self.mean)
 
     def log_prob(self, value: Values) -> Values:
         return poisson_log_prob(value, self.log_mean)
@@ -90,7 +91,7 @@ class LogitBinomial(eqx.Module):
         return self.mean * jax.nn.sigmoid(-self.logit)
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        return count_draws.logit_binomial(key, self.trials, self.logit)
+        return count_draws.logit_binomial(Noise.within(key), self.trials, self.logit)
 
     def log_prob(self, value: Values) -> Values:
         successes = jnp.asarray(value, float)
@@ -115,9 +116,12 @@ class LogNegativeBinomial(eqx.Module):
         return self.mean + self.mean**2 / self.concentration
 
     def sample(self, key: PRNGKeyArray) -> Int[Array, "..."]:
-        gamma_key, poisson_key = jax.random.split(key)
-        mixing = jax.random.gamma(gamma_key, self.concentration, jnp.shape(self.log_mean))
-        return count_draws.poisson(poisson_key, self.mean * mixing / self.concentration)
+        noise, sizes = (
+            Noise.within(key),
+            jnp.broadcast_to(self.concentration, jnp.shape(self.log_mean)),
+        )
+        mixing = gamma_draws.gamma(noise.substream(1), sizes)
+        return count_draws.poisson(noise, self.mean * mixing / sizes)
 
     def log_prob(self, value: Values) -> Values:
         count, size = jnp.asarray(value, float), self.concentration

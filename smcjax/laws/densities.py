@@ -27,6 +27,11 @@ def log_density(law: Law, value: Any) -> Float[Array, ""]:
 
     Outside the support of a NumPyro law it is -inf, with a derivative of 0.
     """
+    if not hasattr(law, "log_prob"):
+        raise ValueError(
+            "This method needs the densities of the states, and the model has a law that can only "
+            "be simulated. Use Bootstrap or method=None."
+        )
     if not (isinstance(law, dist.Distribution) and eqx.is_array_like(value)):
         return jnp.sum(law.log_prob(value))
     return jnp.sum(_terms(law, jnp.asarray(value), True))

@@ -41,6 +41,15 @@ def is_foreign(law: Any) -> bool:
     return not homes <= {"numpyro", "smcjax"}
 
 
+def lacks_density(law: Any) -> bool:
+    """Whether the law, or a part of it, can only be drawn from."""
+    return any(
+        not hasattr(part, "log_prob")
+        or getattr(type(part), "log_prob", None) is dist.Distribution.log_prob
+        for part in all_parts(law)
+    )
+
+
 def is_discrete(law: Any) -> bool:
     base = unwrap(law).base
     if type(base) is dist.MixtureGeneral:

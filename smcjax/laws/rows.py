@@ -15,7 +15,7 @@ from smcjax.data.reading import Series
 from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
 from smcjax.laws.draws import draw_layout, sample
-from smcjax.laws.forms import is_continuous, is_foreign, is_interval
+from smcjax.laws.forms import is_continuous, is_foreign, is_interval, lacks_density
 from smcjax.laws.joint import at_route, by_route, nested
 from smcjax.laws.wrappers import unwrap
 from smcjax.runtime.degree import Degree, degree
@@ -93,26 +93,63 @@ def widened(model: Model, step: Step, states: Any) -> Any:
     if all(map(eqx.is_inexact_array, leaves)) or type(model).transition is Model.transition:
         return states
 
-    def real_parts() -> dict[Any, bool]:
+    def real_parts() -> dict[Any, Any]:
         state = jax.tree.map(jnp.asarray, sample(model.initial(step), jax.random.key(0)))
         with _explaining_absent(step.inputs):
-            laws = by_route(model.transition(state, step))
-        return {route: is_continuous(law) for route, law in laws.items()}
+            law = model.transition(state, step)
+            if hasattr(law, "sample") and lacks_density(law):
+                return {None: _lasting_layout(model, step, state)}
+        return {route: is_continuous(part) for route, part in by_route(law).items()}
 
     real = eqx.filter_eval_shape(real_parts)
+    if None in real:
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), states, real[None])
     if not any(real.values()) or (() not in real and not isinstance(states, dict)):
         return states
     parts = {route: at_route(states, route) for route in real}
     return nested({r: jnp.asarray(part, float) if real[r] else part for r, part in parts.items()})
 
 
+def _lasting_layout(model: Model, step: Step, state: Any) -> Any:
+    """The state in the types that a simulator ends up giving it."""
+    while True:
+        moved = draw_layout(model.transition(state, step))
+        if jax.tree.structure(moved) != jax.tree.structure(state):
+            return state
+        wider = jax.tree.map(
+            lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, moved
+        )
+        if all(
+            a.dtype == b.dtype for a, b in zip(*map(jax.tree.leaves, (state, wider)), strict=True)
+        ):
+            return state
+        state = wider
+
+
 def _check_law(law: Any, source: str) -> Law:
-    if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
+    if not callable(getattr(law, "sample", None)):
         raise TypeError(
-            f"The model's `{source}` must return a distribution (anything with `sample` and "
-            f"`log_prob`), got {type(law).__name__}."
+            f"The model's `{source}` must return a distribution, or a smcjax.Simulator around a "
+            f"function that draws; got {type(law).__name__}."
+        )
+    if source == "observation" and not hasattr(law, "log_prob"):
+        raise TypeError(
+            "The model's `observation` must return a distribution with `log_prob`, since it weighs "
+            "the particles. Only `initial` and `transition` may be simulators."
         )
     return law
+
+
+def is_simulated(model: Model, step: Step) -> bool:
+    """Whether a law of the states has no density."""
+
+    def lacks() -> bool:
+        if lacks_density(model.initial(step)):
+            return True
+        moves = type(model).transition is not Model.transition
+        return moves and lacks_density(model.transition(example_state(model, step), step))
+
+    return eqx.filter_eval_shape(lacks)
 
 
 def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...]]) -> Any:

@@ -14,7 +14,7 @@ from smcjax.core.trees import take
 from smcjax.laws.count_densities import safely
 from smcjax.laws.joint import by_route, nested
 from smcjax.laws.normal import as_gaussian
-from smcjax.laws.scores import scored_sample
+from smcjax.laws.scores import scored_sample, simulated_sample
 from smcjax.runtime.noise import Noise
 
 
@@ -55,6 +55,8 @@ def draw(
         return jax.vmap(from_noise)(parents, noise.normal((n, driven.noise_size))), jnp.zeros(n)
 
     def from_key(parent: Any, key: Array) -> tuple[Any, Array]:
+        if not any(hasattr(law_at(parent), name) for name in ("log_prob", "_scored_sample")):
+            return simulated_sample(lambda: law_at(parent), key)
         return safely(lambda law: scored_sample(law, key), lambda: law_at(parent))
 
     return jax.vmap(from_key)(parents, jax.random.split(noise.key(), n))

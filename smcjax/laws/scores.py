@@ -5,7 +5,7 @@ misses whatever `log_prob` leaves out. So the traced programs of `sample` and `l
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,16 +15,23 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.status import StatusWarning
-from smcjax.core.trees import derivative_of, detach, is_traced, without_derivative
+from smcjax.core.trees import derivative_of, detach, without_derivative
+from smcjax.laws.count_draws import invalid_unless, is_invalid
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import assemble, draw_layout, is_composite, sample
 from smcjax.laws.forms import is_discrete, is_foreign
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.wrappers import unmasked, unwrap
-from smcjax.runtime.dependence import KEY, Flow, follow, joined
+from smcjax.runtime.dependence import KEY, Flow, flows_of, joined
 
 Scored = tuple[Any, Float[Array, ""]]
 _VALUE = "value"
+_NOT_SMOOTH = (
+    "There is no gradient: a simulated state depends on something that is being differentiated "
+    "through a count, a comparison or rounding, which a derivative would miss. Hold that fixed "
+    "with jax.lax.stop_gradient, write the model as smcjax.Compartments, whose flows have a "
+    "gradient, or use smcjax.fit or smcjax.sample_posterior, which need none."
+)
 
 
 def has_differentiable_draws(law: Any) -> bool:
@@ -45,6 +52,8 @@ def scored_sample(law: Any, key: PRNGKeyArray) -> Scored:
     """A draw, and a term for its log weight that is zero but has the rest of the derivative."""
     if hasattr(law, "_scored_sample"):
         return law._scored_sample(key)
+    if not hasattr(law, "log_prob"):
+        return simulated_sample(lambda: law, key)
     if is_composite(law) and not is_discrete(law):
         scores = []
 
@@ -62,20 +71,46 @@ def scored_sample(law: Any, key: PRNGKeyArray) -> Scored:
     return _by_reading(law, key)
 
 
+def simulated_sample(build: Callable[[], Any], key: PRNGKeyArray) -> Scored:
+    """For a law without a density, whose only derivative is along its path.
+
+    The law is built here, so that rounding on the way to its sampler is seen too. The term for the
+    log weight is NaN after a count from `smcjax.random` that had invalid arguments.
+    """
+    law, inputs = build(), {}  # type: ignore[var-annotated]
+    flows, value = flows_of(lambda key: sample(build(), key), key, KEY, inputs), sample(law, key)
+    drawn = joined(flows)
+    missed = drawn.jumps if has_differentiable_draws(law) else drawn.missed
+    without_derivative([inputs[label] for label in missed], _NOT_SMOOTH)
+    invalid = [
+        is_invalid(leaf).any()
+        for leaf, flow in zip(jax.tree.leaves(value), flows, strict=True)
+        if invalid_unless.__name__ in flow.calls
+    ]
+    return value, jnp.where(jnp.array(invalid, bool).any(), jnp.nan, jnp.zeros(()))
+
+
+def refuse_rounding(build: Callable[[], Any]) -> None:
+    """Refuse the derivative in whatever reaches a law's arguments through a step."""
+    inputs: dict[int, Array] = {}
+    flows = flows_of(lambda _: eqx.filter(build(), eqx.is_array), 0, KEY, inputs)
+    without_derivative([inputs[label] for label in joined(flows).missed], _NOT_SMOOTH)
+
+
 def _by_score(law: Any, value: Any) -> Scored:
     return value, derivative_of(log_density(law, detach(value)).astype(float))
 
 
 def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
     inputs: dict[int, Array] = {}
-    leaves = _flows(lambda key: sample(law, key), key, KEY, inputs)
+    leaves = flows_of(lambda key: sample(law, key), key, KEY, inputs)
     drawn = joined([flow for flow in leaves if KEY in flow.sources])
     promised, value = has_differentiable_draws(law), sample(law, key)
     if promised and not drawn.jumps:
         return value, jnp.zeros(())
 
     try:
-        density = joined(_flows(lambda v: log_density(law, v), draw_layout(law), _VALUE, inputs))
+        density = joined(flows_of(lambda v: log_density(law, v), draw_layout(law), _VALUE, inputs))
     except Exception:  # A stub may refuse in any way.
         density = Flow()
     unseen, stub = drawn.sources - density.sources - {KEY}, _VALUE not in density.sources
@@ -91,7 +126,7 @@ def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
     # Among several entries, one may follow from the others and so have no density.
     doubtful = unseen or stub or sum(map(jnp.size, jax.tree.leaves(value))) > 1
     declined = getattr(law, "has_rsample", None) is False and not isinstance(law, dist.Distribution)
-    if not drawn.rough and (unseen or stub or not is_foreign(law) or (doubtful and not declined)):
+    if not drawn.missed and (unseen or stub or not is_foreign(law) or (doubtful and not declined)):
         return value, jnp.zeros(())
     without_derivative(
         [inputs[label] for label in (drawn.sources - {KEY} if stub else unseen)],
@@ -105,15 +140,6 @@ def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
     return (value := jax.tree.unflatten(layout, parts)), (
         jnp.zeros(()) if stub else _by_score(law, value)[1]
     )
-
-
-def _flows(function: Any, argument: Any, label: str, inputs: dict[int, Array]) -> list[Flow]:
-    """The flows of the outputs. The traced reals that `function` holds are added to `inputs`."""
-    program = jax.make_jaxpr(function)(argument)
-    held = {id(c): c for c in program.consts if is_traced(c) and eqx.is_inexact_array(c)}
-    inputs.update(held)
-    constants = [Flow.of(id(c)) if id(c) in held else Flow() for c in program.consts]
-    return follow(program, [Flow.of(label)] * len(program.in_avals), constants)
 
 
 def _warn_if_differentiated(arrays: Sequence[Array], message: str) -> None:

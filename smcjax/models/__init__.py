@@ -2,6 +2,7 @@
 
 from smcjax.models.counts import BinomialAR, NegativeBinomialAR, PoissonAR
 from smcjax.models.diffusions import OrnsteinUhlenbeck, OrnsteinUhlenbeckCox, SineDiffusion
+from smcjax.models.epidemics import SEIR, SIR
 from smcjax.models.growth import Growth
 from smcjax.models.linear import LinearGaussian, LocalLevel
 from smcjax.models.mixed import BinomialMixed, MixedModel, NegativeBinomialMixed, PoissonMixed
@@ -30,6 +31,8 @@ from smcjax.models.volatility import (
 )
 
 __all__ = [
+    "SEIR",
+    "SIR",
     "BearingsOnly",
     "BinomialAR",
     "BinomialMixed",

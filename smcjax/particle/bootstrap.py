@@ -10,8 +10,9 @@ from smcjax.core.model import Law, Model
 from smcjax.core.status import Status
 from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.restated import shown
-from smcjax.laws.rows import Data, widened
+from smcjax.laws.rows import Data, is_simulated, widened
 from smcjax.laws.sampling import draw
+from smcjax.laws.scores import refuse_rounding
 from smcjax.particle.collapse import judge_model
 from smcjax.particle.loop import FeynmanKac, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
@@ -28,6 +29,8 @@ class StateProposal(FeynmanKac):
 
     def start(self, n: int, row: Any, noise: Noise) -> Move:
         step = self.data_of(row).step
+        if is_simulated(self.model, step):
+            refuse_rounding(lambda: self.model.initial(step))
         move = self.propose(lambda _: self.model.initial(step), None, n, row, noise)
         return move._replace(particles=widened(self.model, step, move.particles))
 
@@ -63,7 +66,7 @@ class StateProposal(FeynmanKac):
 class Bootstrap(ParticleMethod):
     """Propose from the transition and weigh by the observation density.
 
-    It serves any model, with states of any pytree type.
+    It serves any model, even one that can only be simulated, with states of any pytree type.
     """
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:

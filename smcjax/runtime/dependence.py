@@ -1,11 +1,15 @@
 """Read from a traced sampler what each output depends on, and whether it does so smoothly."""
 
-import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array
+
+from smcjax.core.trees import is_traced
 
 KEY = "key"
 
@@ -22,12 +26,14 @@ class Flow(NamedTuple):
     Attributes:
         sources: the labels of the inputs that reach it, `KEY` among them if it is random.
         jumps: those that reach it through a random threshold, as a chance reaches a coin.
-        rough: whether any input but the key reaches it in a way that a derivative misses.
+        missed: those that reach it in a way that a derivative misses. The key is never among them.
+        calls: the names of the compiled functions that it has come through.
     """
 
     sources: frozenset = frozenset()
     jumps: frozenset = frozenset()
-    rough: bool = False
+    missed: frozenset = frozenset()
+    calls: frozenset = frozenset()
 
     @staticmethod
     def of(label: Hashable) -> "Flow":
@@ -35,15 +41,11 @@ class Flow(NamedTuple):
 
 
 def joined(flows: Sequence[Flow]) -> Flow:
-    return functools.reduce(
-        lambda a, b: Flow(a.sources | b.sources, a.jumps | b.jumps, a.rough or b.rough),
-        flows,
-        Flow(),
-    )
+    return Flow(*(frozenset().union(*sets) for sets in zip(*flows, strict=True)))
 
 
 def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -> list[Flow]:
-    """The flows of a jaxpr's outputs. Within a loop or a branch, all is taken to reach all."""
+    """The flows of a jaxpr's outputs. Within a `while` loop, all is taken to reach all."""
     program = getattr(program, "jaxpr", program)
     known = dict(zip(program.invars, inputs, strict=True))
     known.update(zip(program.constvars, constants, strict=False))
@@ -60,17 +62,47 @@ def _through(equation: Any, flows: list[Flow]) -> list[Flow]:
     name, whole = equation.primitive.name, joined(flows)
     bodies = [] if name in _OPAQUE else list(jaxprs_in_params(equation.params))
     if name in _CALLS:
-        return follow(bodies[0], flows)
+        call = Flow(calls=frozenset({equation.params.get("name")}))
+        return [joined([flow, call]) for flow in follow(bodies[0], flows)]
+    if name == "cond":
+        branches = [follow(body, flows[1:]) for body in bodies]
+        return [joined([flows[0], *outputs]) for outputs in zip(*branches, strict=True)]
+    if name == "scan" and "num_carry" in equation.params:
+        return _through_scan(
+            bodies[0], flows, equation.params["num_consts"], equation.params["num_carry"]
+        )
     for body in bodies:
         whole = joined([whole, *follow(body, [whole] * len(body.invars))])
     reals = joined([flow for flow, v in zip(flows, equation.invars, strict=True) if _is_real(v)])
     moving = reals.sources - {KEY}
-    whole = whole._replace(rough=whole.rough or (name in _NO_DERIVATIVE and bool(moving)))
+    if name in _NO_DERIVATIVE:
+        whole = joined([whole, Flow(missed=moving)])
     stepped = whole
-    if moving and not bodies and name not in _OPAQUE:
-        jumps = moving if KEY in reals.sources else frozenset()
-        stepped = Flow(whole.sources, whole.jumps | jumps, rough=True)
+    if not bodies:
+        jumps = moving if KEY in reals.sources and name not in _OPAQUE else frozenset()
+        stepped = joined([whole, Flow(jumps=jumps, missed=moving)])
     return [whole if _is_real(v) and name not in _STEPS else stepped for v in equation.outvars]
+
+
+def _through_scan(body: Any, flows: list[Flow], first: int, n_carried: int) -> list[Flow]:
+    """Go round until the carry learns nothing new."""
+    while True:
+        outputs, carried = follow(body, flows), flows[first : first + n_carried]
+        widened = [joined(pair) for pair in zip(carried, outputs, strict=False)]
+        if widened == carried:
+            return carried + outputs[n_carried:]
+        flows = flows[:first] + widened + flows[first + n_carried :]
+
+
+def flows_of(
+    function: Callable[[Any], Any], argument: Any, label: str, inputs: dict[int, Array]
+) -> list[Flow]:
+    """The flows of the outputs. The traced reals that `function` holds are added to `inputs`."""
+    program = jax.make_jaxpr(function)(argument)
+    held = {id(c): c for c in program.consts if is_traced(c) and eqx.is_inexact_array(c)}
+    inputs.update(held)
+    constants = [Flow.of(id(c)) if id(c) in held else Flow() for c in program.consts]
+    return follow(program, [Flow.of(label)] * len(program.in_avals), constants)
 
 
 def _is_real(variable: Any) -> bool:

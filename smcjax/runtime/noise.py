@@ -19,6 +19,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
@@ -28,6 +29,8 @@ from smcjax.runtime.kernels import unfused
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The second counter word keeps the uses of one seed apart.
 _CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
+# Changing a key's words keeps its draws apart from the keys that JAX would split it into.
+_APART = np.uint32(0x9E3779B9)
 _SPLIT, _FOLD, _BITS = range(2**31, 2**31 + 3)
 N_BLOCKS = 64
 # Up to this many uniforms are not worth a kernel of their own.
@@ -83,6 +86,47 @@ def block_key(seeds: UInt32[Array, "block 2"]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(seeds, impl=_BLOCKS)
 
 
+def _quick_words(seed: Words, shape: tuple[int, ...], use: int) -> UInt32[Array, "*shape 2"]:
+    def encrypt(counters: Words) -> Complex[Array, "..."]:
+        # A kernel has one output, and a complex number holds both words.
+        words = threefry(seed, counters, jnp.uint32(use))
+        return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+
+    counters = _counters(shape).ravel()
+    # Under `vmap` only the last axis is vectorised, so a short one becomes a loop.
+    few = 1 < len(counters) <= 4 * _FEW
+    both = (lax.map(encrypt, counters) if few else unfused(encrypt, counters.squeeze())).reshape(
+        shape
+    )
+    return lax.bitcast_convert_type(jnp.stack([both.real, both.imag], axis=-1), jnp.uint32)
+
+
+def _quick_bits(seed: Words, width: int, shape: tuple[int, ...]) -> Array:
+    words = _quick_words(seed, shape, _BITS).astype(f"uint{width}")
+    return (words[..., 0] << 32) | words[..., 1] if width == 64 else words[..., 0]
+
+
+_QUICK = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.bits(jax.random.key(seed), (2,), jnp.uint32),
+    split=lambda seed, shape: _quick_words(seed, shape, _SPLIT),
+    random_bits=_quick_bits,
+    fold_in=lambda seed, index: jnp.stack(threefry(seed, jnp.uint32(index), jnp.uint32(_FOLD))),
+    name="smcjax_quick",
+    tag="quick",
+)
+
+
+def quick_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key that `jax.random` splits and draws from with this module's Threefry."""
+    return jax.random.wrap_key_data(_two_words(key), impl=_QUICK)
+
+
+def _two_words(key: PRNGKeyArray) -> UInt32[Array, "2"]:
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
 class Noise(eqx.Module):
     """A source of random arrays. Like a key, it gives the same numbers when asked twice.
 
@@ -97,6 +141,11 @@ class Noise(eqx.Module):
         words = jax.random.key_data(key)
         return cls(words if words.ndim == 2 else jax.random.bits(key, (2,), jnp.uint32))
 
+    @classmethod
+    def within(cls, key: PRNGKeyArray) -> "Noise":
+        """The noise of one draw. It takes the key's words as they are, which costs nothing."""
+        return cls(_two_words(key) ^ _APART)
+
     @property
     def blocked(self) -> bool:
         """Whether this source comes from a `block_key`. Its children do not."""
@@ -107,6 +156,11 @@ class Noise(eqx.Module):
         index = jnp.asarray(index).astype(jnp.uint32)
         source = Noise(self.seed[index % N_BLOCKS], self.stream) if self.blocked else self
         return Noise(jnp.stack(source._words(index, _CHILD)))
+
+    def shifted(self, index: ArrayLike) -> "Noise":
+        """As `child`, at no cost. But shifts add up, so the result must not be shifted again."""
+        shift = (jnp.asarray(index).astype(jnp.uint32) + 1) * np.array([0, 1], np.uint32)
+        return Noise(self.seed + shift, self.stream)
 
     def substream(self, number: int) -> "Noise":
         """An independent source for each number from 1 to 15, at no cost at run time."""
@@ -128,8 +182,16 @@ class Noise(eqx.Module):
     def normal(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Standard normal draws of float32 precision, with tails out to 6.6."""
         size = math.prod(shape)
-        pairs = _normal_pairs(self, (size + 1) // 2)
+        pairs = box_muller(self.polar(((size + 1) // 2,)))
         return jnp.concatenate([pairs.real, pairs.imag])[:size].reshape(shape).astype(float)
+
+    def polar(self, shape: tuple[int, ...] = ()) -> Complex[Array, "..."]:
+        """The pairs of float32 uniforms that `box_muller` takes. `normal` uses the same ones."""
+        return _polar_pairs(self, shape)
+
+    def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Standard exponential draws of float32 precision. `uniform` uses the same bits."""
+        return unfused(_exponential, _uniform_words(self, shape)).astype(float)
 
     def antithetic_normal(self, shape: tuple[int, ...]) -> Float[Array, "n ..."]:
         """Normal draws in which row i + ⌈n/2⌉ is the negative of row i."""
@@ -154,10 +216,20 @@ def _uniform_words(noise: Noise, shape: tuple[int, ...]) -> Words:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _normal_pairs(noise: Noise, n: int) -> Complex[Array, " n"]:
-    # As two short 32-bit kernels this is ten times as fast as fused into float64 code.
-    uniforms = unfused(lambda noise: _polar(*noise._words(_counters((n,)), _NORMAL)), noise)
+def _polar_pairs(noise: Noise, shape: tuple[int, ...]) -> Complex[Array, "..."]:
+    return unfused(lambda noise: _polar(*noise._words(_counters(shape), _NORMAL)), noise)
+
+
+@jax.jit
+def box_muller(uniforms: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    # As two short 32-bit kernels, normals are ten times as fast as fused into float64 code.
     return unfused(_box_muller, uniforms)
+
+
+def _exponential(words: Words) -> Float[Array, "..."]:
+    """One bit picks a half of the law, so that both of its ends keep their digits."""
+    near = ((words >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
+    return -jnp.where(words & 1, jnp.log(near), jnp.log1p(-near))
 
 
 def _polar(first: Words, second: Words) -> Complex[Array, "..."]:

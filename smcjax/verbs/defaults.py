@@ -10,7 +10,7 @@ from smcjax.grid.finite import FiniteState
 from smcjax.laws.concavity import has_concave_observation
 from smcjax.laws.finite import finite_parts
 from smcjax.laws.restated import has_unknown_shape, in_linear_form, restated
-from smcjax.laws.rows import Data
+from smcjax.laws.rows import Data, is_simulated
 from smcjax.laws.structure import structure
 from smcjax.laws.switching import as_switching
 from smcjax.panels.method import EachGroup
@@ -63,6 +63,8 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
     if own is not None and (verb != "update" or runs_online(own)):
         return Choice(own, f"{type(model).__name__} names it as its default")
     step = data[0].step
+    if is_simulated(model, step):
+        return Choice(Bootstrap(), "a law of the states can only be simulated")
     if in_linear_form(model, data):
         return Choice(Kalman(), "the model is linear Gaussian, or a transform of one")
     if (finite := finite_parts(model, step)).whole and finite.size <= _MOST_STATES:

@@ -18,7 +18,7 @@ from smcjax.data.reading import Series
 from smcjax.diffusion.dynamics import Continuous
 from smcjax.laws.densities import log_density, observed_log_density
 from smcjax.laws.draws import CANNOT_DRAW, draw_layout, sample
-from smcjax.laws.forms import is_foreign
+from smcjax.laws.forms import is_foreign, lacks_density
 from smcjax.laws.rows import example_state
 from smcjax.laws.sampling import NoiseDriven
 from smcjax.runtime.storage import Stored
@@ -134,7 +134,8 @@ def _summary(law: Any, value: Any, key: Array, observation: bool = False) -> Flo
             density = log_density(law, value)
     except Exception:  # A law without a density may refuse in any way.
         density = jnp.zeros(())
-    drawn = (_some_value if observation else sample)(law, key) if is_foreign(law) else 0.0
+    own = is_foreign(law) or lacks_density(law)
+    drawn = (_some_value if observation else sample)(law, key) if own else 0.0
     return jnp.stack([_squash(density), _squash(drawn)])
 
 

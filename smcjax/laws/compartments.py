@@ -1,0 +1,338 @@
+"""Models of individuals who move between compartments, in Euler-multinomial sub-steps.
+
+Rates may carry gamma noise (Bretó, He, Ionides and King, 2009). The states have no density, but
+each sub-step's counts do, and the sum of their scores gives a consistent gradient.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from smcjax.core.model import Model, Step
+from smcjax.core.trees import derivative_of
+from smcjax.laws import count_draws, gamma_draws
+from smcjax.laws.draws import sample
+from smcjax.laws.joint import Joint
+from smcjax.runtime.noise import Noise
+
+Counts = dict[str, Int[Array, "..."]]
+Rates = list[Float[Array, "..."]]
+# Up to this many numbers are differentiated forwards, which keeps one flow's NaN from the others.
+_FEW_PARAMETERS = 64
+
+
+class Flow(eqx.Module):
+    """A way for individuals to move between compartments.
+
+    Args:
+        source: the compartment that they leave; None for births or arrivals.
+        target: the compartment that they enter; None for deaths.
+        rate: for each individual in `source`, per unit of time. Without a source, the mean number
+            of arrivals per unit of time. Flows from one source compete.
+        count: a name under which the state holds how many have moved since the previous row.
+            Flows with the same name add up.
+        noise: the intensity σ of gamma noise. Over a time dt the rate is multiplied by a factor
+            with mean 1 and variance σ² / dt.
+
+    Example:
+        `Flow("S", "I", self.beta * x["I"] / self.population, count="infections")`
+    """
+
+    source: str | None = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    rate: ArrayLike
+    _: dataclasses.KW_ONLY
+    count: str | None = eqx.field(static=True, default=None)
+    noise: ArrayLike | None = None
+
+    def __check_init__(self) -> None:
+        ends = (self.source, self.target)
+        if ends == (None, None) or not all(isinstance(n, str | None) for n in (*ends, self.count)):
+            raise TypeError(f'A Flow goes between names, as in Flow("S", "I", rate); got {ends}.')
+
+
+class Compartments(Model):
+    """A model of counts in named compartments. Subclass it: give `start`, `flows`, `observation`.
+
+    The state is a dict of integers: the compartments, and each flow's `count`. A compartment may
+    be an array, such as one entry for each age group.
+
+    Attributes:
+        substep: the longest sub-step, in the unit of `times`, or in rows if there are none. Each
+            gap between rows is cut into equal parts no longer than this. None takes it whole.
+        lead_time: how long before the first row `start` holds.
+
+    Example:
+        ```
+        class Decay(smcjax.Compartments):
+            rate: jax.Array = smcjax.parameter(constraints.positive)
+            substep, lead_time = 0.1, 1.0
+
+            def start(self, step):
+                return {"atoms": 1000}
+
+            def flows(self, x, step):
+                return [smcjax.Flow("atoms", None, self.rate, count="decays")]
+
+            def observation(self, x, step):
+                return dist.Binomial(x["decays"], 0.8)
+        ```
+    """
+
+    # Neither is a field, so that a subclass may set it as a plain attribute or as a field.
+    substep = None  # type: Any
+    lead_time = 0.0  # type: Any
+
+    def start(self, step: Step) -> Mapping[str, Any]:
+        """Each compartment's count, or its distribution. `step` is that of the first row."""
+        raise self._undefined("start(self, step)", "a dict of counts")
+
+    def flows(self, x: Mapping[str, Array], step: Step) -> Sequence[Flow]:
+        """The flows during one sub-step.
+
+        `x` holds the compartments, as floats. `step.time` is when the sub-step begins, `step.dt`
+        is its length, and `step.inputs` are those of the row that it leads to.
+        """
+        raise self._undefined("flows(self, x, step)", "a list of smcjax.Flow")
+
+    def initial(self, step: Step) -> Any:
+        start = self.start(step)
+        if not (isinstance(start, Mapping) and start):
+            raise TypeError(
+                f'`start` must return a dict such as {{"S": 99, "I": 1}}, got {start!r}.'
+            )
+        drawn = {name: law for name, law in start.items() if hasattr(law, "sample")}
+        counts = {name: count_draws.whole(start[name]) for name in start if name not in drawn}
+        return _Passage(
+            _Span.of(self, step, self.lead_time), counts, Joint(drawn) if drawn else None
+        )
+
+    def transition(self, x: Any, step: Step) -> Any:
+        tallies = {flow.count for flow in self.flows(_as_floats(x), step)}
+        counts = {name: count_draws.whole(x[name]) for name in x if name not in tallies}
+        return _Passage(_Span.of(self, step, step.dt), counts, None)
+
+
+class _Span(NamedTuple):
+    """The time that leads up to a row, in equal sub-steps."""
+
+    model: Compartments
+    step: Step
+    length: Float[Array, ""]
+    n_substeps: Int[Array, ""]
+
+    @staticmethod
+    def of(model: Compartments, step: Step, length: Any) -> "_Span":
+        for name, least in (("substep", jnp.finfo(float).tiny), ("lead_time", 0)):
+            if isinstance(value := getattr(model, name), int | float) and not value >= least:
+                raise ValueError(
+                    f"`{name}` must be {'above' if least else 'at least'} 0, got {value}."
+                )
+        length = jnp.asarray(length, float)
+        # Rounding must not add a sub-step to a gap that holds a whole number of them.
+        parts = 1 if model.substep is None else jnp.ceil(length / model.substep * (1 - 1e-4))
+        parts = jnp.where(jnp.isfinite(parts) & (parts > 0), parts, 1)
+        return _Span(model, step, length, jnp.where(length == 0, 0, parts).astype(int))
+
+    def flows(self, counts: Counts, index: Any) -> tuple[Sequence[Flow], Float[Array, ""]]:
+        """The flows of one sub-step, and its length."""
+        dt = self.length / jnp.maximum(self.n_substeps, 1)
+        step = dataclasses.replace(self.step, time=self.step.time - self.length + index * dt, dt=dt)
+        flows = self.model.flows(_as_floats(counts), step)
+        _check_flows(flows, counts)
+        return flows, dt
+
+    def rates(self, counts: Counts, index: Any, noise: Noise) -> tuple[Rates, Float[Array, ""]]:
+        """Each flow's rate with its noise, and the length of the sub-step."""
+        flows, dt = self.flows(counts, index)
+        rates = []
+        for place, flow in enumerate(flows):
+            rate = jnp.broadcast_to(jnp.asarray(flow.rate, float), _shape(flow, counts))
+            if flow.noise is not None:
+                own = noise.shifted(index * len(flows) + place).substream(2)
+                rate = _perturbed(rate, jnp.broadcast_to(flow.noise, rate.shape), dt, own)
+            rates.append(rate)
+        return rates, dt
+
+
+class _Passage(eqx.Module):
+    """The law of the state at the end of a span. `drawn` is that of any counts not yet known."""
+
+    span: _Span
+    counts: Counts
+    drawn: Joint | None
+
+    def sample(self, key: PRNGKeyArray) -> Counts:
+        drawn = {} if self.drawn is None else sample(self.drawn, jax.random.fold_in(key, 0))
+        return _advance(self.span, self._with(drawn), Noise.within(key))[0]
+
+    def _scored_sample(self, key: PRNGKeyArray) -> tuple[Counts, Float[Array, ""]]:
+        drawn, score = {}, jnp.zeros(())  # type: ignore[var-annotated]
+        if self.drawn is not None:
+            drawn, score = self.drawn._scored_sample(jax.random.fold_in(key, 0))
+        state, own = _advance(self.span, self._with(drawn), Noise.within(key))
+        return state, score + own
+
+    def _with(self, drawn: dict[str, Array]) -> Counts:
+        if real := [name for name, count in drawn.items() if count.dtype.kind == "f"]:
+            raise TypeError(f"The distribution of {real[0]!r} in `start` must be one of counts.")
+        return self.counts | {name: count.astype(int) for name, count in drawn.items()}
+
+
+@eqx.filter_custom_jvp
+def _advance(span: _Span, counts: Counts, noise: Noise) -> tuple[Counts, Float[Array, ""]]:
+    """The new state, and a term for its log weight: 0 with its score, or NaN if it is invalid."""
+    return _run(span, counts, noise, False)[:2]
+
+
+@_advance.def_jvp
+def _advance_derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    # Summing the scores on the way needs no backward pass, which a loop of any length cannot have.
+    moving = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+    state, term, slope = _run(*primals, moving)
+    position, tangent = (
+        ravel_pytree(tree)[0] for tree in (eqx.filter(primals[0], moving), tangents[0])
+    )
+    term += derivative_of((jax.lax.stop_gradient(slope) * position).sum())
+    return (state, term), (dict.fromkeys(state), (slope * tangent).sum())
+
+
+def _run(span: _Span, counts: Counts, noise: Noise, moving: Any) -> tuple[Counts, Array, Array]:
+    """Also gives the score in the leaves of `span` that are `moving`."""
+    flows = eqx.filter_eval_shape(lambda: span.flows(counts, 0)[0])
+    varied, held = eqx.partition(span, moving)
+    position, unravel = ravel_pytree(varied)
+
+    def substep(index: Array, carry: tuple) -> tuple:
+        counts, tallies, valid, slope = carry
+
+        def rates_at(position: Array) -> tuple[Rates, Array]:
+            return eqx.combine(unravel(position), held).rates(counts, index, noise)
+
+        rates, dt = span.rates(counts, index, noise)
+        moved = _moves(flows, counts, rates, dt, lambda k: noise.shifted(index * len(flows) + k))
+        if position.size:
+            slope += _score(
+                lambda at: _log_probability(flows, counts, moved, *rates_at(at)), position
+            )
+        valid &= (dt >= 0) & _are_valid(flows, counts, rates)
+        counts, tallies = dict(counts), dict(tallies)
+        for flow, count in zip(flows, moved, strict=True):
+            for book, name, sign in (
+                (counts, flow.source, -1),
+                (counts, flow.target, 1),
+                (tallies, flow.count, 1),
+            ):
+                if name is not None:
+                    book[name] += sign * count
+        return counts, tallies, valid, slope
+
+    tallies = {f.count: jnp.zeros(_shape(f, counts), int) for f in flows if f.count is not None}
+    carry = (counts, tallies, jnp.array(True), jnp.zeros(position.shape))
+    counts, tallies, valid, slope = jax.lax.fori_loop(0, span.n_substeps, substep, carry)
+    # An integer that overflows turns negative.
+    for count in (counts | tallies).values():
+        valid &= (count >= 0).all()
+    state = {name: count_draws.invalid_unless(valid, c) for name, c in (counts | tallies).items()}
+    return state, jnp.where(valid, jnp.zeros(()), jnp.nan), slope
+
+
+def _by_source(flows: Sequence[Flow]) -> dict[str | None, list[int]]:
+    sources = dict.fromkeys(flow.source for flow in flows)
+    return {name: [k for k, flow in enumerate(flows) if flow.source == name] for name in sources}
+
+
+def _moves(
+    flows: Sequence[Flow], counts: Counts, rates: Rates, dt: Array, noise_of: Any
+) -> list[Array]:
+    moved = {}
+    for source, places in _by_source(flows).items():
+        if source is None:
+            moved |= {k: count_draws.poisson(noise_of(k), rates[k] * dt) for k in places}
+            continue
+        exits = jnp.stack([rates[k] for k in places], axis=-1)
+        leaving = count_draws.euler_multinomial(noise_of(places[0]), counts[source], exits, dt)
+        moved |= {k: leaving[..., column] for column, k in enumerate(places)}
+    return [moved[k] for k in range(len(flows))]
+
+
+def _log_probability(
+    flows: Sequence[Flow], counts: Counts, moved: list[Array], rates: Rates, dt: Array
+) -> Float[Array, ""]:
+    """Of one sub-step's moves, without the terms that do not depend on the rates."""
+
+    def times_log(count: Array, value: Array) -> Array:
+        return (count * jnp.log(jnp.where(count > 0, value, 1))).sum()
+
+    total = jnp.zeros(())
+    for source, places in _by_source(flows).items():
+        if source is None:
+            total += sum(times_log(moved[k], rates[k] * dt) - (rates[k] * dt).sum() for k in places)
+            continue
+        # Where the outcome is certain, small changes of the rates do not matter.
+        uncertain = (counts[source] > 0) & jnp.isfinite(sum(rates[k] for k in places))
+        exits = [jnp.where(uncertain, rates[k], 1) for k in places]
+        gone = [jnp.where(uncertain, moved[k], 0) for k in places]
+        rate, leaving = sum(exits[1:], exits[0]), sum(gone[1:], gone[0])
+        total += times_log(leaving, -jnp.expm1(-rate * dt))
+        total -= (jnp.where(uncertain, counts[source] - leaving, 0) * rate * dt).sum()
+        if len(places) > 1:
+            total += sum(map(times_log, gone, exits)) - times_log(leaving, rate)
+    return total
+
+
+def _score(log_probability: Any, position: Float[Array, " size"]) -> Float[Array, " size"]:
+    return (jax.jacfwd if position.size <= _FEW_PARAMETERS else jax.grad)(log_probability)(position)
+
+
+def _perturbed(rate: Array, intensity: Array, dt: Array, noise: Noise) -> Array:
+    # Below this the factor is 1 to rounding, and its shape would overflow.
+    quiet = intensity**2 < dt * jnp.finfo(rate.dtype).eps ** 2
+    shape = dt / jnp.where(quiet, 1, intensity**2)
+    factor = jnp.where(quiet, 1, gamma_draws.gamma(noise, shape) / shape)
+    return jnp.where(rate == jnp.inf, rate, jnp.where(rate == jnp.inf, 0, rate) * factor)
+
+
+def _are_valid(flows: Sequence[Flow], counts: Counts, rates: Rates) -> Bool[Array, ""]:
+    """The rate out of an empty compartment may be anything, such as 0/0."""
+    valid = jnp.array(True)
+    for flow, rate in zip(flows, rates, strict=True):
+        if flow.source is None:
+            valid &= ((rate >= 0) & (rate < jnp.inf)).all()
+        else:
+            valid &= (((rate >= 0) & (counts[flow.source] > 0)) | (counts[flow.source] == 0)).all()
+    return valid
+
+
+def _shape(flow: Flow, counts: Counts) -> tuple[int, ...]:
+    return counts[flow.target if flow.source is None else flow.source].shape  # type: ignore[index]
+
+
+def _as_floats(counts: Counts) -> dict[str, Float[Array, "..."]]:
+    """A product of two counts would overflow as an integer."""
+    return {name: jnp.asarray(count, float) for name, count in counts.items()}
+
+
+def _check_flows(flows: Any, counts: Counts) -> None:
+    if not (isinstance(flows, Sequence) and flows and all(isinstance(f, Flow) for f in flows)):
+        raise TypeError(f"`flows` must return a list of smcjax.Flow, got {flows!r}.")
+    for flow in flows:
+        ends = [name for name in (flow.source, flow.target) if name is not None]
+        if unknown := [name for name in ends if name not in counts]:
+            raise ValueError(f"A Flow names {unknown[0]!r}, but `start` gives only {list(counts)}.")
+        if flow.count in counts:
+            raise ValueError(
+                f"{flow.count!r} is a compartment. Give the Flow's `count` a new name."
+            )
+        shapes = [counts[name].shape for name in ends]
+        if shapes[0] != shapes[-1] or jnp.shape(flow.rate) not in ((), shapes[0]):
+            raise ValueError(
+                f"The Flow from {flow.source!r} to {flow.target!r} has a rate of shape "
+                f"{jnp.shape(flow.rate)} and compartments of shapes {shapes}. Make them agree."
+            )

@@ -1,0 +1,38 @@
+"""A law that can only be drawn from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+
+class Simulator(eqx.Module):
+    """An initial or transition law that has a sampler and no density.
+
+    `Bootstrap` serves such a model. Its likelihood has a gradient in whatever the draws depend on
+    smoothly. A derivative that would have to pass through a count, a comparison or rounding raises
+    a `TypeError`, and `fit` then uses iterated filtering.
+
+    Args:
+        draw: a function from a key to one state, which may be any pytree of arrays. For counts,
+            `smcjax.random` is far faster than `jax.random`.
+        has_rsample: promise that the draws are continuous although `draw` holds a comparison, as
+            `jnp.where(x > 0, x, 0.1 * x)` is.
+
+    Example:
+        `Simulator(lambda key: smcjax.random.binomial(key, x, self.survival))`
+    """
+
+    draw: Callable[[PRNGKeyArray], Any]
+    has_rsample: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.draw):
+            raise TypeError(
+                "Simulator takes a function of a key, as in Simulator(lambda key: next_state); "
+                f"got {type(self.draw).__name__}."
+            )
+
+    def sample(self, key: PRNGKeyArray) -> Any:
+        return self.draw(key)

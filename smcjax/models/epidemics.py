@@ -1,0 +1,103 @@
+"""Epidemics in a closed population, seen through negative binomial counts."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from smcjax.core.model import Law, Step
+from smcjax.core.parameters import parameter
+from smcjax.data.options import check_choice, check_count
+from smcjax.laws.compartments import Compartments, Flow
+
+Scalar = Float[Array, ""]
+
+
+class _Epidemic(Compartments):
+    transmission: Scalar = parameter(constraints.positive)
+    recovery: Scalar = parameter(constraints.positive)
+    reporting: Scalar = parameter(constraints.unit_interval)
+    concentration: Scalar = parameter(constraints.positive)
+    _: dataclasses.KW_ONLY
+    population: int = eqx.field(static=True, converter=round)
+    infected: int = eqx.field(static=True, default=1, converter=round)
+    susceptible: Scalar | None = parameter(constraints.unit_interval, default=None)
+    noise: Scalar | None = parameter(constraints.nonnegative, default=None)
+    observed: str = eqx.field(static=True, default="infections")
+    substep: float = eqx.field(static=True, default=0.1)
+    lead_time: float = eqx.field(static=True, default=1.0)
+
+    def __check_init__(self) -> None:
+        check_count("infected", self.infected, minimum=0)
+        check_count("population", self.population, minimum=max(self.infected, 1))
+        check_choice("observed", self.observed, ("infections", "recoveries", "I"))
+
+    @property
+    def reproduction_number(self) -> Scalar:
+        """R₀, in the limit of short sub-steps."""
+        return self.transmission / self.recovery
+
+    def start(self, step: Step) -> dict[str, Any]:
+        others: Any = self.population - self.infected
+        healthy = others
+        if self.susceptible is not None:
+            healthy = jnp.minimum(jnp.round(self.population * self.susceptible).astype(int), others)
+        return {"S": healthy, "I": self.infected, "R": others - healthy}
+
+    def observation(self, x: Mapping[str, Array], step: Step) -> Law:
+        return dist.NegativeBinomial2(self.reporting * x[self.observed], self.concentration)
+
+    def _contagion(self, x: Mapping[str, Array], target: str, count: str | None) -> Flow:
+        force = self.transmission / self.population * x["I"]
+        return Flow("S", target, force, count=count, noise=self.noise)
+
+    def _recoveries(self) -> Flow:
+        return Flow("I", "R", self.recovery, count="recoveries")
+
+
+class SIR(_Epidemic):
+    """Susceptible, infectious and recovered.
+
+    The state holds "S", "I" and "R", and the "infections" and "recoveries" since the previous row.
+
+    Args:
+        transmission: β. Each susceptible is infected at the rate β I / population.
+        recovery: the rate at which each infectious person recovers.
+        reporting: a row's mean m is this share of the `observed` count.
+        concentration: its variance is m + m² / concentration.
+        population: the number of people.
+        infected: how many are infectious at the start.
+        susceptible: the share of the population that is susceptible at the start, to estimate; by
+            default everyone else. It is rounded to a count, so it has no derivative.
+        noise: the intensity of gamma noise on the transmission; by default none.
+        observed: "infections", "recoveries" or "I".
+        substep: the longest sub-step.
+        lead_time: how long before the first row the epidemic starts.
+    """
+
+    def flows(self, x: Mapping[str, Array], step: Step) -> list[Flow]:
+        return [self._contagion(x, "I", "infections"), self._recoveries()]
+
+
+class SEIR(_Epidemic):
+    """`SIR` with an exposed stage, "E". The "infections" count those who become infectious.
+
+    Args:
+        incubation: the rate at which each exposed person becomes infectious.
+
+    The other arguments are those of `SIR`.
+    """
+
+    incubation: Scalar = parameter(constraints.positive, kw_only=True)
+
+    def start(self, step: Step) -> dict[str, Any]:
+        return super().start(step) | {"E": 0}
+
+    def flows(self, x: Mapping[str, Array], step: Step) -> list[Flow]:
+        onsets = Flow("E", "I", self.incubation, count="infections")
+        return [self._contagion(x, "E", None), onsets, self._recoveries()]
