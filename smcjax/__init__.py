@@ -57,7 +57,14 @@ from smcjax.importance.moments import (
     repair_chain,
     repair_precision,
 )
-from smcjax.inference import FitResult, PosteriorResult, fit, sample_posterior
+from smcjax.inference import (
+    FitResult,
+    IteratedResult,
+    PosteriorResult,
+    fit,
+    iterated_filter,
+    sample_posterior,
+)
 from smcjax.laws.compartments import Compartments, Flow
 from smcjax.laws.joint import Joint
 from smcjax.laws.normal import SingularNormal
@@ -117,6 +124,7 @@ __all__ = [
     "Grid",
     "Guided",
     "ImportanceFilter",
+    "IteratedResult",
     "Joint",
     "Kalman",
     "KernelTwisted",
@@ -164,6 +172,7 @@ __all__ = [
     "fit_twist",
     "forecast",
     "generalised_poisson_estimator",
+    "iterated_filter",
     "layered_bridge",
     "likelihood_variance",
     "load_state",

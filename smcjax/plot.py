@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from smcjax.core.results import FilterResult, SmoothResult, StateSummary
+from smcjax.core.results import FilterResult, Simulation, SmoothResult, StateSummary
 from smcjax.data.reading import read_array, read_index
 from smcjax.experiments import Comparison, Profile
+from smcjax.experiments.intervals import FEWEST_POINTS
+from smcjax.inference.iterated import Traces
 from smcjax.inference.tables import named_arrays
 from smcjax.online import Forecast
 
-__all__ = ["bands", "chains", "comparison", "ess", "pit", "profile"]
+__all__ = ["bands", "chains", "comparison", "ess", "pit", "profile", "simulations", "traces"]
 
 _DATA_STYLE = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "none"}
 # Half the 95% points of χ² with one and two degrees of freedom.
@@ -132,7 +134,10 @@ def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None
 
 
 def profile(result: Profile, *, ax: Any = None) -> Any:
-    """A curve over one parameter or contours over two. A maximised one shows its 95% cut-off."""
+    """A curve over one parameter or contours over two. A maximised one shows its 95% cut-off.
+
+    For a random method that is the cut-off of `Profile.interval`, under its smoothed curve.
+    """
     _expect(result, Profile, "profile")
     values = np.ma.masked_invalid(np.asarray(result.log_likelihood))
     if values.ndim > 2 or values.ndim != len(result.names) or values.count() == 0:
@@ -156,6 +161,11 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
     if runs.shape[1] > 1:
         ax.plot(grids[0], runs, ".", color=line.get_color(), alpha=0.25, markersize=3)
     if maximised:
+        if values.count() >= FEWEST_POINTS and not np.allclose(runs, runs[:, :1], 0, 1e-3, True):
+            found = result.interval()
+            cut = found.curve.max() - found.drop
+            line.set_linestyle("none")
+            ax.plot(found.grid, found.curve, color=line.get_color(), label="smoothed")
         ax.axhline(cut, color="0.4", linestyle="--", linewidth=1, label="95% cut-off")
         ax.legend()
     ax.set(xlabel=result.names[0], ylabel=title)
@@ -172,19 +182,9 @@ def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
     """
     samples = getattr(result, "samples", result)
     _expect(samples, Mapping, "sample_posterior")
-    draws = {
-        name + (str(list(entry)) if entry else ""): array[:, :, *entry]
-        for name, array in named_arrays(samples).items()
-        for entry in np.ndindex(array.shape[2:])
-    }
-    shown = list(draws) if names is None else []
-    for name in [names] if isinstance(names, str) else names or ():
-        if not (matches := [label for label in draws if name in (label, label.split("[")[0])]):
-            raise ValueError(f"`names` has {name!r}, but the parameters are {list(draws)}.")
-        shown += matches
+    draws = _chosen(samples, names, ax)
+    shown = list(draws)
     if ax is None:
-        if len(shown) > _MOST_ROWS:
-            raise ValueError(f"There are {len(shown)} parameters. Pick a few with `names`.")
         size = (8, 0.4 + 1.5 * len(shown))
         ax = _axes(
             None, len(shown), 2, figsize=size, width_ratios=(4, 1), sharey="row", squeeze=False
@@ -204,6 +204,64 @@ def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
     return ax
 
 
+def traces(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """The log-likelihood and each parameter over the iterations, a line for each start.
+
+    Args:
+        result: from `iterated_filter`, or from a `fit` that used it.
+        names: as for `chains`.
+        ax: one for the log-likelihood, and one for each parameter.
+    """
+    found: Any = getattr(result, "traces", None)
+    if not isinstance(found, Traces):
+        raise TypeError("This picture needs a result of iterated_filter, or of a fit that used it.")
+    heights = np.ma.masked_invalid(np.asarray(found.log_likelihood))
+    lines = _chosen(found.parameters, names, ax)
+    ax = _axes(ax, len(lines) + 1, figsize=(8, 1.9 + 1.5 * len(lines)), sharex=True)
+    if np.size(ax) != len(lines) + 1:
+        raise ValueError(f"`ax` must hold {len(lines) + 1} axes, got {np.size(ax)}.")
+    first, *others = np.ravel(ax)
+    first.plot(np.arange(1, heights.shape[1] + 1), heights.T, linewidth=0.8)
+    first.set_ylabel("log-likelihood")
+    if (late := heights[:, heights.shape[1] // 2 :]).count():
+        # The first passes can be thousands of nats lower, and would flatten the rest.
+        depth = max(4 * (heights.max() - np.ma.median(late)), 10)
+        first.set_ylim(max(heights.min(), heights.max() - depth), heights.max() + depth / 20)
+    for own, (name, values) in zip(others, lines.items(), strict=True):
+        own.plot(values.T, linewidth=0.8)
+        own.set_ylabel(name)
+    others[-1].set_xlabel("iteration")
+    return ax
+
+
+def simulations(
+    result: Simulation, y: Any = None, *, component: Any = None, times: Any = None, ax: Any = None
+) -> Any:
+    """Simulated observations as thin lines, with their median, over the data.
+
+    Args:
+        result: from `simulate` under `vmap`, with a leading axis of draws.
+        y: data to draw as points.
+        component: an index into a vector observation.
+        times: the horizontal position of each step; by default the index of `y`.
+    """
+    _expect(result, Simulation, "simulate")
+    if result.observations.ndim < 2:
+        raise ValueError("Give many simulations: jax.vmap(lambda key: simulate(...))(keys).")
+    paths, ax = _component(result.observations, component, 2), _axes(ax)
+    index = read_index(y) if times is None else times
+    x, faint = _positions(index, paths.shape[1]), min(max(5 / len(paths), 0.05), 0.6)
+    ax.plot(x, paths.T, color="C0", linewidth=0.7, alpha=faint)
+    ax.plot(x, np.median(paths, axis=0), color="C0", label=f"median of {len(paths)} simulations")
+    if y is not None:
+        values = _component(np.asarray(read_array(y, "y"), float), component, 1)
+        if len(values) != len(x):
+            raise ValueError(f"`y` has {len(values)} rows and the simulations have {len(x)} steps.")
+        ax.plot(x, values, zorder=3, label="data", **(_DATA_STYLE | {"markersize": 8}))
+    ax.set_ylabel("observation")
+    return _over_time(ax, x, index is None)
+
+
 def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -> Any:
     """A histogram of the values of `smcjax.pit`, over the range that holds 95% of uniform bars.
 
@@ -220,6 +278,23 @@ def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -
     ax.set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1))
     ax.legend(loc="lower center")
     return ax
+
+
+def _chosen(samples: Mapping[str, Any], names: Sequence[str] | None, ax: Any) -> dict[str, Any]:
+    """The entries that `names` picks, out of arrays with two leading axes."""
+    every = {
+        name + (str(list(entry)) if entry else ""): array[:, :, *entry]
+        for name, array in named_arrays(samples).items()
+        for entry in np.ndindex(array.shape[2:])
+    }
+    shown = list(every) if names is None else []
+    for name in [names] if isinstance(names, str) else names or ():
+        if not (matches := [label for label in every if name in (label, label.split("[")[0])]):
+            raise ValueError(f"`names` has {name!r}, but the parameters are {list(every)}.")
+        shown += matches
+    if ax is None and len(shown) > _MOST_ROWS:
+        raise ValueError(f"There are {len(shown)} parameters. Pick a few with `names`.")
+    return {name: every[name] for name in shown}
 
 
 def _expect(result: Any, kind: type, source: str) -> None:

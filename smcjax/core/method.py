@@ -10,7 +10,7 @@ from smcjax.core.results import Estimate, FilterResult, SmoothResult
 
 # A `smcjax.laws.rows.Data`. Matching data to a model reads its laws, which the protocol cannot.
 Data = Any
-SMOOTHERS = ("backward", "genealogy", "marginal")
+SMOOTHERS = ("backward", "genealogy", "marginal", "fixed_lag")
 
 
 class FilterRequest(eqx.Module):
@@ -27,6 +27,7 @@ class SmoothRequest(eqx.Module):
     levels: tuple[float, ...] = eqx.field(static=True, default=())
     n_paths: int = eqx.field(static=True, default=0)
     smoother: str = eqx.field(static=True, default="backward")
+    lag: int = eqx.field(static=True, default=0)
 
 
 class Method(eqx.Module):

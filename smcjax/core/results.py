@@ -1,7 +1,7 @@
 """What the verbs return."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -90,6 +90,14 @@ class StateSummary(Estimate):
         return pd.DataFrame(columns, index=self.index)
 
 
+class Lagged(NamedTuple):
+    """For each row, the law of the state `lag` rows before it. NaN until there is such a row."""
+
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree = None
+
+
 class FilterResult(StateSummary):
     """The law of each state given the observations up to its step.
 
@@ -99,6 +107,7 @@ class FilterResult(StateSummary):
         expectation: the filtered mean of the function asked for.
         particles: (time, particle, ...), if asked for.
         log_weights: (time, particle), normalised, if particles were asked for.
+        lagged: smoothed earlier states, from a stream that was started with a `lag`.
     """
 
     _: dataclasses.KW_ONLY
@@ -107,6 +116,7 @@ class FilterResult(StateSummary):
     expectation: PyTree = None
     particles: PyTree = None
     log_weights: Float[Array, "time particle"] | None = None
+    lagged: Lagged | None = None
 
 
 class SmoothResult(StateSummary):

@@ -62,8 +62,8 @@ _EXPLANATIONS = {
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",
     Code.INVALID_DATA: "an observation, input or time is one the model cannot take",
-    Code.NOT_A_NUMBER: "the model gave NaN or an infinite density. Look for a negative scale, an "
-    "overflow, or step.previous_observation (NaN after a missing row)",
+    Code.NOT_A_NUMBER: "the model gave NaN or an infinite density. Look for a negative scale or "
+    "rate, a chance above 1, an overflow, or step.previous_observation (NaN after a missing row)",
     Code.GRID_TOO_COARSE: "the grid cannot resolve the densities. Give Grid more points or "
     "tighter bounds, switch float64 on, or use Twisted",
     Code.GRID_TOO_NARROW: "the state reaches the edge of the grid. Give Grid wider bounds",

@@ -185,6 +185,8 @@ class DiffusionMethod(ParticleMethod):
         if request.smoother == "marginal":
             needs = "a transition density in closed form for the marginal smoother"
             raise self.refuse(model, needs, "RandomWeight with the default smoother")
+        if request.smoother == "fixed_lag":
+            return request
         return dataclasses.replace(request, smoother="genealogy")
 
     def state_shape(self, model: Model, data: Data) -> tuple[int, ...]:

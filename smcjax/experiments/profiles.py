@@ -14,7 +14,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.parameters import make_feasible, parameters, with_values
+from smcjax.data.options import check_number
 from smcjax.data.reading import read_array
+from smcjax.experiments.intervals import Interval, adjusted_interval
 from smcjax.experiments.replicates import Replicates, replicate
 from smcjax.experiments.study import Stack, pick, stack
 from smcjax.inference import fit
@@ -41,6 +43,21 @@ class Profile(eqx.Module):
     def log_likelihood(self) -> Float[Array, "..."]:
         """The log of the mean likelihood of each point's runs."""
         return self.runs.log_mean_likelihood
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The confidence interval of a maximised profile over one parameter.
+
+        It is widened by the Monte Carlo error that the points' scatter about a smooth curve shows.
+        Give a dozen or more points that reach a few nats below the top on both sides.
+        """
+        check_number("level", level, "between 0 and 1", lambda share: 0 < share < 1)
+        if self.converged is None or self.log_likelihood.ndim != 1:
+            raise ValueError(
+                "An interval needs a profile over one parameter, of one data set, with "
+                "maximise=True. A slice would give one that is too narrow."
+            )
+        values, heights = (np.asarray(a, float) for a in (self.grids[0], self.log_likelihood))
+        return adjusted_interval(values, heights, level)
 
     def to_pandas(self) -> Any:
         import pandas as pd

@@ -1,6 +1,6 @@
 """The unconstrained scale on which fits and chains move."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -71,6 +71,19 @@ class Coordinates(eqx.Module):
             return far < 0.01 * near
 
         return jax.vmap(jax.vmap(settles))(jnp.stack([-jnp.eye(size), jnp.eye(size)], axis=1))
+
+    def by_name(self, values: Mapping[str, Any]) -> Array:
+        """For each coordinate, the value that its parameter has in `values`."""
+        parts = self._unconstrained()
+        filled = {
+            n: jax.tree.map(lambda leaf, n=n: jnp.full(leaf.shape, values[n]), parts[n])
+            for n in parts
+        }
+        return ravel_pytree(filled)[0]
+
+    def scales(self, position: Float[Array, " size"]) -> Float[Array, " size"]:
+        """How far a long step goes: 1 on a logarithmic scale, and a real number's own size."""
+        return jnp.where(self.bounded().any(axis=1), 1, jnp.maximum(jnp.abs(position), 1))
 
     def _transforms(self) -> dict[str, Any]:
         found = parameters(self.template)

@@ -10,6 +10,7 @@ from smcjax.core.model import Model
 from smcjax.core.status import Code, Status, is_collapse, is_faulty_law
 from smcjax.core.trees import is_traced
 from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.iterated import Traces
 from smcjax.inference.survey import Level, Summit
 from smcjax.inference.tables import entries, format_table
 from smcjax.inference.target import Position
@@ -45,6 +46,7 @@ class FitResult(eqx.Module):
         at_bound: which entries are at a bound of their constraint. They have no standard error,
             and those of the others are for these held there.
         algorithm: the method and the optimiser, in words.
+        traces: for `smcjax.plot.traces`, after iterated filtering; otherwise None.
     """
 
     model: Model
@@ -61,6 +63,7 @@ class FitResult(eqx.Module):
     n_parameters: int = eqx.field(static=True)
     algorithm: str = eqx.field(static=True)
     at_bound: dict[str, PyTree] = eqx.field(default_factory=dict)
+    traces: Traces | None = None
 
     @property
     def method(self) -> str:

@@ -10,21 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
-from tqdm import tqdm
+from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate
 from smcjax.core.status import what_ran
-from smcjax.core.trees import is_traced, take, without_derivative
+from smcjax.core.trees import is_traced, take
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
 from smcjax.inference.edges import Edges
 from smcjax.inference.fit_result import FitResult, assemble
+from smcjax.inference.iterated import N_ITERATIONS, N_STARTS, Ends, Traces, can_iterate, iterate
 from smcjax.inference.lbfgs import Lbfgs
-from smcjax.inference.objective import Driver, Objective, integer
+from smcjax.inference.objective import Driver, Objective, driving, integer, scatter
 from smcjax.inference.slopes import is_biased, steadier, with_differences
+from smcjax.inference.surface import fit_surface
 from smcjax.inference.survey import LIKELIHOOD_ERROR, Level, Repeats, Summit, find_summit
 from smcjax.inference.target import (
     Position,
@@ -35,13 +36,14 @@ from smcjax.inference.target import (
     with_option,
     with_particles,
 )
+from smcjax.laws.compartments import Compartments
 from smcjax.verbs.checks import read_key, report
 from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed, wants_review
 
 # A search in many parameters takes many more evaluations, so each must cost less.
 _SEARCH_PARTICLES, _LEAN_PARTICLES, _MANY_PARAMETERS = 128, 32, 40
-_MAX_CURVATURE_SIZE = 100
+_MAX_CURVATURE_SIZE, _MOST_DOUBLINGS = 100, 4
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 # In nats, of the log-likelihood at the end of a fit.
@@ -67,7 +69,9 @@ def fit(
     """Maximise the likelihood over the model's parameters, starting from their values.
 
     A likelihood that is smooth for a fixed key is climbed by L-BFGS, any other by Adam with
-    averaging. Newton steps on gradients averaged over fresh keys then finish the search. A
+    averaging. Newton steps on gradients averaged over fresh keys then finish the search. Where a
+    bootstrap filter has no usable gradient, as for simulated counts, `iterated_filter` searches
+    and a regression on the log-likelihood near its end finishes. A
     parameter that ends at a bound of its constraint is reported so, without a standard error.
 
     The first arguments are those of `log_likelihood`.
@@ -91,32 +95,18 @@ def fit(
     if n_starts > 1:
         read_key(key, "A fit from several starts")
     target, chosen, start = read_target("fit", model, y, method, key, inputs, times, fixed, prior)
-    eager = not is_traced((target, chosen, start, key))
-    if not eager:
-        reason = "fit has no derivative. Differentiate log_likelihood at the fitted model instead."
-        target, start = without_derivative((target, start), reason)
     if standard_errors is None:
         standard_errors = len(start) <= _MAX_CURVATURE_SIZE
 
-    hidden = True if not eager else None if progress is None else not progress
-    with tqdm(desc="fit", unit=" evaluations", disable=hidden) as bar:
-        plan = _Plan(
-            Driver(eager, bar), target, key, optimiser, max_steps, standard_errors, method is None
-        )
-        search = plan.fit_by_evidence if eager and runs_pilots(chosen) else plan.fit
-        result = search(_scatter(start, n_starts, key), chosen)
-    if eager:
+    with driving("fit", (target, start), (chosen, key), progress) as (driver, (target, start)):
+        plan = _Plan(driver, target, key, optimiser, max_steps, standard_errors, method is None)
+        search = plan.fit_by_evidence if driver.eager and runs_pilots(chosen) else plan.fit
+        result = search(scatter(start, n_starts, key), chosen)
+    if driver.eager:
         report(result.status, result.model, target.series)
         if standard_errors and not result.converged:
             warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
-
-
-def _scatter(start: Position, n_starts: int, key: Any) -> Float[Array, "start size"]:
-    if n_starts == 1:
-        return start[None]
-    offsets = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n_starts, len(start)))
-    return start[None] + offsets.at[0].set(0)
 
 
 class _Ascent(NamedTuple):
@@ -127,6 +117,7 @@ class _Ascent(NamedTuple):
     n_steps: Array
     method: Method
     search: str
+    traces: Traces | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,6 +166,9 @@ class _Plan:
         # Traced code cannot branch on a measurement without compiling both ways.
         may_switch = self.driver.eager and method.random
         ascent, biased = None, False
+        if self._must_iterate(method, starts[0]):
+            ascent = self._iterate(method, starts)
+            method = ascent.method
         if smooth is not None:
             objective, level = self._open(smooth, starts[0])
             if not may_switch or (level is not None and level.spread < _SPREAD_AT_START):
@@ -207,7 +201,60 @@ class _Plan:
         name = what_ran(ascent.method._label, level.status)
         summit, n_steps, held = ascent.summit, ascent.n_steps, ascent.held
         algorithm = f"{name} by {ascent.search}"
-        return assemble(target.coordinates, position, level, summit, held, n_steps, algorithm)
+        result = assemble(target.coordinates, position, level, summit, held, n_steps, algorithm)
+        return dataclasses.replace(result, traces=ascent.traces)
+
+    def _must_iterate(self, method: Method, start: Position) -> bool:
+        if self.optimiser is not None or not can_iterate(self.target, method):
+            return False
+        # The score of every sub-step's counts is consistent, but too noisy to climb on.
+        counted = isinstance(self.target.coordinates.template, Compartments)
+        return counted or not _has_gradient(self._objective(method, start), start)
+
+    def _iterate(self, method: Method, starts: Array) -> _Ascent:
+        objective, n_steps = (
+            self._objective(method, starts[0], "none"),
+            min(self.max_steps, N_ITERATIONS),
+        )
+        starts = starts[np.arange(max(len(starts), N_STARTS)) % len(starts)]
+        ends = iterate(self.driver, objective, starts, n_steps, devices=jax.local_devices())
+        position, level, summit, held = ends.best.means[-1], None, None, None
+        if self.driver.eager and not np.isfinite(ends.level.log_likelihood):
+            level = ends.level
+        elif self.survey:
+            if self.driver.eager and self.default:
+                method = with_particles(method, _enough(method, float(ends.level.spread)))
+                objective = self._objective(method, position, "none")
+            summit, held = self._refine(objective, ends)
+            position = summit.position + jnp.where(summit.settled, summit.step, 0)
+        return _Ascent(
+            position,
+            level,
+            summit,
+            held,
+            integer(n_steps),
+            method,
+            "iterated filtering",
+            ends.traces,
+        )
+
+    def _refine(self, objective: Objective, ends: Ends) -> tuple[Summit, Array]:
+        def survey(position: Position, held: Array) -> Summit:
+            anchored = dataclasses.replace(objective, anchor=jnp.where(held, position, jnp.nan))
+            # The steps of a whole pass come to about two standard errors.
+            covariance = jnp.where(
+                held[None] | held[:, None], jnp.diag(held), ends.best.covariance / 4
+            )
+            return fit_surface(self.driver, anchored, position, covariance, ends.level)
+
+        held = self._at_bounds(objective, ends.best.means[-1], False)
+        summit = survey(ends.best.means[-1], held)
+        # The surface may have led on to a bound.
+        if self.driver.eager and not summit.settled:
+            found = held | self._at_bounds(objective, summit.position, False)
+            if (found != held).any():
+                return survey(summit.position, found), found
+        return summit, held
 
     def _objective(self, method: Method, like: Position, gradient: str = "autodiff") -> Objective:
         free = jnp.asarray(np.full(like.shape, np.nan, like.dtype))
@@ -216,10 +263,7 @@ class _Plan:
     def _open(self, method: Method, start: Position) -> tuple[Objective, Level | None]:
         """The objective with the gradient that it has, and if eager, its level at the start."""
         objective = self._objective(method, start)
-        try:
-            eqx.filter_eval_shape(objective, Repeats.at(start, 1).ask())
-        except TypeError:
-            # An error that is not about the derivative comes up again at the first evaluation.
+        if not _has_gradient(objective, start):
             objective = with_differences(objective)
         return objective, self._measure(objective, start, 4) if self.driver.eager else None
 
@@ -288,6 +332,21 @@ class _Plan:
             objective = dataclasses.replace(objective, gradient="none")
         edges = Edges.at(self.target.coordinates, position, smooth)
         return self.driver.run(edges, objective, "bounds").held
+
+
+def _has_gradient(objective: Objective, start: Position) -> bool:
+    try:
+        eqx.filter_eval_shape(objective, Repeats.at(start, 1).ask())
+    except TypeError:
+        # An error that is not about the derivative comes up again at the first evaluation.
+        return False
+    return True
+
+
+def _enough(method: Method, spread: float) -> int:
+    """The particle count, doubled until the log-likelihood's spread should be under 1."""
+    doublings = np.ceil(2 * np.log2(max(spread, 1))) if np.isfinite(spread) else _MOST_DOUBLINGS
+    return (particle_count(method) or 0) * 2 ** int(min(doublings, _MOST_DOUBLINGS))
 
 
 @eqx.filter_jit

@@ -7,17 +7,19 @@ are `while_loop`s.
 """
 
 import abc
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+from tqdm import tqdm
 
 from smcjax.core.method import Method
 from smcjax.core.status import Status
-from smcjax.core.trees import select
+from smcjax.core.trees import Tree, is_traced, select, without_derivative
 from smcjax.inference.target import Position, Target
 
 State = TypeVar("State")
@@ -130,6 +132,32 @@ class Driver(NamedTuple):
             return search
 
         return self.loop(lambda search: ~search.done.all(), advance, search)
+
+
+@contextlib.contextmanager
+def driving(
+    verb: str, problem: Tree, rest: Any, progress: bool | None
+) -> Iterator[tuple[Driver, Tree]]:
+    """The driver for a call, and its `problem` with any derivative refused."""
+    eager = not is_traced((problem, rest))
+    if not eager:
+        reason = (
+            f"{verb} has no derivative. Differentiate log_likelihood at the fitted model instead."
+        )
+        problem = without_derivative(problem, reason)
+    hidden = True if not eager else None if progress is None else not progress
+    with tqdm(desc=verb, unit=" evaluations", disable=hidden) as bar:
+        yield Driver(eager, bar), problem
+
+
+def scatter(
+    start: Position, n_starts: int, key: Any, spread: float = 1.0
+) -> Float[Array, "start size"]:
+    """`start`, and random points around it."""
+    if n_starts == 1:
+        return start[None]
+    offsets = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n_starts, len(start)))
+    return start[None] + spread * offsets.at[0].set(0)
 
 
 @eqx.filter_jit

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from smcjax.core.results import Estimate
 from smcjax.core.status import Status, is_collapse
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.objective import (
@@ -89,6 +90,17 @@ class Repeats(Search):
         empty, no = jnp.zeros(n_draws), jnp.array(False)
         ok, zero = Status.success(), integer(0)
         return Repeats(position, empty, ok, ok, zero, integer(first_stream), zero, no)
+
+    @staticmethod
+    def level_of(estimates: Estimate) -> Level:
+        """The level of runs that were made together."""
+
+        def take_in(repeats: Repeats, run: Estimate) -> tuple[Repeats, None]:
+            value = run.log_likelihood
+            return repeats.tell(Evaluation(value, repeats.position, value, run.status), None), None  # type: ignore[arg-type]
+
+        empty = Repeats.at(jnp.zeros(1), len(estimates.log_likelihood))
+        return jax.lax.scan(take_in, empty, estimates)[0].level()
 
     def ask(self) -> Query:
         return Query(self.position, self.first_stream + self.count, 0.05 * magnitude(self.position))

@@ -93,6 +93,10 @@ def is_invalid(counts: ArrayLike) -> Array:
     return jnp.less(counts, INVALID / 2)
 
 
+def is_undefined(values: Array) -> Array:
+    return is_invalid(values) if values.dtype.kind == "i" else jnp.isnan(values)
+
+
 def whole(counts: ArrayLike) -> Counts:
     """Counts as integers. One that is held as a float may have been rounded to just below."""
     counts = jnp.asarray(counts)

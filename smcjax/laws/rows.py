@@ -140,11 +140,11 @@ def _check_law(law: Any, source: str) -> Law:
     return law
 
 
-def is_simulated(model: Model, step: Step) -> bool:
-    """Whether a law of the states has no density."""
+def is_simulated(model: Model, step: Step, *, initial: bool = True) -> bool:
+    """Whether the transition has no density, or the `initial` law has none."""
 
     def lacks() -> bool:
-        if lacks_density(model.initial(step)):
+        if initial and lacks_density(model.initial(step)):
             return True
         moves = type(model).transition is not Model.transition
         return moves and lacks_density(model.transition(example_state(model, step), step))

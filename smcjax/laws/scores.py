@@ -132,7 +132,7 @@ def _by_reading(law: Any, key: PRNGKeyArray) -> Scored:
         [inputs[label] for label in (drawn.sources - {KEY} if stub else unseen)],
         f"The draws of {name} depend on an argument that its log_prob ignores, and they are not "
         "smooth in it, so there is no gradient. Give log_prob the whole density, or use "
-        "smcjax.fit, which then takes differences.",
+        "smcjax.fit, which needs none.",
     )
     # A part without noise, such as a lag, is not in the density and keeps its own derivative.
     parts, layout = jax.tree.flatten(value)

@@ -13,6 +13,7 @@ from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
 from smcjax.online.clock import Clock
 from smcjax.online.state import OnlineState, traced_observation_shape
+from smcjax.particle.lagged import FixedLag
 from smcjax.runtime import storage
 from smcjax.runtime.identity import difference
 from smcjax.verbs.checks import read_model
@@ -57,6 +58,8 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
                 f"{path} was made with a {stored.made_for['method']['class']} that holds code or "
                 "a long array, which the file does not. Pass the same `method` to load_state."
             ) from error
+    elif (kept := stored.made_for["method"] or {}).get("class") == FixedLag.__name__:
+        method = method if isinstance(method, FixedLag) else FixedLag(method, kept["fields"]["lag"])  # type: ignore[arg-type]
     stored.check(method=method)
     check_fingerprint(stored, model, _plain_steps(model))
     arrays = jax.tree.map(jnp.asarray, stored.arrays)

@@ -17,6 +17,7 @@ from smcjax.core.status import Code, Status
 from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series, read_index, read_inputs, read_times
+from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.faults import out_of_order
 from smcjax.laws.rows import example_state
@@ -240,7 +241,7 @@ def _faults(
     def undefined(state: Any, previous: Array, step: Step) -> Array:
         # A count that is drawn at a rate of NaN looks like any other, so look at the law.
         leaves = jax.tree.leaves((state, model.observation(state, after(previous, step))))
-        return jnp.array([jnp.isnan(leaf).any() for leaf in filter(eqx.is_array, leaves)]).any()
+        return jnp.array([is_undefined(leaf).any() for leaf in filter(eqx.is_array, leaves)]).any()
 
     def along(path: Simulation) -> Array:
         previous = prepend(last, path.observations[:-1].astype(float))

@@ -16,6 +16,8 @@ from smcjax.core.status import Status
 from smcjax.data.reading import Series, read_array, read_series
 from smcjax.laws.rows import Data, check_transition
 from smcjax.online.clock import Clock, Instant
+from smcjax.particle.bootstrap import Bootstrap
+from smcjax.particle.lagged import FixedLag
 from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import prepare, read_call, read_key
 from smcjax.verbs.defaults import runs_online
@@ -62,6 +64,7 @@ def start(
     *,
     key: PRNGKeyArray | None = None,
     inputs: Any = None,
+    lag: int | None = None,
 ) -> OnlineState:
     """A filter that has seen no data yet. Feed it with `update`.
 
@@ -71,13 +74,17 @@ def start(
         key: for methods that draw random numbers. It serves the whole stream.
         inputs: any one row of covariates; only its shapes are used. A model that reads
             `step.inputs` needs it if the very first `update` is to run inside `lax.scan`.
+        lag: also smooth. Each result's `lagged` is then the law of the state this many rows
+            earlier, given all rows so far. It needs a particle method; by default `Bootstrap`.
     """
     model, _ = read_call(model, [0.0], method, None, None)
     check_parameters(model)
     if method is not None and not runs_online(method):
         Method.filter_piece(method, model, None, key, FilterRequest(), None)  # type: ignore[arg-type]
+    if lag is not None:
+        method = FixedLag(Bootstrap() if method is None else method, lag)  # type: ignore[arg-type]
     if key is not None or (method is not None and method.random):
-        read_key(key, type(method).__name__)
+        read_key(key, type(getattr(method, "method", method)).__name__)
     state = OnlineState(
         model, method, key, Status.success(), Clock.zero(), jnp.zeros(2), jnp.full(3, jnp.nan)
     )

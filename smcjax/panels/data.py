@@ -25,6 +25,13 @@ class PanelData(Data):
     def __getitem__(self, rows: Any) -> Any:
         return take(Data(self.y, self.observed, self.step), rows)
 
+    def by_group(self) -> Data:
+        """All rows, one group after another."""
+        groups = jnp.zeros(len(self), int)
+        for block in self.layout.blocks:
+            groups = groups.at[block.rows].set(block.groups[:, None].astype(int))
+        return self[jnp.lexsort((self.step.index, groups))]
+
     def group(self, model: Model, rows: Int[Array, " time"], length: Int[Array, ""]) -> Data:
         """One group, filled up with missing rows, which leave its likelihood as it is."""
         data = self[rows]

@@ -74,10 +74,7 @@ class ParticleMethod(Method):
     ) -> tuple[FilterResult, Any]:
         if not self.online:
             return super().filter_piece(model, data, key, request, carry)
-        noise = Noise.from_key(key)
-        plan = self.plan(model, data, noise.substream(1))
-        record = filter_recorder(request)
-        run = self.run_plan(plan, noise, record, resume=carry, first_index=data.step.index[0])
+        run = self.run_piece(model, data, key, filter_recorder(request), carry)
         return filter_result(run, request), run.population
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
@@ -91,6 +88,11 @@ class ParticleMethod(Method):
     def run(self, model: Model, data: Data, key: Any, record: Recorder | None = None) -> Run:
         noise = Noise.from_key(key)
         return self.run_plan(self.plan(model, data, noise.substream(1)), noise, record)
+
+    def run_piece(self, model: Model, data: Data, key: Any, record: Recorder, carry: Any) -> Run:
+        noise = Noise.from_key(key)
+        plan = self.plan(model, data, noise.substream(1))
+        return self.run_plan(plan, noise, record, resume=carry, first_index=data.step.index[0])
 
     def run_plan(
         self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any

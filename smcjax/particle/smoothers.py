@@ -2,6 +2,8 @@
 
 - Genealogy follows each last particle's ancestors. It needs no transition density, but the
   ancestors of early steps are few.
+- The fixed-lag smoother follows them for a few steps only (Kitagawa and Sato, 2001). It keeps
+  their diversity, and ignores the data after that.
 - Backward sampling starts from that ancestor and takes Metropolis steps that leave the backward
   kernel invariant (Bunch and Godsill, 2013). A step of the series costs O(N).
 - The marginal smoother sums the backward kernel exactly, in O(N²) time and O(N) memory.
@@ -12,23 +14,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
-from smcjax.core.status import Status
+from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import append, select, take
 from smcjax.laws.audit import Visits, check_density
 from smcjax.laws.densities import log_density
 from smcjax.laws.forms import on_atom
-from smcjax.laws.rows import Data
+from smcjax.laws.rows import Data, is_simulated
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise, summarise
+from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
 
 _METROPOLIS_STEPS = 3
 _BLOCK_ENTRIES = 2**18
+_FEWEST_FOUNDERS = 5
+_FEW_FOUNDERS = note(
+    "Here it is only the smoother that has collapsed: without a transition density it follows "
+    'ancestors, and few are left at the early steps. Use smoother="fixed_lag".'
+)
 
 
 class History(NamedTuple):
@@ -54,27 +61,69 @@ def smooth_history(
     particles = history.population.particles
     last_weights, _ = normalise(history.population.log_weights[-1])
     n = len(last_weights)
-    moves = request.smoother != "genealogy"
+    simulated = is_simulated(model, data[0].step, initial=False)
+    if simulated and request.smoother == "marginal":
+        raise ValueError(
+            'smoother="marginal" needs the density of the transition, which can only be simulated. '
+            'Use "fixed_lag" or "genealogy".'
+        )
+    moves = request.smoother in ("backward", "marginal") and not simulated
     status = Status.success()
     if moves:
         status = check_density(model, data, jax.vmap(Visits.among)(*history.population))
 
-    def paths_from(last: Int[Array, " m"], noise: Noise) -> PyTree:
-        lines = _trace_back(model, data, history, last, noise, moves, status.ok)
-        return jax.vmap(take)(particles, lines)
+    def lines_from(last: Int[Array, " m"], noise: Noise) -> Int[Array, "time m"]:
+        return _trace_back(model, data, history, last, noise, moves, status.ok)
 
-    if request.smoother == "marginal":
-        points, weights = particles, marginal_weights(model, data, history, last_weights, status.ok)
+    wanted, steps = FilterRequest(request.levels), jnp.arange(len(data))
+    if request.smoother == "fixed_lag":
+        ends = jnp.minimum(steps + min(request.lag, len(data)), len(data) - 1)
+        fields = seen_from(history, steps, ends, request.lag, wanted)
     else:
-        points = paths_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
-        weights = jnp.broadcast_to(last_weights, (len(data), n))
-    wanted = FilterRequest(request.levels)
-    fields = jax.lax.map(lambda step: summarise(step[0], step[1], wanted), (weights, points))
+        if request.smoother == "marginal":
+            points = particles
+            weights = marginal_weights(model, data, history, last_weights, status.ok)
+        else:
+            lines = lines_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
+            points = jax.vmap(take)(particles, lines)
+            weights = jnp.broadcast_to(last_weights, (len(data), n))
+            if simulated and request.smoother == "backward":
+                status = _judge_ancestry(lines[0], last_weights)
+        fields = jax.lax.map(lambda step: summarise(step[0], step[1], wanted), (weights, points))
     if request.n_paths:
         last = categorical(last_weights, noise.uniform((request.n_paths,)))
-        paths = paths_from(last, noise.substream(2))
+        paths = jax.vmap(take)(particles, lines_from(last, noise.substream(2)))
         fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
     return fields, status
+
+
+def seen_from(
+    history: History,
+    steps: Int[Array, " k"],
+    ends: Int[Array, " k"],
+    lag: int,
+    request: FilterRequest,
+) -> dict[str, Any]:
+    """Summaries of each of `steps`, given the data up to its end, at most `lag` steps later."""
+    n_steps, n = history.ancestors.shape
+
+    def summary(places: tuple[Array, Array]) -> dict[str, Any]:
+        step, end = places
+
+        def step_back(count: Array, line: Array) -> Array:
+            return jnp.where(end - count > step, history.ancestors[end - count][line], line)
+
+        line = jax.lax.fori_loop(0, min(lag, n_steps), step_back, jnp.arange(n, dtype=jnp.int32))
+        points = take(take(history.population.particles, step), line)
+        return summarise(normalise(history.population.log_weights[end])[0], points, request)
+
+    return jax.lax.map(summary, (steps, ends))
+
+
+def _judge_ancestry(founders: Int[Array, " n"], weights: Float[Array, " n"]) -> Status:
+    size = effective_sample_size(jnp.zeros_like(weights).at[founders].add(weights))
+    few = size < min(_FEWEST_FOUNDERS, len(weights) / 16)
+    return Status.when(few, Code.WEIGHTS_COLLAPSED, 0, _FEW_FOUNDERS)
 
 
 def _may_move(model: Model, parent: Any, state: Any, step: Step, trusted: Any) -> Bool[Array, ""]:

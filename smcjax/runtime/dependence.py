@@ -17,7 +17,7 @@ _CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat2"})
 # Their author vouches for their derivatives.
 _OPAQUE = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _STEPS = frozenset({"floor", "ceil", "round", "sign", "rem"})
-_NO_DERIVATIVE = frozenset({"stop_gradient", "while", "pure_callback", "io_callback"})
+_NO_DERIVATIVE = frozenset({"stop_gradient", "pure_callback", "io_callback"})
 
 
 class Flow(NamedTuple):
@@ -45,7 +45,7 @@ def joined(flows: Sequence[Flow]) -> Flow:
 
 
 def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -> list[Flow]:
-    """The flows of a jaxpr's outputs. Within a `while` loop, all is taken to reach all."""
+    """The flows of a jaxpr's outputs."""
     program = getattr(program, "jaxpr", program)
     known = dict(zip(program.invars, inputs, strict=True))
     known.update(zip(program.constvars, constants, strict=False))
@@ -59,33 +59,46 @@ def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ())
 
 
 def _through(equation: Any, flows: list[Flow]) -> list[Flow]:
-    name, whole = equation.primitive.name, joined(flows)
-    bodies = [] if name in _OPAQUE else list(jaxprs_in_params(equation.params))
+    name, options, whole = equation.primitive.name, equation.params, joined(flows)
+    bodies = list(jaxprs_in_params(options))
     if name in _CALLS:
-        call = Flow(calls=frozenset({equation.params.get("name")}))
+        call = Flow(calls=frozenset({options.get("name")}))
         return [joined([flow, call]) for flow in follow(bodies[0], flows)]
     if name == "cond":
         branches = [follow(body, flows[1:]) for body in bodies]
         return [joined([flows[0], *outputs]) for outputs in zip(*branches, strict=True)]
-    if name == "scan" and "num_carry" in equation.params:
-        return _through_scan(
-            bodies[0], flows, equation.params["num_consts"], equation.params["num_carry"]
-        )
+    if name == "scan" and "num_carry" in options:
+        return _settled(bodies[0], flows, options["num_consts"], options["num_carry"])
+    reals = joined([flow for flow, v in zip(flows, equation.invars, strict=True) if _is_real(v)])
+    moving, is_real = reals.sources - {KEY}, list(map(_is_real, equation.outvars))
+    if name == "while":
+        n_test, n_body = options["cond_nconsts"], options["body_nconsts"]
+        carried = _settled(options["body_jaxpr"], flows[n_test:], n_body, len(is_real))
+        test = follow(options["cond_jaxpr"], flows[:n_test] + carried)
+        return [_missing(joined([flow, *test]), moving) for flow in carried]
+    if name in _OPAQUE:
+        return [
+            flow._replace(jumps=whole.jumps & flow.sources, missed=whole.missed & flow.sources)
+            if real
+            else flow
+            for flow, real in zip(follow(bodies[0], flows), is_real, strict=True)
+        ]
+    # In any other program within a program, all is taken to reach all.
     for body in bodies:
         whole = joined([whole, *follow(body, [whole] * len(body.invars))])
-    reals = joined([flow for flow, v in zip(flows, equation.invars, strict=True) if _is_real(v)])
-    moving = reals.sources - {KEY}
-    if name in _NO_DERIVATIVE:
-        whole = joined([whole, Flow(missed=moving)])
-    stepped = whole
+    stepped = whole = _missing(whole, moving) if name in _NO_DERIVATIVE else whole
     if not bodies:
-        jumps = moving if KEY in reals.sources and name not in _OPAQUE else frozenset()
-        stepped = joined([whole, Flow(jumps=jumps, missed=moving)])
-    return [whole if _is_real(v) and name not in _STEPS else stepped for v in equation.outvars]
+        jumps = Flow(jumps=moving if KEY in reals.sources else frozenset())
+        stepped = _missing(joined([whole, jumps]), moving)
+    return [whole if real and name not in _STEPS else stepped for real in is_real]
 
 
-def _through_scan(body: Any, flows: list[Flow], first: int, n_carried: int) -> list[Flow]:
-    """Go round until the carry learns nothing new."""
+def _missing(flow: Flow, labels: frozenset) -> Flow:
+    return flow._replace(missed=flow.missed | (labels & flow.sources))
+
+
+def _settled(body: Any, flows: list[Flow], first: int, n_carried: int) -> list[Flow]:
+    """The outputs of a loop, once its carry learns nothing new."""
     while True:
         outputs, carried = follow(body, flows), flows[first : first + n_carried]
         widened = [joined(pair) for pair in zip(carried, outputs, strict=False)]

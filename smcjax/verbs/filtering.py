@@ -24,6 +24,8 @@ from smcjax.verbs.checks import (
 )
 from smcjax.verbs.review import reviewed
 
+_DEFAULT_LAG = 20
+
 
 @eqx.filter_jit
 def compute(
@@ -107,6 +109,7 @@ def smooth(
     quantiles: Any = None,
     n_paths: int | None = None,
     smoother: str = "backward",
+    lag: int | None = None,
 ) -> SmoothResult:
     """The law of each state given all the observations.
 
@@ -116,7 +119,10 @@ def smooth(
         quantiles: levels between 0 and 1.
         n_paths: how many whole paths to draw; by default 100 if there is a key.
         smoother: for particle methods, "backward" (backward sampling, O(N) a step), "marginal"
-            (O(N²) a step), or "genealogy", which needs no transition density.
+            (O(N²) a step), "genealogy" or "fixed_lag". The last two need no transition density.
+            Without one, "backward" is "genealogy", with a caution if few ancestors are left.
+        lag: for "fixed_lag", which it implies: how many later rows each state is given; by default
+            20. Early steps keep their diversity, but miss what the rows after that would tell.
     """
     model, series = read_call(model, y, method, inputs, times)
     if n_paths is None:
@@ -125,7 +131,11 @@ def smooth(
     check_choice("smoother", smoother, SMOOTHERS)
     if n_paths:
         read_key(key, "Sampling paths")
-    request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother)
+    if lag is not None and smoother not in ("backward", "fixed_lag"):
+        raise ValueError(f'`lag` belongs to smoother="fixed_lag", not to {smoother!r}.')
+    smoother, lag = (smoother, _DEFAULT_LAG) if lag is None else ("fixed_lag", lag)
+    check_count("lag", lag, minimum=0)
+    request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother, int(lag))
     result = compute("smooth", model, series, method, key, request)
     result = reviewed(result, model, series, method, "smooth")
     report(result.status, model, series)

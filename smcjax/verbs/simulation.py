@@ -16,6 +16,7 @@ from smcjax.core.status import StatusWarning
 from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.data.options import check_count
 from smcjax.data.reading import read_inputs, read_times
+from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.rows import check_transition, observation_layout, widened
 from smcjax.verbs.checks import read_key, read_model
@@ -35,11 +36,15 @@ def simulate(
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
     path = _simulate(model, steps, read_key(key, "simulate"))
     if not is_traced(path):
-        rows = [np.isnan(leaf).reshape(n_steps, -1) for leaf in jax.tree.leaves(path.states)]
+        rows = [
+            np.asarray(is_undefined(leaf)).reshape(n_steps, -1)
+            for leaf in jax.tree.leaves(path.states)
+        ]
         if (undefined := np.hstack(rows).any(axis=1)).any():
             warnings.warn(
-                f"The state drawn at step {undefined.argmax()} is NaN. Look for a negative scale, "
-                "an overflow, or a diffusion whose `phi_bounds` do not hold.",
+                f"The state drawn at step {undefined.argmax()} is NaN, or a count near -1e9 that "
+                "stands for NaN. Look for a negative scale or rate, an overflow, or a diffusion "
+                "whose `phi_bounds` do not hold.",
                 StatusWarning,
                 stacklevel=2,
             )

@@ -1,0 +1,232 @@
+"""`iterated_filter`."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.status import Status
+from smcjax.core.trees import is_traced, take
+from smcjax.data.options import check_count, check_number
+from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.objective import Driver, Objective, driving, scatter
+from smcjax.inference.surface import BATCH, values_at
+from smcjax.inference.survey import Level, Repeats
+from smcjax.inference.swarm import PASSES_AT_ONCE, Settings, Swarm, advance, new_swarms
+from smcjax.inference.tables import format_table
+from smcjax.inference.target import Prior, Target, read_target
+from smcjax.panels.method import innermost
+from smcjax.particle.bootstrap import Bootstrap
+from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
+from smcjax.verbs.checks import read_key, report
+
+N_STARTS, N_ITERATIONS, COOLING = 4, 100, 0.15
+_FIRST_STREAM, _FEWEST_RUNS = 2**25, 8
+
+
+class Traces(NamedTuple):
+    """How each start's search went.
+
+    Attributes:
+        parameters: by name, (start, iteration, ...). Iteration 0 is the start itself.
+        log_likelihood: (start, iteration), from iteration 1. It is that of the model whose
+            parameters wander, and so is usually below that of the model itself.
+    """
+
+    parameters: dict[str, PyTree]
+    log_likelihood: Float[Array, "start iteration"]
+
+
+class IteratedResult(eqx.Module):
+    """Where the searches of `iterated_filter` ended.
+
+    Attributes:
+        model: at the best end.
+        estimates: its free parameters, by name.
+        log_likelihood: there, without any prior, from fresh filters.
+        log_likelihood_error: its Monte Carlo standard error.
+        log_likelihoods: the same at the end of every start. They agree if all found one maximum.
+        traces: for `smcjax.plot.traces`.
+        status: that of the likelihood at the best end.
+    """
+
+    model: Model
+    estimates: dict[str, PyTree]
+    log_likelihood: Float[Array, ""]
+    log_likelihood_error: Float[Array, ""]
+    log_likelihoods: Float[Array, " start"]
+    traces: Traces
+    status: Status
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.log_likelihood.ndim:
+            return repr(self)
+        ends = ", ".join(f"{value:.2f}" for value in sorted(self.log_likelihoods.tolist())[::-1])
+        return (
+            f"{format_table({'estimate': self.estimates})}\n"
+            f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}; "
+            f"the starts ended at {ends}"
+        )
+
+
+def iterated_filter(
+    model: Model,
+    y: Any,
+    method: Bootstrap | None = None,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    times: Any = None,
+    fixed: Collection[str] = (),
+    prior: Prior | None = None,
+    n_starts: int = N_STARTS,
+    start_spread: float = 1.0,
+    n_iterations: int = N_ITERATIONS,
+    perturbation: float | Mapping[str, float] | None = None,
+    cooling: float = COOLING,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> IteratedResult:
+    """Search for the maximum likelihood by iterated filtering (IF2), which only simulates states.
+
+    `fit` calls this where it has no usable gradient, and then refines the result and gives
+    standard errors. Call it yourself to search widely or to set the perturbations. A parameter that
+    only `initial` reads is perturbed at the first row alone.
+
+    The first arguments are those of `fit`.
+
+    Args:
+        method: a `Bootstrap`, for its particle count and resampling scheme.
+        n_starts: how many independent searches to run, spread over the cores and devices.
+        start_spread: the first starts at the model's values. The others add normal noise of this
+            standard deviation on the unconstrained scale.
+        n_iterations: how many times each passes over the data.
+        perturbation: the standard deviation of a parameter's step at each row, on the
+            unconstrained scale, such as 0.02; or one for each free parameter, by name. By default
+            the steps and their correlations are learned from the swarm.
+        cooling: the share of that standard deviation which is left at the last iteration.
+        devices: those to use; by default all.
+        progress: show a progress bar; by default only on a terminal.
+
+    Example:
+        `smcjax.plot.traces(smcjax.iterated_filter(model, y, key=key, n_starts=8))`
+    """
+    check_count("n_starts", n_starts)
+    check_count("n_iterations", n_iterations)
+    check_number("start_spread", start_spread, "finite and at least 0", lambda s: 0 <= s < math.inf)
+    check_number("cooling", cooling, "above 0 and at most 1", lambda share: 0 < share <= 1)
+    read_key(key, "iterated_filter")
+    method = Bootstrap() if method is None else method
+    target, chosen, start = read_target("fit", model, y, method, key, inputs, times, fixed, prior)
+    if not can_iterate(target, chosen):
+        raise ValueError(
+            "Iterated filtering needs method=None or a Bootstrap, and a state that moves from row "
+            "to row. Use smcjax.fit."
+        )
+    steps = _read_steps(perturbation, target.coordinates)
+    with driving("iterated_filter", (target, start), (chosen, key), progress) as (
+        driver,
+        (target, start),
+    ):
+        starts = scatter(start, n_starts, key, start_spread)
+        if driver.eager:
+            given = {"model": model, "data": target.series, "starts": starts, "key": key}
+            check_hosts_agree(lambda: given, devices)
+        objective = Objective(target, chosen, key, jnp.full_like(start, jnp.nan), "none")
+        ends = iterate(driver, objective, starts, int(n_iterations), steps, cooling, devices)
+    result = _collect(target.coordinates, ends)
+    report(result.status, result.model, target.series)
+    return result
+
+
+def can_iterate(target: Target, method: Method) -> bool:
+    model = target.coordinates.template
+    return (
+        type(innermost(method)) is Bootstrap
+        and not model.constant_state
+        and type(model).transition is not Model.transition
+    )
+
+
+def _read_steps(perturbation: Any, coordinates: Coordinates) -> Array | None:
+    if perturbation is None:
+        return None
+    names = coordinates.names
+    sizes = (
+        perturbation if isinstance(perturbation, Mapping) else dict.fromkeys(names, perturbation)
+    )
+    if set(sizes) != set(names):
+        raise ValueError(
+            f"`perturbation` names {list(sizes)}, but the free parameters are {list(names)}."
+        )
+    for size in sizes.values():
+        check_number("perturbation", size, "finite and above 0", lambda s: 0 < s < math.inf)
+    return coordinates.by_name({name: float(size) for name, size in sizes.items()})
+
+
+class Ends(NamedTuple):
+    """The best swarm and its level, and what is kept of all."""
+
+    best: Swarm
+    level: Level
+    log_likelihoods: Float[Array, " start"]
+    traces: Traces
+
+
+def iterate(
+    driver: Driver,
+    objective: Objective,
+    starts: Float[Array, "start size"],
+    n_iterations: int,
+    steps: Array | None = None,
+    cooling: float = COOLING,
+    devices: Devices = None,
+) -> Ends:
+    """Run a swarm from each start, and measure the objective where each one ends."""
+    target = objective.target
+    loop = dataclasses.replace(innermost(objective.method).loop, ess_threshold=1.0)
+    settings = Settings(target, loop, steps, jnp.asarray(cooling, float))
+
+    def some_passes(swarms: Swarm) -> Swarm:
+        if driver.eager:
+            driver.bar.set_postfix_str("iterated filtering", refresh=False)
+            driver.bar.update(PASSES_AT_ONCE * len(starts))
+        return map_runs(advance, swarms, settings, devices=devices)
+
+    swarms = new_swarms(settings, starts, objective.key, n_iterations)
+    swarms = driver.loop(lambda swarms: swarms.n_done[0] < n_iterations, some_passes, swarms)
+    ends = jnp.repeat(swarms.means[:, -1], max(_FEWEST_RUNS, BATCH // len(starts)), axis=0)
+    return _compare(
+        target.coordinates, swarms, *values_at(driver, objective, ends, _FIRST_STREAM, devices)
+    )
+
+
+@eqx.filter_jit
+def _compare(coordinates: Coordinates, swarms: Swarm, values: Array, estimates: Any) -> Ends:
+    n_starts = len(swarms.means)
+    values, estimates = jax.tree.map(lambda leaf: leaf.reshape(n_starts, -1), (values, estimates))
+    levels = jax.vmap(Repeats.level_of)(estimates)
+    best = jnp.argmax(jnp.nan_to_num(jax.nn.logsumexp(values, axis=1), nan=-jnp.inf))
+    traces = Traces(jax.vmap(jax.vmap(coordinates.values))(swarms.means), swarms.log_likelihoods)
+    return Ends(take(swarms, best), take(levels, best), levels.log_likelihood, traces)
+
+
+@eqx.filter_jit
+def _collect(coordinates: Coordinates, ends: Ends) -> IteratedResult:
+    position, level = ends.best.means[-1], ends.level
+    return IteratedResult(
+        model=coordinates.model(position),
+        estimates=coordinates.values(position),
+        log_likelihood=level.log_likelihood,
+        log_likelihood_error=level.error,
+        log_likelihoods=ends.log_likelihoods,
+        traces=ends.traces,
+        status=level.status,
+    )
