@@ -25,8 +25,6 @@ in_bed = pd.Series(
 class School(sj.Compartments):
     r0: jax.Array = sj.parameter(constraints.positive)
     days_ill: jax.Array = sj.parameter(constraints.positive)
-    # Of the gamma noise on the transmission: some days bring more contact than others.
-    noise: jax.Array = sj.parameter(constraints.positive)
 
     substep, lead_time = 0.1, 1.0
 
@@ -35,18 +33,18 @@ class School(sj.Compartments):
 
     def flows(self, x, step):
         force = self.r0 / self.days_ill * x["I"] / BOYS
-        return [sj.Flow("S", "I", force, noise=self.noise), sj.Flow("I", "R", 1 / self.days_ill)]
+        return [sj.Flow("S", "I", force), sj.Flow("I", "R", 1 / self.days_ill)]
 
     def observation(self, x, step):
         return dist.Poisson(x["I"])
 
 
 fit_key, chain_key, draw_key = jax.random.split(jax.random.key(0), 3)
-fitted = sj.fit(School(r0=2.0, days_ill=4.0, noise=0.3), in_bed, key=fit_key)
+fitted = sj.fit(School(r0=2.0, days_ill=4.0), in_bed, key=fit_key)
 print(fitted)
 sj.plot.traces(fitted)[0].figure.savefig("influenza_search.png")
 
-prior = {"r0": dist.LogNormal(1, 1), "days_ill": dist.LogNormal(1, 1), "noise": dist.HalfNormal(1)}
+prior = {"r0": dist.LogNormal(1, 1), "days_ill": dist.LogNormal(1, 1)}
 posterior = sj.sample_posterior(fitted.model, in_bed, key=chain_key, prior=prior)
 print(posterior)
 r0 = np.ravel(posterior.samples["r0"])

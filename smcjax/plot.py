@@ -136,7 +136,7 @@ def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None
 def profile(result: Profile, *, ax: Any = None) -> Any:
     """A curve over one parameter or contours over two. A maximised one shows its 95% cut-off.
 
-    For a random method that is the cut-off of `Profile.interval`, under its smoothed curve.
+    For a noisy likelihood that is the cut-off of `Profile.interval`, under its smoothed curve.
     """
     _expect(result, Profile, "profile")
     values = np.ma.masked_invalid(np.asarray(result.log_likelihood))
@@ -161,7 +161,7 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
     if runs.shape[1] > 1:
         ax.plot(grids[0], runs, ".", color=line.get_color(), alpha=0.25, markersize=3)
     if maximised:
-        if values.count() >= FEWEST_POINTS and not np.allclose(runs, runs[:, :1], 0, 1e-3, True):
+        if values.count() >= FEWEST_POINTS and (result._noisy or np.any(runs.std(axis=1) > 0.05)):
             found = result.interval()
             cut = found.curve.max() - found.drop
             line.set_linestyle("none")

@@ -4,7 +4,8 @@ None uses rejection. Each is within 1e-6 of its law in total variation, for coun
 and in either precision. Arguments broadcast, and counts come back as integers.
 
 A concrete argument that is invalid raises. A traced one gives a count near -1e9, since an integer
-cannot be NaN, and a filter then ends with the status `NOT_A_NUMBER`. Where nobody is left to draw
+cannot be NaN, and a filter then ends with the status `NOT_A_NUMBER`, even if the simulator
+discards that draw. Where nobody is left to draw
 from, a chance or rate may be anything, such as 0/0.
 """
 

@@ -120,3 +120,10 @@ def test_what_cannot_be_drawn_says_why(monkeypatch):
 def test_importing_does_not_load_matplotlib():
     code = "import sys, smcjax.plot; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_simulations_are_drawn_over_the_data():
+    paths = np.arange(12.0).reshape(4, 3)
+    ax = sj.plot.simulations(sj.Simulation(paths, paths), [1.0, 5.0, 2.0], times=[2, 4, 8])
+    np.testing.assert_array_equal(ax.lines[4].get_ydata(), np.median(paths, axis=0))
+    np.testing.assert_array_equal(ax.lines[5].get_xydata(), [[2, 1], [4, 5], [8, 2]])

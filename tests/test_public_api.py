@@ -49,11 +49,12 @@ INTERNAL = {
 RESULTS = {
     *("Adaptation", "Comparison", "FilterResult", "FitResult", "Forecast", "OnlineState"),
     *("PosteriorResult", "Profile", "Replicates", "Simulation", "SmoothResult", "Status", "Step"),
-    *("Twist", "VarianceEstimate"),
+    *("Twist", "VarianceEstimate", "IteratedResult"),
 }
 # What users call or override on the classes.
 MEMBERS = {
     "Model": ("initial", "transition", "observation", "default_method"),
+    "Compartments": ("start", "flows"),
     "Diffusion": ("potential", "phi_bounds", "phi", "drift"),
     "ScalarDiffusion": ("drift", "lamperti", "inverse_lamperti", "volatility"),
     "CoxProcess": ("intensity", "intensity_bounds"),
@@ -97,7 +98,7 @@ def page():
     for name in sj.__all__:
         if not inspect.ismodule(thing := getattr(sj, name)):
             sections[section_of(name, thing)].append(entry(name, thing))
-    for module in (sj.models, sj.plot, extend):
+    for module in (sj.models, sj.plot, sj.random, extend):
         sections[f"`{module.__name__}`"] = [entry(n, getattr(module, n)) for n in module.__all__]
     parts = [f"\n## {title}\n\n" + "\n".join(lines) + "\n" for title, lines in sections.items()]
     codes = ", ".join(f"`{code.name}` {code.value}" for code in sj.Status.Code)

@@ -61,7 +61,7 @@ def adjusted_interval(values: np.ndarray, heights: np.ndarray, level: float) -> 
 
     # Of the smoothings that predict about as well as the best, the widest is the steadiest.
     scores = {k: cross_validation(k) for k in range(FEWEST_POINTS, len(distinct) + 1)}
-    n_neighbours = max(k for k, score in scores.items() if score <= 1.3 * min(scores.values()))
+    n_neighbours = max(k for k, score in scores.items() if score <= 2 * min(scores.values()))
     grid = np.linspace(values.min(), values.max(), _N_NODES)
     smoother = _smoother(grid, values, n_neighbours)
     curve = smoother[:, 0] @ heights

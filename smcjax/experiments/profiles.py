@@ -22,6 +22,8 @@ from smcjax.experiments.study import Stack, pick, stack
 from smcjax.inference import fit
 from smcjax.verbs.checks import read_model
 
+_VISIBLE_ERROR = 0.01
+
 
 class Profile(eqx.Module):
     """The log-likelihood over a grid, with an axis for each of `names`.
@@ -38,6 +40,8 @@ class Profile(eqx.Module):
     runs: Replicates
     models: Model
     converged: Bool[Array, "..."] | None
+    # Whether the fits' log-likelihoods have Monte Carlo errors that would show in a picture.
+    _noisy: Any = False
 
     @property
     def log_likelihood(self) -> Float[Array, "..."]:
@@ -108,7 +112,7 @@ def profile(
         return changed
 
     points = [axis.ravel() for axis in jnp.meshgrid(*grids, indexing="ij")]
-    models, converged = eqx.filter_vmap(at)(*points), None
+    models, converged, noisy = eqx.filter_vmap(at)(*points), None, jnp.array(False)
     call = {"key": key, "inputs": inputs, "times": times}
     if maximise:
         if any(index for _, index in entries):
@@ -116,26 +120,27 @@ def profile(
         held = (*over, *([fixed] if isinstance(fixed, str) else fixed))
         starts = [pick(models, place) for place in range(len(points[0]))]
         fits = [_maximise(start, y, method, held, call) for start in starts]
-        models = stack([found for found, _ in fits], "Model", "")
-        converged = jnp.array([success for _, success in fits]).reshape(shape)
+        models = stack([found for found, *_ in fits], "Model", "")
+        converged = jnp.array([success for _, success, _ in fits]).reshape(shape)
+        noisy = (jnp.array([error for *_, error in fits]) > _VISIBLE_ERROR).any()
     runs = replicate(Stack(models), y, method, **call, **options)
     runs, models = jax.tree.map(
         lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]) if eqx.is_array(leaf) else leaf,
         (runs, models),
     )
     runs = dataclasses.replace(runs, axes=(*over, *runs.axes[1:]))
-    return Profile(tuple(over), grids, runs, models, converged)
+    return Profile(tuple(over), grids, runs, models, converged, noisy)
 
 
 def _maximise(
     model: Model, y: Any, method: Method | None, held: tuple[str, ...], call: dict[str, Any]
-) -> tuple[Model, Any]:
+) -> tuple[Model, Any, Any]:
     if not make_feasible(model)[1]:
-        return model, False
+        return model, False, 0.0
     if parameters(model).keys() <= set(held):
-        return model, True
+        return model, True, 0.0
     found = fit(model, y, method, fixed=held, **call)
-    return found.model, found.converged
+    return found.model, found.converged, found.log_likelihood_error
 
 
 def _find_entry(model: Model, label: str) -> tuple[str, tuple[int, ...]]:

@@ -194,11 +194,10 @@ def _advance(span: _Span, counts: Counts, noise: Noise) -> tuple[Counts, Float[A
 @_advance.def_jvp
 def _advance_derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     # Summing the scores on the way needs no backward pass, which a loop of any length cannot have.
-    moving = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
-    state, term, slope = _run(*primals, moving)
-    position, tangent = (
-        ravel_pytree(tree)[0] for tree in (eqx.filter(primals[0], moving), tangents[0])
-    )
+    span, counts, noise = primals
+    moving = jax.tree.map(lambda _, t: t is not None, span, tangents[0])
+    state, term, slope = _run(span, counts, noise, moving)
+    position, tangent = (ravel_pytree(tree)[0] for tree in (eqx.filter(span, moving), tangents[0]))
     term += derivative_of((jax.lax.stop_gradient(slope) * position).sum())
     return (state, term), (dict.fromkeys(state), (slope * tangent).sum())
 
@@ -251,7 +250,7 @@ def _by_source(flows: Sequence[Flow]) -> dict[str | None, list[int]]:
 def _moves(
     flows: Sequence[Flow], counts: Counts, rates: Rates, dt: Array, noise_of: Any
 ) -> list[Array]:
-    moved = {}
+    moved: dict[int, Array] = {}
     for source, places in _by_source(flows).items():
         if source is None:
             moved |= {k: count_draws.poisson(noise_of(k), rates[k] * dt) for k in places}

@@ -18,6 +18,7 @@ from smcjax.core.trees import select
 from smcjax.laws.quantile_series import LEAST_MEAN, count_excess
 from smcjax.runtime.kernels import unfused
 from smcjax.runtime.noise import Noise, box_muller
+from smcjax.runtime.watching import smcjax_demand
 
 Values = Float[Array, "..."]
 Counts = Int[Array, "..."]
@@ -83,18 +84,13 @@ def euler_multinomial(
     return multinomial(noise.substream(1), leaving, weights)
 
 
-@jax.jit
 def invalid_unless(valid: ArrayLike, counts: Counts) -> Counts:
-    return jnp.where(valid, counts, INVALID)
-
-
-def is_invalid(counts: ArrayLike) -> Array:
-    """Whether a count is `INVALID`, or was made from one."""
-    return jnp.less(counts, INVALID / 2)
+    return jnp.where(smcjax_demand(valid), counts, INVALID)
 
 
 def is_undefined(values: Array) -> Array:
-    return is_invalid(values) if values.dtype.kind == "i" else jnp.isnan(values)
+    """Whether a value is NaN, or a count that was made from `INVALID`."""
+    return values < INVALID / 2 if values.dtype.kind == "i" else jnp.isnan(values)
 
 
 def whole(counts: ArrayLike) -> Counts:
@@ -161,7 +157,10 @@ def _by_tail_sums(uniform: Values, mean: Values, chance: Values) -> Values:
         return [1, *itertools.accumulate(steps, operator.mul)]
 
     blocks = [ratios_from(_BLOCK * place) for place in range(_BLOCK)]
-    heads = [1, *itertools.accumulate((block[-1] for block in blocks[:-1]), operator.mul)]
+    heads: list[Any] = [
+        1,
+        *itertools.accumulate((block[-1] for block in blocks[:-1]), operator.mul),
+    ]
     tails = _tails([head * sum(block[:-1]) for head, block in zip(heads, blocks, strict=True)])
     level, start, head, later = uniform * tails[0], jnp.zeros_like(mean), heads[0], tails[1]
     for place in range(1, _BLOCK):

@@ -28,8 +28,17 @@ def dirichlet(noise: Noise, shapes: Float[Array, "*batch k"]) -> Float[Array, "*
 @jax.jit
 def _log_ratio(noise: Noise, shape: Values) -> Values:
     """The logarithm of a draw over shape + `LEAST_SHAPE`."""
-    total = log_gamma_ratio(noise.normal(shape.shape), shape + LEAST_SHAPE)
-    safe = jnp.where(shape == 0, 1, shape)
-    for step, exponential in enumerate(noise.exponential((LEAST_SHAPE, *shape.shape))):
+    exponentials = noise.exponential((LEAST_SHAPE, *shape.shape))
+    return _from_noise(noise.normal(shape.shape), exponentials, shape)
+
+
+# Its own rule vouches for a derivative that the comparisons would otherwise put in doubt.
+@jax.custom_jvp
+def _from_noise(normal: Values, exponentials: Values, shape: Values) -> Values:
+    total, safe = log_gamma_ratio(normal, shape + LEAST_SHAPE), jnp.where(shape == 0, 1, shape)
+    for step, exponential in enumerate(exponentials):
         total -= exponential / (safe + step)
     return jnp.where(shape > 0, total, jnp.where(shape == 0, -jnp.inf, jnp.nan))
+
+
+_from_noise.defjvp(lambda primals, tangents: jax.jvp(_from_noise.fun, primals, tangents))

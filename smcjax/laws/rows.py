@@ -114,7 +114,7 @@ def _lasting_layout(model: Model, step: Step, state: Any) -> Any:
     """The state in the types that a simulator ends up giving it."""
     while True:
         moved = draw_layout(model.transition(state, step))
-        if jax.tree.structure(moved) != jax.tree.structure(state):
+        if jax.tree.structure(moved) != jax.tree.structure(state):  # type: ignore[operator]
             return state
         wider = jax.tree.map(
             lambda a, b: a.astype(jnp.promote_types(a.dtype, b.dtype)), state, moved

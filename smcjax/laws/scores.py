@@ -16,13 +16,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.status import StatusWarning
 from smcjax.core.trees import derivative_of, detach, without_derivative
-from smcjax.laws.count_draws import invalid_unless, is_invalid
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import assemble, draw_layout, is_composite, sample
 from smcjax.laws.forms import is_discrete, is_foreign
 from smcjax.laws.normal import as_gaussian
 from smcjax.laws.wrappers import unmasked, unwrap
 from smcjax.runtime.dependence import KEY, Flow, flows_of, joined
+from smcjax.runtime.watching import watched
 
 Scored = tuple[Any, Float[Array, ""]]
 _VALUE = "value"
@@ -77,17 +77,12 @@ def simulated_sample(build: Callable[[], Any], key: PRNGKeyArray) -> Scored:
     The law is built here, so that rounding on the way to its sampler is seen too. The term for the
     log weight is NaN after a count from `smcjax.random` that had invalid arguments.
     """
-    law, inputs = build(), {}  # type: ignore[var-annotated]
-    flows, value = flows_of(lambda key: sample(build(), key), key, KEY, inputs), sample(law, key)
-    drawn = joined(flows)
+    inputs: dict[int, Array] = {}
+    law, drawn = build(), joined(flows_of(lambda key: sample(build(), key), key, KEY, inputs))
     missed = drawn.jumps if has_differentiable_draws(law) else drawn.missed
     without_derivative([inputs[label] for label in missed], _NOT_SMOOTH)
-    invalid = [
-        is_invalid(leaf).any()
-        for leaf, flow in zip(jax.tree.leaves(value), flows, strict=True)
-        if invalid_unless.__name__ in flow.calls
-    ]
-    return value, jnp.where(jnp.array(invalid, bool).any(), jnp.nan, jnp.zeros(()))
+    value, valid = watched(lambda key: sample(law, key), key)
+    return value, jnp.where(valid, jnp.zeros(()), jnp.nan)
 
 
 def refuse_rounding(build: Callable[[], Any]) -> None:
@@ -147,7 +142,7 @@ def _warn_if_differentiated(arrays: Sequence[Array], message: str) -> None:
         warnings.warn(message, StatusWarning, stacklevel=1)
         return primals[0], tangents[0]
 
-    watched = jax.custom_jvp(lambda array: array)
-    watched.defjvp(warn)
+    alarm = jax.custom_jvp(lambda array: array)
+    alarm.defjvp(warn)
     for array in arrays:
-        watched(array)
+        alarm(array)

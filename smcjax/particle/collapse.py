@@ -18,7 +18,7 @@ from smcjax.core.trees import detach, select, take
 from smcjax.laws.audit import Visits
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import exact_value, scale_and_shape
-from smcjax.laws.rows import Data
+from smcjax.laws.rows import Data, widened
 from smcjax.laws.structure import structure
 
 _FEWEST = 2.0
@@ -88,7 +88,7 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
 
     def lasting() -> Bool[Array, " entry"]:
         keys = jax.random.split(jax.random.key(0), 2)
-        starts = jax.vmap(lambda key: sample(model.initial(step), key))(keys)
+        starts = jax.vmap(lambda key: widened(model, step, sample(model.initial(step), key)))(keys)
 
         def advance(count: Array, pair: Any) -> Any:
             key, now = jax.random.fold_in(keys[0], count), take(data.step, (count + 1) % len(data))

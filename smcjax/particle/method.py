@@ -13,6 +13,7 @@ from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Status
 from smcjax.data.options import check_choice, check_count, check_share
 from smcjax.laws.rows import Data
+from smcjax.particle.collapse import for_states_alone
 from smcjax.particle.loop import FeynmanKac, Loop, Population, Recorder, Run, Selection
 from smcjax.particle.memory import check_history
 from smcjax.particle.resampling import SCHEMES
@@ -82,7 +83,8 @@ class ParticleMethod(Method):
         run = self.run(model, data, key, History.record)
         noise = Noise.from_key(key).substream(2)
         fields, of_density = smooth_history(model, data, run.records, noise, request)
-        status = run.estimate.status.merge(of_density)
+        # A caution about the states comes before one about the log-likelihood alone.
+        status = for_states_alone(run.estimate.status).merge(of_density).merge(run.estimate.status)
         return SmoothResult(run.estimate.log_likelihood, status, levels=request.levels, **fields)
 
     def run(self, model: Model, data: Data, key: Any, record: Recorder | None = None) -> Run:

@@ -17,6 +17,7 @@ _CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat2"})
 # Their author vouches for their derivatives.
 _OPAQUE = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _STEPS = frozenset({"floor", "ceil", "round", "sign", "rem"})
+_KEEP_A_PEAK = frozenset({"max", "broadcast_in_dim", "reshape", "select_n"})
 _NO_DERIVATIVE = frozenset({"stop_gradient", "pure_callback", "io_callback"})
 
 
@@ -27,13 +28,11 @@ class Flow(NamedTuple):
         sources: the labels of the inputs that reach it, `KEY` among them if it is random.
         jumps: those that reach it through a random threshold, as a chance reaches a coin.
         missed: those that reach it in a way that a derivative misses. The key is never among them.
-        calls: the names of the compiled functions that it has come through.
     """
 
     sources: frozenset = frozenset()
     jumps: frozenset = frozenset()
     missed: frozenset = frozenset()
-    calls: frozenset = frozenset()
 
     @staticmethod
     def of(label: Hashable) -> "Flow":
@@ -53,8 +52,17 @@ def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ())
     def read(variables: Sequence[Any]) -> list[Flow]:
         return [Flow() if isinstance(v, Literal) else known.get(v, Flow()) for v in variables]
 
+    # `softmax` subtracts the largest entry without its derivative, and that cancels.
+    peaks: set[Any] = set()
     for equation in program.eqns:
-        known.update(zip(equation.outvars, _through(equation, read(equation.invars)), strict=True))
+        name, flows = equation.primitive.name, read(equation.invars)
+        of_peak = any(v in peaks for v in equation.invars if not isinstance(v, Literal))
+        if name == "reduce_max" or (of_peak and name in _KEEP_A_PEAK):
+            peaks.update(equation.outvars)
+        harmless = name == "is_finite" or (name == "stop_gradient" and of_peak)
+        known.update(
+            zip(equation.outvars, flows if harmless else _through(equation, flows), strict=True)
+        )
     return read(program.outvars)
 
 
@@ -62,8 +70,7 @@ def _through(equation: Any, flows: list[Flow]) -> list[Flow]:
     name, options, whole = equation.primitive.name, equation.params, joined(flows)
     bodies = list(jaxprs_in_params(options))
     if name in _CALLS:
-        call = Flow(calls=frozenset({options.get("name")}))
-        return [joined([flow, call]) for flow in follow(bodies[0], flows)]
+        return follow(bodies[0], flows)
     if name == "cond":
         branches = [follow(body, flows[1:]) for body in bodies]
         return [joined([flows[0], *outputs]) for outputs in zip(*branches, strict=True)]

@@ -32,7 +32,7 @@ def true_slopes(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         varying = [min(degree, Degree.AFFINE) for degree in degrees]
         if max(output_degrees(body, varying)) > Degree.AFFINE:
             return None
-        return _run(body, inputs, varying, rule)
+        return run_rewritten(body, inputs, varying, rule)
 
     return lambda argument: _rewritten(function, argument, rule, _OWN_RULES)
 
@@ -62,7 +62,7 @@ def _rewritten(function: Callable[[Any], Any], argument: Any, rule: Rule, names:
     if not _holds(program, names):
         return function(argument)
     inputs = jax.tree.leaves(argument)
-    outputs = _run(program, inputs, [Degree.AFFINE] * len(inputs), rule)
+    outputs = run_rewritten(program, inputs, [Degree.AFFINE] * len(inputs), rule)
     return jax.tree.unflatten(jax.tree.structure(layout), map(jnp.asarray, outputs))
 
 
@@ -80,7 +80,9 @@ def _bodies(equation: Any) -> Sequence[Any]:
     return options["branches"] if name == "cond" and not options.get("branches_platforms") else []
 
 
-def _run(program: Any, inputs: Sequence[Any], degrees: Sequence[Degree], rule: Rule) -> list[Any]:
+def run_rewritten(
+    program: Any, inputs: Sequence[Any], degrees: Sequence[Degree], rule: Rule
+) -> list[Any]:
     constants, program = getattr(program, "consts", []), getattr(program, "jaxpr", program)
     values = dict(zip([*program.constvars, *program.invars], [*constants, *inputs], strict=True))
     varying = {name for name, degree in zip(program.invars, degrees, strict=True) if degree}
@@ -93,16 +95,26 @@ def _run(program: Any, inputs: Sequence[Any], degrees: Sequence[Degree], rule: R
         moves = [Degree(not isinstance(v, Literal) and v in varying) for v in equation.invars]
         outputs = rule(equation, arguments, moves)
         if outputs is None and equation.primitive.name == "cond" and bodies:
-            branches = [lambda *a, body=b, m=moves[1:]: _run(body, a, m, rule) for b in bodies]
+            branches = [
+                lambda *a, body=b, m=moves[1:]: run_rewritten(body, a, m, rule) for b in bodies
+            ]
             outputs = jax.lax.switch(arguments[0], branches, *arguments[1:])
         elif outputs is None and bodies:
-            outputs = _run(bodies[0], arguments, moves, rule)
+            outputs = run_rewritten(bodies[0], arguments, moves, rule)
         elif outputs is None:
-            names = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-            alone = program.replace(
-                constvars=[], invars=names, outvars=equation.outvars, eqns=[equation]
-            )
-            outputs = jax.core.eval_jaxpr(alone, [], *read(names))
+            outputs = run_unchanged(equation, arguments)
         values.update(zip(equation.outvars, outputs, strict=True))
         varying.update(equation.outvars if any(moves) else ())
     return read(program.outvars)
+
+
+def run_unchanged(equation: Any, arguments: Sequence[Any]) -> list[Any]:
+    pairs = zip(equation.invars, arguments, strict=True)
+    given = {name: value for name, value in pairs if not isinstance(name, Literal)}
+    empty = jax.make_jaxpr(_nothing)().jaxpr
+    alone = empty.replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return jax.core.eval_jaxpr(alone, [], *given.values())
+
+
+def _nothing() -> None:
+    """Its traced program is one without inputs or equations."""
