@@ -166,8 +166,8 @@ def report(seed, began, values, remark=""):
 
 
 def fit():
+    """The first key's time includes all compilation."""
     for seed in range(10):
-        jax.clear_caches()
         began = time.perf_counter()
         found = sj.fit(ByHand(*START), CASES, key=jax.random.key(seed))
         errors = np.round([found.standard_errors[name] for name in ("beta", "rho", "eta")], 4)
@@ -180,11 +180,10 @@ def fit():
 
 
 def mif():
-    """From the settings of King and Ionides' course, in rounds, until a start reaches the top."""
+    """Two starts with the customary settings, in rounds of 50 iterations until one is there."""
     import pypomp as pp
 
     for seed in range(3):
-        jax.clear_caches()
         pomp, spent = in_pypomp(START, vectorised=True, n_starts=2), 0.0
         steps = pp.RWSigma(dict.fromkeys(("beta", "rho", "eta"), 0.02), init_names=["eta"])
         for count in range(1, 11):
