@@ -1,11 +1,11 @@
 """Differentiable filtering for nonlinear, non-Gaussian state-space models."""
 
-from smcjax import models, plot, random
+from smcjax import models, plot, random, structural
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import parameter
 from smcjax.core.results import FilterResult, Simulation, SmoothResult
-from smcjax.core.status import Status, StatusWarning
+from smcjax.core.status import DataWarning, Status, StatusWarning
 from smcjax.diffusion import (
     CoxProcess,
     Diffusion,
@@ -67,7 +67,7 @@ from smcjax.inference import (
 )
 from smcjax.laws.compartments import Compartments, Flow
 from smcjax.laws.joint import Joint
-from smcjax.laws.normal import SingularNormal
+from smcjax.laws.normal import Diffuse, SingularNormal
 from smcjax.laws.simulator import Simulator
 from smcjax.online import (
     Forecast,
@@ -79,6 +79,7 @@ from smcjax.online import (
     start,
     update,
 )
+from smcjax.online.predictions import Predictions, predictions
 from smcjax.panels import Panel
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
@@ -108,6 +109,8 @@ __all__ = [
     "Comparison",
     "Compartments",
     "CoxProcess",
+    "DataWarning",
+    "Diffuse",
     "Diffusion",
     "EulerMaruyama",
     "ExactPropagation",
@@ -139,6 +142,7 @@ __all__ = [
     "PiecewiseKernel",
     "PolarEIS",
     "PosteriorResult",
+    "Predictions",
     "Profile",
     "RandomWeight",
     "RaoBlackwellised",
@@ -182,6 +186,7 @@ __all__ = [
     "pit",
     "plot",
     "poisson_estimator",
+    "predictions",
     "profile",
     "random",
     "repair_chain",
@@ -193,6 +198,7 @@ __all__ = [
     "simulate_events",
     "smooth",
     "start",
+    "structural",
     "transition_density",
     "update",
 ]

@@ -49,7 +49,7 @@ INTERNAL = {
 RESULTS = {
     *("Adaptation", "Comparison", "FilterResult", "FitResult", "Forecast", "OnlineState"),
     *("PosteriorResult", "Profile", "Replicates", "Simulation", "SmoothResult", "Status", "Step"),
-    *("Twist", "VarianceEstimate", "IteratedResult"),
+    *("Twist", "VarianceEstimate", "IteratedResult", "Predictions"),
 }
 # What users call or override on the classes.
 MEMBERS = {
@@ -98,7 +98,7 @@ def page():
     for name in sj.__all__:
         if not inspect.ismodule(thing := getattr(sj, name)):
             sections[section_of(name, thing)].append(entry(name, thing))
-    for module in (sj.models, sj.plot, sj.random, extend):
+    for module in (sj.models, sj.plot, sj.random, sj.structural, extend):
         sections[f"`{module.__name__}`"] = [entry(n, getattr(module, n)) for n in module.__all__]
     parts = [f"\n## {title}\n\n" + "\n".join(lines) + "\n" for title, lines in sections.items()]
     codes = ", ".join(f"`{code.name}` {code.value}" for code in sj.Status.Code)

@@ -45,6 +45,8 @@ class Method(eqx.Module):
     random: ClassVar[bool] = True
     # Whether its draws keep to one mode of the posterior, so that even weights can hide another.
     _one_mode: ClassVar[bool] = False
+    # Whether it serves a `Diffuse` initial law.
+    _takes_diffuse: ClassVar[bool] = False
 
     def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
         result = self.filter(model, data, key, FilterRequest())

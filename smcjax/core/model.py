@@ -46,6 +46,11 @@ class Model(eqx.Module):
             `GaussianImportance` can then vouch for the moments of its weights.
         constant_state: whether, in a `Panel`, all the rows of a group share one state.
         allows_tied_times: whether two rows may have the same time.
+
+    A subclass may also have these, each a sequence of names:
+
+    - `observation_names` and `input_names`: the columns to take from a data frame, in that order.
+    - `state_names`: of the entries of a vector state, for tables and plots.
     """
 
     unimodal: ClassVar[bool] = False
@@ -68,6 +73,10 @@ class Model(eqx.Module):
     def default_method(self, verb: str) -> Any:
         """The method that `method=None` means for this verb; None leaves the choice to smcjax."""
         return None
+
+    def _for_data(self, series: Any) -> "Model":
+        """The model, completed from a call's data. `series` is None if the call has none."""
+        return self
 
     def _as_written(self) -> "Model":
         """The user's model, where this one only wraps it."""

@@ -13,6 +13,8 @@ from numpyro.distributions import constraints
 from smcjax.core.trees import all_finite, is_traced, map_floats, select
 
 _CONSTRAINT = "smcjax_constraint"
+# In a field's metadata: the names of the parameters inside it leave the field's own name out.
+UNNAMED = "smcjax_unnamed"
 Module = TypeVar("Module", bound=eqx.Module)
 
 
@@ -56,7 +58,12 @@ class Parameter(NamedTuple):
 
 def parameters(model: eqx.Module) -> dict[str, Parameter]:
     """The estimated fields by name. Those of nested modules are named `outer.inner`."""
-    return {".".join(map(str, found.route)): found for found in _walk(model, ())}
+    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    unnamed = [field.name for field in fields if UNNAMED in field.metadata]
+    return {
+        ".".join(map(str, found.route[found.route[0] in unnamed :])): found
+        for found in _walk(model, ())
+    }
 
 
 def _walk(node: Any, route: tuple[Any, ...]) -> Iterator[Parameter]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from smcjax.core.status import Status, what_ran
 
 # The fields of a result that have no time axis.
-NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method")
+NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method", "_names")
 
 
 class Estimate(eqx.Module):
@@ -32,6 +32,14 @@ class RowLabels:
 
     def __hash__(self) -> int:
         return len(self.index)
+
+
+class Names(NamedTuple):
+    """Of a vector state's entries, of the observed series, and of the entries worth a picture."""
+
+    states: tuple[str, ...] = ()
+    series: tuple[str, ...] = ()
+    shown: tuple[str, ...] = ()
 
 
 class StateSummary(Estimate):
@@ -58,6 +66,44 @@ class StateSummary(Estimate):
     labels: RowLabels | None = eqx.field(static=True, default=None)
     probabilities: Float[Array, "time state"] | None = None
     _method: str = eqx.field(static=True, default="")
+    _names: Names = eqx.field(static=True, default=Names())
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """Those of the state's entries, if the model gives them."""
+        return self._names.states
+
+    @property
+    def series_names(self) -> tuple[str, ...]:
+        """Those of the data's columns, if they had any."""
+        return self._names.series
+
+    def component(self, name: str) -> "StateSummary":
+        """The summary of one named entry of the state, such as "seasonal"."""
+        if isinstance(self.mean, dict) and name in self.mean:
+            picked = [
+                None if table is None else table[name]
+                for table in (self.mean, self.variance, self.quantiles)
+            ]
+        else:
+            place = self._place(name)
+            picked = jax.tree.map(
+                lambda table: table[..., place], [self.mean, self.variance, self.quantiles]
+            )
+        mean, variance, quantiles = picked
+        kept: Any = {"levels": self.levels, "labels": self.labels, "_method": self._method}
+        return StateSummary(
+            self.log_likelihood, self.status, mean, variance, quantiles=quantiles, **kept
+        )
+
+    def _place(self, name: str) -> int:
+        """The name may leave out what comes before its dot, if no other entry then has it."""
+        names = self.state_names
+        found = [k for k, own in enumerate(names) if own == name]
+        found = found or [k for k, own in enumerate(names) if own.partition(".")[2] == name]
+        if len(found) != 1:
+            raise ValueError(f"The state has no one entry {name!r}. Its names are {list(names)}.")
+        return found[0]
 
     @property
     def method(self) -> str:
@@ -86,6 +132,8 @@ class StateSummary(Estimate):
             for path, leaf in jax.tree_util.tree_leaves_with_path(table):
                 for entry in np.ndindex(leaf.shape[1:]):
                     name = label + jax.tree_util.keystr(path) + (str(list(entry)) if entry else "")
+                    if self.state_names:
+                        name = f"{label}[{self.state_names[entry[-1]]}]"
                     columns[name] = np.asarray(leaf)[:, *entry]
         return pd.DataFrame(columns, index=self.index)
 

@@ -1,6 +1,7 @@
 """Failure as a value, so that each run under `jit` and `vmap` has its own."""
 
 import enum
+import sys
 import warnings
 import zlib
 from collections.abc import Callable
@@ -18,6 +19,19 @@ class StatusWarning(RuntimeWarning):
     """A call outside `jit` and `vmap` ended with a status other than OK."""
 
 
+class DataWarning(StatusWarning):
+    """The data, their labels or their times are probably not what the caller meant."""
+
+
+def doubt_data(message: str) -> None:
+    """Warn at the caller's own line, however deep in the library the doubt arose."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("smcjax.", "jax.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
 class Code(enum.IntEnum):
     """Codes below `IMPOSSIBLE` are cautions and leave the numbers as computed."""
 
@@ -28,6 +42,8 @@ class Code(enum.IntEnum):
     WEIGHTS_COLLAPSED = 4
     INVALID_LAW = 5
     DENSITY_MISMATCH = 6
+    PRECISION_LOST = 7
+    STILL_DIFFUSE = 8
     IMPOSSIBLE = 10
     INVALID_PARAMETER = 11
     INVALID_DATA = 12
@@ -58,6 +74,11 @@ _EXPLANATIONS = {
     "stub, or leave out part of the state. A particle smoother followed ancestors instead, which "
     "is right but noisy at early steps; any other result is wrong. Give log_prob the whole "
     'density, or use Bootstrap with smoother="genealogy"',
+    Code.PRECISION_LOST: "a very wide initial law has left too few digits for the smoothed "
+    "variances of early steps. Use smcjax.Diffuse as the initial law, or switch float64 on",
+    Code.STILL_DIFFUSE: "the data do not determine a part of the diffuse start, so its variance is "
+    "infinite and its mean arbitrary. Look for too few rows, a covariate that is constant or a "
+    "combination of others, or two components that overlap",
     Code.IMPOSSIBLE: "the observation has density zero at every state tried, so the "
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",

@@ -1,5 +1,6 @@
 """Turn data as people have it into arrays, or say what is wrong with it. Runs on the host."""
 
+import datetime
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from smcjax.core.status import doubt_data
 from smcjax.core.trees import is_traced
+from smcjax.data.tables import is_pandas, separator_hint, with_index
+from smcjax.data.timelines import aligned, check_dates, doubt_index, index_of, reject_rows
 
 
 class LengthError(ValueError):
@@ -26,7 +30,11 @@ class Series(eqx.Module):
     dt: Float[Array, " time"]
 
 
-def read_series(y: Any, inputs: Any, times: Any, *, allow_ties: bool = False) -> Series:
+def read_series(
+    y: Any, inputs: Any, times: Any, *, allow_ties: bool = False, by_label: bool = True
+) -> Series:
+    """With `by_label`, rows are checked and matched by their index."""
+    y = with_index(y)
     values = read_array(y, "y")
     if values.ndim == 0:
         raise ValueError("`y` is a single number. Give one row per step, such as [y].")
@@ -35,18 +43,16 @@ def read_series(y: Any, inputs: Any, times: Any, *, allow_ties: bool = False) ->
     values = _on_device(values, float)
     if not is_traced(values):
         reject_rows(np.isinf(values), "`y` is infinite", "Use NaN for a missing value.")
-    index = read_index(y)
+    if by_label:
+        doubt_index(y)
+        inputs = aligned_inputs(inputs, read_index(y))
+        if index_of(times) is not None and index_of(y) is not None:
+            times = aligned(times, y.index, "times")
     return Series(
         values,
-        read_inputs(inputs, len(values), index),
+        read_inputs(inputs, len(values)),
         *read_times(times, len(values), allow_ties=allow_ties),
     )
-
-
-def reject_rows(bad: Any, problem: str, cure: str) -> None:
-    """Raise, naming the first row that has a True entry."""
-    if np.any(bad):
-        raise ValueError(f"{problem} at row {np.argwhere(np.atleast_1d(bad))[0, 0]}. {cure}")
 
 
 def read_array(values: Any, name: str) -> Any:
@@ -55,9 +61,10 @@ def read_array(values: Any, name: str) -> Any:
         return values
     if is_traced(values):
         return jnp.asarray(values)
+    values = with_index(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
-    elif _is_pandas(values):
+    elif is_pandas(values):
         missing = np.asarray(values.isna())
         values = values.to_numpy()
         if missing.any():
@@ -95,44 +102,48 @@ def _numbers_from_objects(cells: np.ndarray, name: str) -> np.ndarray:
 
 def _not_a_number(name: str, cell: Any, row: int) -> ValueError:
     kind = "the text" if isinstance(cell, str | bytes) else f"the {type(cell).__name__}"
-    return ValueError(
-        f"`{name}` holds {kind} {cell!r} at row {row}. Give numeric columns only, with NaN for "
-        "missing values (see na_values and decimal in pandas.read_csv)."
+    cure = separator_hint(str(cell)) or (
+        "Give numeric columns only, with NaN for missing values (see na_values and decimal in "
+        "pandas.read_csv). Dates belong in the index."
     )
-
-
-def _is_pandas(values: Any) -> bool:
-    return hasattr(values, "isna") and hasattr(values, "to_numpy")
+    return ValueError(f"`{name}` holds {kind} {cell!r} at row {row}. {cure}")
 
 
 def _on_device(array: Any, dtype: type | None = None) -> Array:
     if dtype is None and jnp.issubdtype(array.dtype, jnp.floating):
         dtype = float
+    if dtype is None and isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size:
+        # JAX would wrap a whole number that is too large for its integers.
+        limits = jnp.iinfo(jnp.result_type(int))
+        dtype = float if array.min() < limits.min or array.max() > limits.max else None
     with jax.ensure_compile_time_eval():
         return jnp.asarray(array, dtype=dtype)
 
 
 def read_index(y: Any) -> Any:
     """The pandas index of `y`, or None. Dates must run forwards."""
-    if not (_is_pandas(y) and hasattr(y, "index")):
-        return None
-    index = y.index
-    if index.inferred_type in ("datetime64", "datetime", "date", "period", "timedelta64"):
-        reject_rows(index.isna(), "The index of `y` has no date", "Drop that row or date it.")
-        reject_rows(index.duplicated(), "The index of `y` has a duplicate date", "Keep one row.")
-        backwards = np.append(False, index[1:] < index[:-1])
-        order = "is newest-first" if backwards[1:].all() else "is out of order"
-        reject_rows(backwards, f"The date index of `y` {order}", "Sort it with y.sort_index().")
+    if (index := index_of(with_index(y))) is not None:
+        check_dates(index)
     return index
 
 
-def read_inputs(inputs: Any, length: int, index: Any = None) -> PyTree:
-    """Covariates as a pytree of arrays. A data frame or a list of numbers is one array."""
+def aligned_inputs(inputs: Any, index: Any, argument: str = "inputs", other: str = "`y`") -> Any:
+    """The rows of each table among the covariates that belong to `index`."""
 
-    def is_column(node: Any) -> bool:
-        if isinstance(node, list) and node:
-            return not isinstance(node[0], Mapping)
-        return isinstance(node, tuple) and bool(node) and isinstance(node[0], numbers.Number)
+    def align(path: Any, table: Any) -> Any:
+        return aligned(with_index(table), index, argument + jax.tree_util.keystr(path), other)
+
+    return jax.tree_util.tree_map_with_path(align, inputs, is_leaf=_is_column)
+
+
+def _is_column(node: Any) -> bool:
+    if isinstance(node, list) and node:
+        return not isinstance(node[0], Mapping)
+    return isinstance(node, tuple) and bool(node) and isinstance(node[0], numbers.Number)
+
+
+def read_inputs(inputs: Any, length: int) -> PyTree:
+    """Covariates as a pytree of arrays. A data frame or a list of numbers is one array."""
 
     def read(path: Any, column: Any) -> Array:
         name = "inputs" + jax.tree_util.keystr(path)
@@ -140,13 +151,9 @@ def read_inputs(inputs: Any, length: int, index: Any = None) -> PyTree:
         _check_length(array, length, name)
         if not is_traced(array):
             reject_rows(~np.isfinite(array), f"`{name}` is NaN or infinite", "Fill covariates in.")
-        dated = index is not None and index.inferred_type in ("datetime64", "period")
-        own = getattr(column, "index", None) if _is_pandas(column) else None
-        if dated and own is not None and own.inferred_type == index.inferred_type:
-            reject_rows(own != index, f"`{name}` and `y` differ in date", "Align the two.")
         return array
 
-    return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=is_column)
+    return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=_is_column)
 
 
 def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Array, Array]:
@@ -159,6 +166,12 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
         raise ValueError(f"`times` must be one-dimensional, got shape {times.shape}.")
     if is_traced(times):
         return times.astype(float), jnp.diff(times, prepend=times[:1]).astype(float)
+    if times.dtype == np.float32 and np.abs(times).max() >= 2**24 and is_coarse(np.asarray(times)):
+        doubt_data(
+            "`times` is held in float32, which at this size steps by "
+            f"{np.spacing(np.abs(np.asarray(times)).max()):g}, "
+            "so its gaps may have been rounded. Give NumPy float64, integers or dates."
+        )
     # Gaps are taken in float64: float32 cannot tell timestamps apart.
     times = np.asarray(times, dtype=np.float64)
     gaps = np.diff(times, prepend=times[0])
@@ -170,6 +183,12 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
     return _on_device(times, float), _on_device(gaps, float)
 
 
+def is_coarse(times: np.ndarray, gaps: np.ndarray | None = None) -> bool:
+    """Whether the precision of these times is poor beside the gaps between them."""
+    gaps = np.diff(times) if gaps is None else gaps[1:]
+    return len(gaps) > 0 and bool(np.spacing(np.abs(times).max()) > 0.01 * np.median(gaps))
+
+
 def dates_as_days(times: Any) -> Any:
     """Dates of any kind as days since the first; anything else as it is."""
     if is_traced(times) or np.ndim(times) != 1 or len(times) == 0:
@@ -177,7 +196,10 @@ def dates_as_days(times: Any) -> Any:
     dates = np.asarray(times)
     if hasattr(dates[0], "to_timestamp"):
         dates = np.array([period.to_timestamp() for period in dates])
-    if dates.dtype.kind in "Mm" or hasattr(dates[0], "toordinal"):
+    if getattr(dates[0], "tzinfo", None) is not None:
+        # Python subtracts two datetimes of one zone by the wall clock.
+        dates = np.array([date.astimezone(datetime.UTC) for date in dates])
+    if dates.dtype.kind in "Mm" or isinstance(dates[0], datetime.date | datetime.timedelta):
         return (dates - dates[:1]).astype("timedelta64[us]") / np.timedelta64(1, "D")
     return times
 

@@ -20,7 +20,7 @@ from smcjax.experiments.intervals import Interval, adjusted_interval
 from smcjax.experiments.replicates import Replicates, replicate
 from smcjax.experiments.study import Stack, pick, stack
 from smcjax.inference import fit
-from smcjax.verbs.checks import read_model
+from smcjax.verbs.checks import read_call, read_model
 
 _VISIBLE_ERROR = 0.01
 
@@ -98,6 +98,8 @@ def profile(
         **options: for `replicate`, such as `n_runs`, `devices` and `checkpoint`.
     """
     model = read_model(model)
+    if not any(isinstance(part, Stack) for part in (y, inputs, times)):
+        model = read_call(model, y, method, inputs, times)[0]
     if not (isinstance(over, Mapping) and over):
         raise TypeError(f'`over` must be a dict such as {{"phi": [0.9, 0.95]}}, got {over!r}.')
     entries = [_find_entry(model, name) for name in over]

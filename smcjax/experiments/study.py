@@ -15,9 +15,11 @@ from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.trees import is_traced
 from smcjax.data.reading import Series
+from smcjax.data.tables import Columns, column_names
 from smcjax.runtime.storage import named_leaves
-from smcjax.verbs.checks import prepare, read_call, read_key, read_model
+from smcjax.verbs.checks import check_method, prepare, read_data, read_key, read_model
 from smcjax.verbs.filtering import compute
+from smcjax.verbs.timing import doubt_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +126,11 @@ def read_study(
 ) -> Study:
     """`data` is (y, inputs, times), of which any may be a `Stack`."""
     model, n_models = _read_models(Stack(model) if isinstance(model, list | tuple) else model)
-    series, n_series = _read_data(model, method, data)
+    check_method(method)
+    series, n_series = _read_data(model, data)
+    model = model._for_data(None) if n_models or n_series else model._for_data(series)
+    if not (n_models or n_series):
+        doubt_times(model, series, data[2])
     if paired and (n_models is None or n_models != n_series):
         raise ValueError(
             "`paired` needs stacks of models and of data sets of one length; got "
@@ -155,9 +161,17 @@ def _read_models(model: Any) -> tuple[Model, int | None]:
     return stacked, lengths.pop()[0]
 
 
-def _read_data(model: Model, method: Any, data: tuple[Any, Any, Any]) -> tuple[Series, int | None]:
+def _read_data(model: Model, data: tuple[Any, Any, Any]) -> tuple[Series, int | None]:
+    columns = Columns()
+
     def read(y: Any, inputs: Any, times: Any) -> Series:
-        return read_call(model, y, method, inputs, times)[1]
+        # The data sets of a stack follow the first one's order of columns.
+        nonlocal columns
+        if set(column_names(y) or ()) == set(columns.y):
+            y = columns.matched_y(y)
+        inputs = columns.matched_inputs(inputs)
+        columns = columns.learned(y, inputs)
+        return read_data(model, y, inputs, times)
 
     lengths = {len(part.items) for part in data if isinstance(part, Stack)}
     if not lengths:

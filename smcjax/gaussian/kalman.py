@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
 from smcjax.core.model import Law, Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
-from smcjax.core.status import Status
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
+from smcjax.gaussian.diffuse import Unknown, marked
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
 from smcjax.laws.audit import Visits, check_arguments
@@ -23,11 +24,13 @@ from smcjax.laws.restated import in_linear_form
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.laws.wrappers import unwrap
-from smcjax.runtime import linalg
 from smcjax.runtime.degree import Degree, degree
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.rewriting import true_slopes
+
+# A variance that stands for ignorance, and the share of a variance that rounding may make up.
+_VAGUE, _MOST_ROUNDING = 1e6, 1e-3
 
 
 class ExtendedKalman(Method):
@@ -38,6 +41,7 @@ class ExtendedKalman(Method):
     """
 
     random: ClassVar[bool] = False
+    _takes_diffuse: ClassVar[bool] = True
 
     def linearise(self, moments_at: Callable[[Array], Moments], belief: Belief) -> Linearised:
         def mean_at(x: Array) -> tuple[Array, Moments]:
@@ -45,7 +49,7 @@ class ExtendedKalman(Method):
             return found[0], found
 
         jacobian, (mean, noise) = jax.jacfwd(true_slopes(mean_at), has_aux=True)(belief.mean)
-        return Linearised(mean, matmul(jacobian, belief.factor), noise)
+        return Linearised(mean, square_root.through(jacobian, belief), noise)
 
     def move(self, model: Model, shape: tuple[int, ...], belief: Belief, row: Data) -> Linearised:
         return self._through(lambda x: model.transition(x.reshape(shape), row.step), belief)
@@ -92,19 +96,42 @@ class ExtendedKalman(Method):
     ) -> tuple[Belief, Rewind, Float[Array, ""]]:
         """Take in one row. `belief` is None before the first."""
         shape = example_state(model, row.step).shape
-
-        if belief is None:
-            mean, noise = moments(model.initial(row.step))
-            state = Linearised(mean, jnp.zeros((len(mean), len(mean))), noise)
-        else:
-            state = self.move(model, shape, belief, row)
-        predicted, to_previous = square_root.predict(state)
+        predicted, to_previous = self._predict(model, shape, belief, row)
         filtered, to_predicted, log_density = self.observe(model, shape, predicted, row)
         # A missing row would hide a NaN state.
         log_density = jnp.where(
             jnp.isnan(filtered.factor.sum() + filtered.mean.sum()), jnp.nan, log_density
         )
         return filtered, to_previous.after(to_predicted), log_density
+
+    def _predict(
+        self, model: Model, shape: tuple[int, ...], belief: Belief | None, row: Data
+    ) -> tuple[Belief, Rewind]:
+        if belief is None:
+            return square_root.predict(square_root.opening(model.initial(row.step)))
+        return square_root.predict(self.move(model, shape, belief, row))
+
+    def _one_step(self, model: Model, data: Data) -> tuple[Estimate, tuple[Array, ...]]:
+        """Each observation's predicted mean and variance, and its row's log density."""
+        estimate, beliefs, _ = self.run(model, data)
+        shape = example_state(model, data[0].step).shape
+
+        def at(belief: Belief | None, row: Data) -> tuple[Array, ...]:
+            predicted = self._predict(model, shape, belief, row)[0]
+            seen = self._through(lambda x: model.observation(x.reshape(shape), row.step), predicted)
+            finite, flat = jnp.split(seen.slope, [len(predicted.mean)], axis=1)
+            variance = (finite**2).sum(axis=1) + (seen.noise**2).sum(axis=1)
+            diffuse = (flat != 0).any(axis=1)
+            mean, variance = (
+                jnp.where(diffuse, jnp.nan, seen.mean),
+                jnp.where(diffuse, jnp.inf, variance),
+            )
+            log_density = self.observe(model, shape, predicted, row)[2]
+            log_density = jnp.where((diffuse & row.observed.ravel()).any(), jnp.nan, log_density)
+            return mean.reshape(row.y.shape), variance.reshape(row.y.shape), log_density
+
+        later = jax.vmap(at)(take(beliefs, slice(None, -1)), data[1:])
+        return estimate, prepend(at(None, data[0]), later)
 
     def run(
         self, model: Model, data: Data, resume: Belief | None = None, gains: Any = 0.0
@@ -130,7 +157,11 @@ class ExtendedKalman(Method):
         return Estimate(status.settle(increments.sum()), status), beliefs, rewinds
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
-        return self.filter_piece(model, data, key, request, None)[0]
+        result, last = self.filter_piece(model, data, key, request, None)
+        if "unresolved" not in result.details:
+            return result
+        left = Status.when(last.unresolved.any(), Code.STILL_DIFFUSE)
+        return dataclasses.replace(result, status=result.status.merge(left))
 
     def filter_piece(
         self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Belief | None
@@ -138,24 +169,44 @@ class ExtendedKalman(Method):
         model, data, gains = self._in_own_form(model, data)
         check_request(self, model, data, request)
         estimate, beliefs, _ = self.run(model, data, carry, gains)
-        covariance = jax.vmap(linalg.gram)(beliefs.factor)
+        covariance = jax.vmap(lambda belief: belief.covariance)(beliefs)
         fields = gaussian_fields(model, data, beliefs.mean, covariance, request)
+        fields = marked(fields, Unknown.of(beliefs, carry), model, data, request)
         return FilterResult(estimate.log_likelihood, estimate.status, **fields), take(beliefs, -1)
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         model, data, gains = self._in_own_form(model, data)
         estimate, beliefs, rewinds = self.run(model, data, None, gains)
         smoothed = square_root.smoothed_moments(beliefs, rewinds)
-        fields = gaussian_fields(model, data, *smoothed, FilterRequest(request.levels))
+        wanted, status = FilterRequest(request.levels), estimate.status
+        fields = gaussian_fields(model, data, *smoothed, wanted)
+        if (unknown := Unknown.of(beliefs)) is None:
+            status = status.merge(_judge_digits(beliefs, smoothed[1]))
+        else:
+            unknown = unknown._replace(entries=square_root.never_resolved(beliefs, rewinds))
+            fields, status = (
+                marked(fields, unknown, model, data, wanted),
+                status.merge(unknown.status()),
+            )
         if request.n_paths:
             noise = Noise.from_key(key)
             states = square_root.sample_states(beliefs, rewinds, request.n_paths, noise)
             fields["paths"] = as_paths(model, data, states, noise)
-        return SmoothResult(estimate.log_likelihood, estimate.status, **fields)
+        return SmoothResult(estimate.log_likelihood, status, **fields)
 
     def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
         """The model and data to run on, and what that takes from each row's log density."""
         return model, data, 0.0
+
+
+def _judge_digits(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status:
+    """The smoother's rounding error is relative to the filter's spread, which may be far wider."""
+    if beliefs.mean.shape[1] == 1:
+        return Status.success()
+    wide = (beliefs.factor**2).sum(axis=2)
+    narrow = jnp.maximum(jnp.diagonal(smoothed, axis1=1, axis2=2), wide[-1:])
+    lost = (wide > _VAGUE) & (jnp.finfo(wide.dtype).eps ** 2 * wide > _MOST_ROUNDING * narrow)
+    return Status.first(lost.any(axis=1), Code.PRECISION_LOST)
 
 
 class Kalman(ExtendedKalman):
@@ -187,6 +238,8 @@ class UnscentedKalman(ExtendedKalman):
 
     _: dataclasses.KW_ONLY
     kappa: float | None = eqx.field(static=True, default=None)
+
+    _takes_diffuse: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.kappa is not None and not self.kappa >= 0:

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from smcjax.core.method import FilterRequest, Method, SmoothRequest
@@ -13,15 +12,15 @@ from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach_unless
 from smcjax.data.options import check_count
-from smcjax.gaussian.chain import forward_moments, marginals, sample_offsets
+from smcjax.gaussian.chain import marginals, sample_offsets
+from smcjax.gaussian.diffuse import filtered_offsets, judge_start, marked
 from smcjax.gaussian.mode import Expansion, Landscape, Path, find_mode, polish
-from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.laws.diffuse import flat_constant
 from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
-from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
 
 
@@ -47,6 +46,7 @@ class Laplace(Method):
     max_iterations: int = eqx.field(static=True, default=200)
 
     random: ClassVar[bool] = False
+    _takes_diffuse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("max_iterations", self.max_iterations)
@@ -64,13 +64,15 @@ class Laplace(Method):
         expansion = landscape.expand(mode)
         posterior = expansion.posterior()
         value = landscape.log_terms(mode).sum() - posterior.log_determinant()
+        value += flat_constant(model, data[0].step)
         converged &= jnp.isfinite(value)
         peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
-        status = Status.when(~converged, Code.NO_MODE)
+        status = judge_start(landscape.start(), posterior, converged)
+        status = status.merge(Status.when(~converged, Code.NO_MODE))
         status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
         status = status.after_audit(landscape.audit(mode.states))
         estimate = Estimate(status.settle(value), status)
-        mode = mode._replace(states=jnp.where(converged, mode.states, jnp.nan))
+        mode = mode._replace(states=jnp.where(~status.failed, mode.states, jnp.nan))
         return Approximation(estimate, mode, expansion, model)
 
     def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
@@ -79,9 +81,10 @@ class Laplace(Method):
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
         estimate, mode, (links, sites, _), model = self.approximate(model, data)
         check_request(self, model, data, request)
-        sites = Quadratic(sites.slope, jax.vmap(linalg.clip_to_semidefinite)(sites.curvature))
-        offsets, covariance = forward_moments(links, sites)
+        start = Landscape(model, data).start()
+        offsets, covariance, unknown = filtered_offsets(start, links, sites)
         fields = gaussian_fields(model, data, mode.states + offsets, covariance, request)
+        fields = marked(fields, unknown, model, data, request)
         return FilterResult(estimate.log_likelihood, estimate.status, **fields)
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:

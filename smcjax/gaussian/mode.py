@@ -19,7 +19,7 @@ from smcjax.gaussian.chain import Feedback, Link, Posterior, Staged, condition, 
 from smcjax.gaussian.forward import forward_sites
 from smcjax.gaussian.quadratic import Quadratic, Vector, expand
 from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.normal import as_gaussian
+from smcjax.laws.normal import Diffuse, as_gaussian
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import Structure, structure
 from smcjax.runtime import linalg
@@ -100,7 +100,7 @@ class Landscape(eqx.Module):
         def bend(previous: Vector, pull: Vector, shock: Array, step: Step) -> Array:
             return expand(lambda x: matmul(pull, self._advance(x, shock, step)), previous)[1][1]
 
-        states, initial, steps = path.states, self._initial(), self.data[1:].step
+        states, initial, steps = path.states, self.start(), self.data[1:].step
         sites = jax.vmap(at_row)(states, self.data)
         bends = jnp.zeros_like(sites.curvature)
         first = Link(initial.loc.ravel() - states[0], bends[0], initial.factor)
@@ -109,8 +109,7 @@ class Landscape(eqx.Module):
             later = jax.vmap(bend)(states[:-1], path.pull[1:], path.shocks.rest, steps)
             bends = append(later, bends[0])
         if clip is not None:
-            clipped = jax.vmap(linalg.clip_to_semidefinite)
-            curvature = jax.lax.cond(clip, clipped, lambda same: same, sites.curvature)
+            curvature = jax.lax.cond(clip, lambda: self._clipped(sites), lambda: sites.curvature)
             sites, bends = Quadratic(sites.slope, curvature), jnp.where(clip, 0, bends)
         return Expansion(Staged(first, rest), sites, bends)
 
@@ -128,8 +127,17 @@ class Landscape(eqx.Module):
         pull = jax.vmap(Quadratic.gradient)(posterior.psi, states - path.states)
         return Path(states, shocks, pull)
 
+    def _clipped(self, sites: Quadratic) -> Float[Array, "time d d"]:
+        curvature = jax.vmap(linalg.clip_to_semidefinite)(sites.curvature)
+        if not isinstance(self.start(), Diffuse):
+            return curvature
+        # Far from heavy-tailed data no site bends downwards, and no prior would limit the step.
+        convex = jnp.trace(sites.curvature, axis1=1, axis2=2) <= 0
+        squares = jax.vmap(jnp.outer)(sites.slope, sites.slope) / 4
+        return jnp.where(convex[:, None, None], squares, curvature)
+
     def _no_shocks(self) -> Staged[Array]:
-        initial = self._initial()
+        initial = self.start()
         size = jax.eval_shape(self._transition, initial.loc.ravel(), self.data[0].step).noise_size
         return Staged(jnp.zeros(initial.noise_size), jnp.zeros((len(self.data) - 1, size)))
 
@@ -139,7 +147,7 @@ class Landscape(eqx.Module):
             state = self._advance(previous, shock, row[1])
             return state, (state, shock)
 
-        initial = self._initial()
+        initial = self.start()
         shock = choose(inputs.first, jnp.zeros(initial.loc.size))
         first = initial.from_noise(shock).ravel()
         # A gradient repeats this small step faster than it could store its parts.
@@ -147,7 +155,7 @@ class Landscape(eqx.Module):
         _, (states, shocks) = jax.lax.scan(lean, first, (inputs.rest, self.data[1:].step))
         return Staged(first, states).join(), Staged(shock, shocks)
 
-    def _initial(self) -> Any:
+    def start(self) -> Any:
         return as_gaussian(self.model.initial(self.data[0].step))
 
     def _transition(self, x: Vector, step: Step) -> Any:

@@ -1,5 +1,7 @@
 """What `fit` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -64,6 +66,7 @@ class FitResult(eqx.Module):
     algorithm: str = eqx.field(static=True)
     at_bound: dict[str, PyTree] = eqx.field(default_factory=dict)
     traces: Traces | None = None
+    _entry_names: Any = eqx.field(static=True, default=())
 
     @property
     def method(self) -> str:
@@ -78,7 +81,9 @@ class FitResult(eqx.Module):
     def message(self) -> str:
         """Whether the fit converged; if not, why, and what to try."""
         verdict, told = int(self._verdict), [_VERDICTS[int(self._verdict)]]
-        names = ", ".join(f"`{name}`" for name, held in entries(self.at_bound).items() if held)
+        names = ", ".join(
+            f"`{name}`" for name, held in entries(self.at_bound, self._entry_names).items() if held
+        )
         if names and verdict != _UNTRUSTED:
             told.append(
                 f"{names}: at its bound, where it has no standard error; those of the others are "
@@ -96,7 +101,7 @@ class FitResult(eqx.Module):
         }
         return (
             f"{type(self.model).__name__}: {self.algorithm}, {self.n_steps} steps\n"
-            f"{format_table(columns)}\n"
+            f"{format_table(columns, self._entry_names)}\n"
             f"log-likelihood {self.log_likelihood:.3f} ± {self.log_likelihood_error:.3f}, "
             f"AIC {self.aic:.2f}\n{self.message}"
         )

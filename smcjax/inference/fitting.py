@@ -38,6 +38,7 @@ from smcjax.inference.target import (
 )
 from smcjax.laws.compartments import Compartments
 from smcjax.verbs.checks import read_key, report
+from smcjax.verbs.labels import entry_names
 from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed, wants_review
 
@@ -102,6 +103,7 @@ def fit(
         plan = _Plan(driver, target, key, optimiser, max_steps, standard_errors, method is None)
         search = plan.fit_by_evidence if driver.eager and runs_pilots(chosen) else plan.fit
         result = search(scatter(start, n_starts, key), chosen)
+    result = dataclasses.replace(result, _entry_names=entry_names(result.model, y, inputs))
     if driver.eager:
         report(result.status, result.model, target.series)
         if standard_errors and not result.converged:

@@ -56,6 +56,7 @@ class PosteriorResult(eqx.Module):
     sampler: str = eqx.field(static=True)
     n_collapsed: Int[Array, " chain"] = eqx.field(default_factory=lambda: jnp.zeros(1, int))
     status: Status = eqx.field(default_factory=Status.success)
+    _entry_names: Any = eqx.field(static=True, default=())
 
     @property
     def acceptance_rate(self) -> Float[Array, " chain"]:
@@ -100,10 +101,14 @@ class PosteriorResult(eqx.Module):
                     "and otherwise a longer warm-up."
                 )
                 break
-        if apart := [name for name, value in entries(self.r_hat).items() if value > _MAX_R_HAT]:
+        if apart := [
+            name
+            for name, value in entries(self.r_hat, self._entry_names).items()
+            if value > _MAX_R_HAT
+        ]:
             found.append(f"R-hat is over {_MAX_R_HAT} for {apart}. Warm up and sample for longer.")
         least = _MIN_ESS * min(len(self.accepted), 4)
-        sizes = entries(jax.tree.map(np.fmin, self.ess_bulk, self.ess_tail))
+        sizes = entries(jax.tree.map(np.fmin, self.ess_bulk, self.ess_tail), self._entry_names)
         if few := [name for name, size in sizes.items() if size < least]:
             found.append(
                 f"The bulk or tail ESS is under {least} for {few}, so their quantiles are rough "
@@ -147,17 +152,24 @@ class PosteriorResult(eqx.Module):
             f"acceptance rate {self.acceptance_rate.mean():.2f}, "
             f"variance of the log-likelihood {self.log_likelihood_variance:.2g}"
         )
-        return "\n".join([head, format_table(columns), foot, *self.problems])
+        return "\n".join([head, format_table(columns, self._entry_names), foot, *self.problems])
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ inference data. It needs the `arviz` extra."""
         import arviz
 
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
-        groups = {"posterior": named_arrays(self.samples), "sample_stats": named_arrays(stats)}
+        groups: Any = {"posterior": named_arrays(self.samples), "sample_stats": named_arrays(stats)}
+        named = {name: own for name, own in self._entry_names if name in self.samples}
+        labels: dict[str, Any] = {
+            "dims": {name: [f"{name}_dim_0"] for name in named},
+            "coords": {f"{name}_dim_0": list(own) for name, own in named.items()},
+        }
         # ArviZ 1 takes the groups as one dict.
         by_keyword = "posterior" in inspect.signature(arviz.from_dict).parameters
-        return arviz.from_dict(**groups) if by_keyword else arviz.from_dict(groups)  # type: ignore[arg-type]
+        return (
+            arviz.from_dict(**groups, **labels) if by_keyword else arviz.from_dict(groups, **labels)
+        )  # type: ignore[arg-type]
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) or self.accepted.ndim > 2 else self.summary()

@@ -1,5 +1,6 @@
 """Posterior sampling by pseudo-marginal MCMC."""
 
+import dataclasses
 import functools
 import os
 import warnings
@@ -37,6 +38,7 @@ from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
 from smcjax.verbs.checks import read_key
 from smcjax.verbs.defaults import earlier_default
 from smcjax.verbs.fingerprint import steps_of
+from smcjax.verbs.labels import entry_names
 from smcjax.verbs.pilots import Pilots, runs_pilots
 from smcjax.verbs.review import reviewed
 
@@ -157,6 +159,8 @@ def sample_posterior(
         state, draws = schedule.run_traced(kernel, state)
     draws = take(draws, (slice(None), slice(n_samples)))
     result = _collect(kernel, draws, state.tuning.variance, n_paths, devices)
+    names = entry_names(target.coordinates.template, y, inputs)
+    result = dataclasses.replace(result, _entry_names=names)
     for problem in result.problems if eager else ():
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
     return result

@@ -19,16 +19,24 @@ def named_arrays(values: Mapping[str, PyTree]) -> dict[str, np.ndarray]:
     }
 
 
-def entries(values: Mapping[str, PyTree]) -> dict[str, Any]:
+def entry_label(name: str, index: tuple[int, ...], names: Any = ()) -> str:
+    """`names` pairs parameters with the names of their entries."""
+    own = dict(names).get(name)
+    return (
+        f"{name}[{own[index[0]]}]" if own and index else name + (str(list(index)) if index else "")
+    )
+
+
+def entries(values: Mapping[str, PyTree], names: Any = ()) -> dict[str, Any]:
     return {
-        name + (str(list(index)) if index else ""): array[index]
+        entry_label(name, index, names): array[index]
         for name, array in named_arrays(values).items()
         for index in np.ndindex(array.shape)
     }
 
 
-def format_table(columns: Mapping[str, Mapping[str, PyTree]]) -> str:
-    cells = {title: entries(values) for title, values in columns.items()}
+def format_table(columns: Mapping[str, Mapping[str, PyTree]], names: Any = ()) -> str:
+    cells = {title: entries(values, names) for title, values in columns.items()}
     labels = list(next(iter(cells.values())))
     width = max(map(len, labels))
     lines = [" " * width + "".join(f"{title:>12}" for title in cells)]

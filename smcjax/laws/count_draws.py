@@ -162,9 +162,11 @@ def _by_tail_sums(uniform: Values, mean: Values, chance: Values) -> Values:
         *itertools.accumulate((block[-1] for block in blocks[:-1]), operator.mul),
     ]
     tails = _tails([head * sum(block[:-1]) for head, block in zip(heads, blocks, strict=True)])
+    head: Any
+    later: Any
     level, start, head, later = uniform * tails[0], jnp.zeros_like(mean), heads[0], tails[1]
     for place in range(1, _BLOCK):
-        found = (_BLOCK * place, heads[place], tails[place + 1])
+        found: Any = (_BLOCK * place, heads[place], tails[place + 1])
         start, head, later = select(level < tails[place], found, (start, head, later))
     return sum(
         (level - later < head * tail for tail in _tails(ratios_from(start)[1:-1])[:-1]), start

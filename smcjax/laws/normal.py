@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
@@ -88,6 +89,68 @@ class SingularNormal(eqx.Module):
         return -terms.sum() / 2 - linalg.log_determinant(linalg.fill_null_pivots(volume)[0])
 
 
+def flat_scale() -> float:
+    """A standard deviation beside which no data can be told from a flat prior's, to rounding."""
+    return 2.0 ** (128 if jnp.result_type(float) == jnp.float64 else 36)
+
+
+class Diffuse(SingularNormal):
+    """An initial law that says nothing about some entries of the state: their prior is flat.
+
+    The likelihood is the integral over those entries, as in Durbin and Koopman (2012, section
+    7.2.2) but without log(2π)/2 for each. `simulate` starts them at `loc`.
+
+    Args:
+        loc: a scalar or a vector. In a flat entry it is only where a search for the mode begins.
+        where: which entries are flat, as booleans that are not traced; by default all.
+        factor: a (d, r) matrix. The other entries are `loc + factor @ noise`; by default `loc`.
+
+    Example:
+        `Diffuse(jnp.zeros(2), where=[True, False], factor=[[0.0], [self.sd]])`
+    """
+
+    # Which columns of `factor` stand for a flat entry. They are `flat_scale()` long.
+    flat: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(self, loc: ArrayLike = 0.0, *, where: Any = True, factor: Any = None) -> None:
+        self.loc = jnp.asarray(loc, float)
+        chosen = np.asarray(where, bool)
+        if self.loc.ndim > 1 or chosen.shape not in ((), self.loc.shape):
+            raise ValueError(
+                f"Diffuse needs a scalar or vector `loc`, and one `where` for each entry; got "
+                f"shapes {self.loc.shape} and {chosen.shape}."
+            )
+        axes = np.eye(self.loc.size)[:, np.broadcast_to(chosen, self.loc.shape).ravel()]
+        rest = (
+            np.zeros((len(axes), int(not axes.size)))
+            if factor is None
+            else SingularNormal(loc, factor).factor
+        )
+        self.factor = jnp.hstack(
+            [jnp.asarray(flat_scale() * axes, float), jnp.asarray(rest, float)]
+        )
+        self.flat = (True,) * axes.shape[1] + (False,) * rest.shape[1]
+
+    @property
+    def directions(self) -> Float[Array, "d q"]:
+        return self.factor[:, np.flatnonzero(self.flat)] / flat_scale()
+
+    @property
+    def proper_factor(self) -> Float[Array, "d r"]:
+        return self.factor[:, np.flatnonzero(np.logical_not(self.flat))]
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        factor = jnp.where(np.array(self.flat)[None], 0, self.factor)
+        return SingularNormal(self.loc, factor).sample(key, sample_shape)
+
+
+class _DiffuseBlocks(Diffuse):
+    """Independent Gaussians, of which some are diffuse."""
+
+    def __init__(self, joined: SingularNormal, flat: tuple[bool, ...]) -> None:
+        self.loc, self.factor, self.flat = joined.loc, joined.factor, flat
+
+
 class DiagonalNormal(eqx.Module):
     """Independent Gaussian components, kept apart so that a draw needs no matrix."""
 
@@ -137,4 +200,6 @@ def side_by_side(gaussians: Sequence[Gaussian]) -> Gaussian:
     loc = jnp.concatenate([gaussian.loc.ravel() for gaussian in gaussians])
     if all(isinstance(gaussian, DiagonalNormal) for gaussian in gaussians):
         return DiagonalNormal(loc, jnp.concatenate([g.scale.ravel() for g in gaussians]))  # type: ignore[union-attr]
-    return SingularNormal(loc, block_diag(*(gaussian.factor for gaussian in gaussians)))
+    joined = SingularNormal(loc, block_diag(*(gaussian.factor for gaussian in gaussians)))
+    flat = sum((getattr(g, "flat", (False,) * g.noise_size) for g in gaussians), ())
+    return _DiffuseBlocks(joined, flat) if any(flat) else joined

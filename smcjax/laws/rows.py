@@ -15,8 +15,9 @@ from smcjax.data.reading import Series
 from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
 from smcjax.laws.draws import draw_layout, sample
-from smcjax.laws.forms import is_continuous, is_foreign, is_interval, lacks_density
+from smcjax.laws.forms import all_parts, is_continuous, is_foreign, is_interval, lacks_density
 from smcjax.laws.joint import at_route, by_route, nested
+from smcjax.laws.normal import Diffuse
 from smcjax.laws.wrappers import unwrap
 from smcjax.runtime.degree import Degree, degree
 
@@ -132,6 +133,8 @@ def _check_law(law: Any, source: str) -> Law:
             f"The model's `{source}` must return a distribution, or a smcjax.Simulator around a "
             f"function that draws; got {type(law).__name__}."
         )
+    if source != "initial" and any(isinstance(part, Diffuse) for part in all_parts(law)):
+        raise TypeError(f"Diffuse is an initial law. The model's `{source}` needs a proper one.")
     if source == "observation" and not hasattr(law, "log_prob"):
         raise TypeError(
             "The model's `observation` must return a distribution with `log_prob`, since it weighs "

@@ -1,16 +1,20 @@
 """Linear Gaussian models."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
-from smcjax.laws.normal import SingularNormal
+from smcjax.core.status import doubt_data
+from smcjax.core.trees import is_traced
+from smcjax.laws.normal import Diffuse, SingularNormal
 from smcjax.runtime import linalg
 
 
@@ -28,6 +32,7 @@ class _Covariance(type(constraints.positive_semidefinite)):  # type: ignore[misc
 
 
 _covariance = _Covariance()
+_VAGUE = 1e12
 
 
 class LinearGaussian(Model):
@@ -96,15 +101,44 @@ class LinearGaussian(Model):
 
 
 class LocalLevel(Model):
-    """A random walk seen through noise. The state variance is per unit of time."""
+    """A random walk seen through noise. The state variance is per unit of time.
+
+    By default the first state is N(0, 1e12), which is vague only for data of a moderate size.
+    `diffuse=True` gives it a flat prior, whose results do not depend on the data's unit.
+    """
 
     state_variance: Float[Array, ""] = parameter(constraints.positive)
     observation_variance: Float[Array, ""] = parameter(constraints.positive)
     _: dataclasses.KW_ONLY
     initial_mean: float = eqx.field(default=0.0)
-    initial_variance: float = eqx.field(default=1e12)
+    initial_variance: float = eqx.field(default=_VAGUE)
+    diffuse: bool = eqx.field(static=True, default=False)
+
+    def _for_data(self, series: Any) -> "LocalLevel":
+        if (
+            self.diffuse
+            or series is None
+            or is_traced((self.initial_mean, self.initial_variance, series.y))
+        ):
+            return self
+        y = np.asarray(series.y, float).ravel()
+        y = y[~np.isnan(y)]
+        if len(y) > 1 and np.isclose(np.asarray(self.initial_variance), _VAGUE).all():
+            # About how many standard deviations the prior moves the first level by.
+            spread = np.abs(np.diff(y)).mean()
+            if (
+                spread * (np.abs(y[0] - np.asarray(self.initial_mean)).max() + spread)
+                > 0.02 * _VAGUE
+            ):
+                doubt_data(
+                    "LocalLevel's default start, N(0, 1e12), is informative for data of this size, "
+                    "and distorts the results. Use LocalLevel(..., diffuse=True)."
+                )
+        return self
 
     def initial(self, step: Step) -> Law:
+        if self.diffuse:
+            return Diffuse(self.initial_mean)
         return dist.Normal(self.initial_mean, jnp.sqrt(self.initial_variance))
 
     def transition(self, x: Array, step: Step) -> Law:

@@ -118,6 +118,8 @@ class MultivariateVolatility(LatentAR):
 
     unimodal: ClassVar[bool] = True
 
+    _by_series: ClassVar = ("phi", "sigma", "mu")
+
     def __check_init__(self) -> None:
         shapes = [jnp.shape(field) for field in (self.phi, self.sigma, self.mu, self.correlation)]
         if shapes[:3] != [shapes[3][:-1]] * 3:

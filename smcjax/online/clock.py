@@ -45,6 +45,8 @@ def microseconds(date: Any) -> float | None:
         date = date.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(date, datetime.date | np.datetime64):
         return float(np.array(date, "datetime64[us]").astype(np.int64))
+    if isinstance(date, datetime.timedelta):
+        return date / datetime.timedelta(microseconds=1)
     if isinstance(date, np.timedelta64):
         return float(date / np.timedelta64(1, "us"))
     return None

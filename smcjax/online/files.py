@@ -11,6 +11,8 @@ from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
+from smcjax.data.calendars import Calendar
+from smcjax.data.tables import Columns
 from smcjax.online.clock import Clock
 from smcjax.online.state import OnlineState, traced_observation_shape
 from smcjax.particle.lagged import FixedLag
@@ -19,9 +21,18 @@ from smcjax.runtime.identity import difference
 from smcjax.verbs.checks import read_model
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
-_KIND, _VERSION = "online state", 2
+_KIND, _VERSION = "online state", 3
 _N_PLAIN_STEPS = 64
-_FIELDS = ("key", "status", "clock", "total", "last_label", "previous_observation", "carry")
+_FIELDS = (
+    "key",
+    "status",
+    "clock",
+    "total",
+    "last_label",
+    "previous_observation",
+    "carry",
+    "_labelled_steps",
+)
 
 
 def save_state(path: storage.FilePath, state: OnlineState) -> None:
@@ -35,7 +46,8 @@ def save_state(path: storage.FilePath, state: OnlineState) -> None:
     if (steps := _plain_steps(state.model)) is not None:
         arrays["fingerprint"] = fingerprint(state.model, steps)
     made_for = {"model": state.model, "method": state.method}
-    storage.save(path, _KIND, arrays, version=_VERSION, made_for=made_for)
+    labels = {"calendar": state._calendar, "columns": state._columns}
+    storage.save(path, _KIND, arrays, version=_VERSION, metadata=labels, made_for=made_for)
 
 
 def load_state(path: storage.FilePath, model: Model, method: Method | None = None) -> OnlineState:
@@ -67,6 +79,8 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
     def under(prefix: str) -> dict[str, Any]:
         return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
+    # Files before version 3 hold no labels but the last date.
+    calendar, columns = (_rebuild(stored.metadata.get(name)) for name in ("calendar", "columns"))
     return OnlineState(
         model,
         method,
@@ -77,6 +91,9 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
         arrays["last_label"],
         arrays.get("previous_observation"),
         under("carry/") or None,
+        arrays.get("_labelled_steps", arrays["clock/n_steps"]),
+        calendar and Calendar(*calendar),
+        Columns(*columns or ()),
     )
 
 

@@ -6,29 +6,32 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
-from smcjax.core.parameters import make_feasible
-from smcjax.core.results import FilterResult, Simulation, StateSummary
+from smcjax.core.parameters import make_feasible, with_values
+from smcjax.core.results import FilterResult, Names, Simulation, StateSummary
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import is_traced, map_floats, prepend, take, without_derivative
+from smcjax.core.trees import map_floats, prepend, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series, read_index, read_inputs, read_times
+from smcjax.data.tables import Columns, series_names
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.faults import out_of_order
 from smcjax.laws.rows import example_state
 from smcjax.laws.scores import has_differentiable_draws
-from smcjax.online.clock import Clock, Span, microseconds
+from smcjax.online.clock import Clock, Span
+from smcjax.online.future import Past, dated_future
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
 from smcjax.runtime.memory import check_memory, size_in_bytes
 from smcjax.runtime.weighted import summarise
+from smcjax.verbs.averaging import count, over_draws, overall_status, pooled, posterior_draws
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
+from smcjax.verbs.labels import named, own_inputs
 from smcjax.verbs.simulation import after, carry_on, emit
 
 _NO_GRADIENT = (
@@ -63,9 +66,17 @@ class Forecast(StateSummary):
             mean=self.observation_mean,
             variance=self.observation_variance,
             quantiles=self.observation_quantiles,
+            _names=Names(),
         )
-        frame = StateSummary.to_pandas(observed).add_prefix("observation_")
-        return StateSummary.to_pandas(self).join(frame)
+        frames = [StateSummary.to_pandas(observed)]
+        if self.observation_mean.shape[1:] == (len(self.series_names),):
+            # Programs may read these columns by their numbers, so both kinds are there.
+            frames.append(
+                StateSummary.to_pandas(
+                    dataclasses.replace(observed, _names=Names(self.series_names))
+                )
+            )
+        return StateSummary.to_pandas(self).join([f.add_prefix("observation_") for f in frames])
 
 
 class Future(eqx.Module):
@@ -90,6 +101,7 @@ def forecast(
     future_times: Any = None,
     n_draws: int = 4096,
     quantiles: Any = (0.05, 0.5, 0.95),
+    posterior: Any = None,
 ) -> Forecast:
     """Draw the states and observations of the steps after the data.
 
@@ -99,9 +111,12 @@ def forecast(
     Args:
         horizon: how many steps ahead.
         future_inputs: covariates with one row for each of those steps, if the data had any.
+            A frame's columns are matched by name, and its rows by date.
         future_times: their times, if the data had `times`.
         n_draws: how many paths to draw. All summaries are of these.
         quantiles: levels between 0 and 1.
+        posterior: a result of `sample_posterior`. The paths then come from 200 of its draws, so
+            they include the parameters' uncertainty. It needs the data, and not a state.
     """
     check_count("horizon", horizon)
     check_count("n_draws", n_draws)
@@ -110,15 +125,25 @@ def forecast(
     if isinstance(source, OnlineState):
         if any(given is not None for given in (y, method, inputs, times)):
             raise TypeError("A state has its data and method already. Call `update` with new rows.")
-        model, clock = source.model, source.clock
+        if posterior is not None:
+            raise TypeError(
+                "A state holds one value of the parameters. Pass the model and the data."
+            )
+        model, clock, columns = source.model, source.clock, source._columns
+        past, names = Past.of_state(source), columns.y
     else:
         if y is None:
             raise TypeError("forecast needs data, forecast(model, y, ...), or an online state.")
         refuse_panel(y, "forecast")
         model, series = read_call(model, y, method, inputs, times)
-        if (inputs is None) != (future_inputs is None):
+        columns = Columns().learned(None, inputs := own_inputs(model, inputs))
+        past, names = Past.of_index(read_index(y)), series_names(y)
+        if (inputs is None) != (own_inputs(model, future_inputs, "future_inputs") is None):
             raise ValueError(f"Give `inputs` and {horizon} rows of `future_inputs`, or neither.")
         clock = Clock.after(len(series.y), Span.of(times))
+    future_inputs = own_inputs(model, future_inputs, "future_inputs")
+    future_inputs = columns.matched_inputs(future_inputs, "future_inputs")
+    index, future_inputs = dated_future(past, future_inputs, future_times, horizon)
     future = _read_future(model, horizon, future_inputs, future_times, n_draws, quantiles)
     clock.check(future.span, model.allows_tied_times, "future_times")
     if isinstance(source, OnlineState):
@@ -126,10 +151,16 @@ def forecast(
             row = take(future.steps.inputs, 0)
             source = start(model, source.method, key=source.key, inputs=row)
         result, series = _from_state(source, future, key, has_begun(source))
-    else:
+    elif posterior is None:
         result = _from_data(model, series, method, clock, future, key)
+    else:
+        draws = posterior_draws(posterior, model, n_draws)
+        each = dataclasses.replace(future, n_draws=-(-n_draws // count(draws)), levels=())
+        result = _mixed(
+            over_draws(_at_draw, draws, key, (model, series, method, clock, each)), future
+        )
     report(result.status, model, series)
-    return result.with_index(_future_index(read_index(y), future_times, horizon))
+    return named(result, model, index, names)
 
 
 def _read_future(
@@ -144,33 +175,26 @@ def _read_future(
     return Future(steps, Span.of(times), int(n_draws), read_levels(quantiles))
 
 
-def _future_index(index: Any, times: Any, horizon: int) -> Any:
-    """The dates given, or else the data's index continued, where it is regular."""
-    if index is None and not hasattr(times, "inferred_type"):
-        return None
-    import pandas as pd
-
-    if (
-        times is not None
-        and not is_traced(times)
-        and microseconds(np.asarray(times)[0]) is not None
-    ):
-        return pd.Index(times)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1], periods=horizon + 1)[1:]
-    if isinstance(index, pd.DatetimeIndex) and (spacing := index.freq or index.inferred_freq):
-        return pd.date_range(index[-1], periods=horizon + 1, freq=spacing)[1:]
-    if index is not None and index.inferred_type == "integer" and len(set(np.diff(index))) == 1:
-        return pd.Index(index[-1] + (index[1] - index[0]) * np.arange(1, horizon + 1))
-    return None
-
-
 @eqx.filter_jit
 def _from_data(
     model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
 ) -> Forecast:
     data, past = filter_in_full(model, series, method, key)
     return _extend(model, past, data.y_with_gaps[-1], clock, future, key, moved=False)
+
+
+def _at_draw(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> Forecast:
+    (values, key), (model, series, method, clock, future) = draw, shared
+    return _from_data(with_values(model, values), series, method, clock, future, key)
+
+
+@eqx.filter_jit
+def _mixed(forecasts: Forecast, future: Future) -> Forecast:
+    drawn = pooled(Simulation(forecasts.states, forecasts.observations), future.n_draws)
+    status = overall_status(forecasts.status)
+    return _summarised(
+        drawn, future, status.settle(forecasts.log_likelihood.mean()), status, forecasts._method
+    )
 
 
 @eqx.filter_jit
@@ -218,6 +242,15 @@ def _extend(
     for problem, code in _faults(model, drawn, last, steps, clock.accepts(future.span)):
         own = Status.when(problem.any(), code, steps.index[jnp.argmax(problem)])
         status = status.merge(own)
+    if "unresolved" in past.details:
+        status = status.merge(Status.when(past.details["unresolved"][-1].any(), Code.STILL_DIFFUSE))
+    return _summarised(drawn, future, past.log_likelihood, status, past._method)
+
+
+def _summarised(
+    drawn: Simulation, future: Future, log_likelihood: Array, status: Status, method: str
+) -> Forecast:
+    n = future.n_draws
 
     def summary(points: PyTree) -> dict[str, Any]:
         request = FilterRequest(future.levels)
@@ -228,9 +261,7 @@ def _extend(
     fields |= {"states": drawn.states, "observations": drawn.observations}
     fields |= {f"observation_{name}": value for name, value in summary(drawn.observations).items()}
     fields = map_floats(lambda leaf: jnp.where(status.failed, jnp.nan, leaf), fields)
-    return Forecast(
-        past.log_likelihood, status, levels=future.levels, _method=past._method, **fields
-    )
+    return Forecast(log_likelihood, status, levels=future.levels, _method=method, **fields)
 
 
 def _faults(

@@ -35,7 +35,8 @@ def pit(
 
     Each value is the randomised rank of the observation among `n_draws` predicted ones. If the
     model and the filter are right, a component's values are independent and uniform on (0, 1), for
-    counts too. They are NaN where the observation is missing, and everywhere if the filter fails.
+    counts too. They are NaN where the observation is missing or a diffuse start has no prediction
+    for it, and everywhere if the filter fails.
 
     The other arguments are those of `filter`.
     """
@@ -71,4 +72,8 @@ def _ranks(
     values = rank(data[0], first=True)[None]
     if len(data) > 1:
         values = prepend(values[0], jax.lax.map(rank, data[1:]))
+    if "diffuse_rows" in past.details:
+        values = jax.vmap(lambda blank, row: jnp.where(blank, jnp.nan, row))(
+            past.details["diffuse_rows"], values
+        )
     return jnp.where(past.status.failed, jnp.nan, values), for_states_alone(past.status)

@@ -13,14 +13,17 @@ from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import check_parameters
 from smcjax.core.status import Status
+from smcjax.data.calendars import Calendar
 from smcjax.data.reading import Series, read_array, read_series
+from smcjax.data.tables import Columns
 from smcjax.laws.rows import Data, check_transition
 from smcjax.online.clock import Clock, Instant
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.lagged import FixedLag
 from smcjax.runtime.storage import named_leaves
-from smcjax.verbs.checks import prepare, read_call, read_key
+from smcjax.verbs.checks import check_method, prepare, read_key, read_model
 from smcjax.verbs.defaults import runs_online
+from smcjax.verbs.labels import declared, own_inputs
 from smcjax.verbs.simulation import observation_shape
 
 
@@ -42,12 +45,16 @@ class OnlineState(eqx.Module):
     clock: Clock
     # The total and its rounding error.
     total: Float[Array, "2"]
-    # The last date of a pandas index, or NaN.
+    # The last time in a pandas index, or NaN.
     last_label: Instant
     # These two are None until their shapes are known. The method's arrays are held by name, so
     # that a stored state can be read without tracing the model.
     previous_observation: Float[Array, "..."] | None = None
     carry: dict[str, Array] | None = None
+    # How many rows there were at `last_label`. Rows without an index may have followed.
+    _labelled_steps: Any = 0
+    _calendar: Calendar | None = eqx.field(static=True, default=None)
+    _columns: Columns = eqx.field(static=True, default=Columns())
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -77,7 +84,11 @@ def start(
         lag: also smooth. Each result's `lagged` is then the law of the state this many rows
             earlier, given all rows so far. It needs a particle method; by default `Bootstrap`.
     """
-    model, _ = read_call(model, [0.0], method, None, None)
+    model = read_model(model)._for_data(None)
+    check_method(method)
+    inputs = own_inputs(model, inputs)
+    if inputs is None and (names := declared(model, "input")):
+        inputs = jnp.ones(len(names))
     check_parameters(model)
     if method is not None and not runs_online(method):
         Method.filter_piece(method, model, None, key, FilterRequest(), None)  # type: ignore[arg-type]
@@ -86,7 +97,14 @@ def start(
     if key is not None or (method is not None and method.random):
         read_key(key, type(getattr(method, "method", method)).__name__)
     state = OnlineState(
-        model, method, key, Status.success(), Clock.zero(), jnp.zeros(2), jnp.full(3, jnp.nan)
+        model,
+        method,
+        key,
+        Status.success(),
+        Clock.zero(),
+        jnp.zeros(2),
+        jnp.full(3, jnp.nan),
+        _labelled_steps=Clock.zero().n_steps,
     )
     blank = read_series([0.0], with_time_axis(inputs), None)
     return dataclasses.replace(state, **_lay_out(model, method, key, blank))

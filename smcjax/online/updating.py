@@ -14,22 +14,28 @@ from jaxtyping import Array, Float
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.results import NOT_BY_STEP, FilterResult
-from smcjax.core.status import Code, Status
+from smcjax.core.status import Code, Status, doubt_data
 from smcjax.core.trees import detach_unless, is_traced, select, take
+from smcjax.data.calendars import Calendar
 from smcjax.data.reading import (
     LengthError,
     Series,
+    aligned_inputs,
     read_array,
     read_index,
     read_inputs,
     read_series,
 )
+from smcjax.data.tables import Columns, row_names, series_names, with_index
+from smcjax.data.timelines import DATED, index_of, instants, timeline
 from smcjax.laws.rows import Data
-from smcjax.online.clock import Span, as_instant, elapsed, microseconds
+from smcjax.online.clock import Span, as_instant, microseconds
 from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
 from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import guarded, prepare, read_request, report
+from smcjax.verbs.labels import named, own_inputs, own_y
+from smcjax.verbs.timing import doubt_times
 
 
 def update(
@@ -62,7 +68,14 @@ def update(
         )
     request = read_request(quantiles, expectation, particles)
     refuse_panel(y, "update")
-    if one_row := _is_one_row(state, y, inputs):
+    y = state._columns.matched_y(own_y(state.model, with_index(y)))
+    inputs = state._columns.matched_inputs(own_inputs(state.model, inputs))
+    one_row = _is_one_row(state, y, inputs)
+    columns = state._columns.learned(y, inputs, one_row=one_row)
+    names = series_names(y) if not one_row else columns.y
+    # One row of a frame has its date as its name.
+    dated = _date_of_row(y) if one_row else read_index(y)
+    if one_row:
         y, inputs = read_array(y, "y")[None], with_time_axis(inputs)
         if times is not None and np.ndim(times) == 0:
             count = microseconds(times)
@@ -70,10 +83,14 @@ def update(
     series = read_series(y, inputs, times, allow_ties=state.model.allows_tied_times)
     span, index = Span.of(times), read_index(y)
     state.clock.check(span, state.model.allows_tied_times)
-    state = _follow_labels(state, index)
-    state, result = advance(state, series, span, request, has_begun(state), one_row)
+    state = _follow_labels(state, dated)
+    doubt_times(state.model, series, times)
+    # The labels stay outside, so that learning them compiles nothing.
+    labels = {"_calendar": state._calendar, "_columns": columns}
+    bare = dataclasses.replace(state, _calendar=None, _columns=Columns())
+    bare, result = advance(bare, series, span, request, has_begun(state), one_row)
     report(result.status, state.model, series)
-    return state, result.with_index(index)
+    return dataclasses.replace(bare, **labels), named(result, state.model, index, names)  # type: ignore[arg-type]
 
 
 def has_begun(state: OnlineState) -> bool | None:
@@ -87,13 +104,14 @@ def has_begun(state: OnlineState) -> bool | None:
 
 def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
     """What could be read as either one row or several is read as several."""
-    y = read_array(y, "y")
+    index, y = None if row_names(y) else index_of(y), read_array(y, "y")
     if y.ndim == 0 or y.size <= 1:
         return y.ndim == 0
     if state.previous_observation is not None:
         return y.shape == state.previous_observation.shape
     try:
-        shape = traced_observation_shape(state.model, take(read_inputs(inputs, len(y)), 0))
+        rows = read_inputs(aligned_inputs(inputs, index) if index is not None else inputs, len(y))
+        shape = traced_observation_shape(state.model, take(rows, 0))
     except LengthError:
         shape = None
     if shape is None or np.prod(shape) != y[0].size:
@@ -101,16 +119,38 @@ def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
     return y.shape == shape
 
 
+def _date_of_row(y: Any) -> Any:
+    if not row_names(y) or microseconds(y.name) is None:
+        return None
+    import pandas as pd
+
+    return pd.Index([y.name])
+
+
 def _follow_labels(state: OnlineState, index: Any) -> OnlineState:
-    if index is None or microseconds(index[0]) is None:
+    if (line := timeline(index)) is None:
         return state
-    first, last = (as_instant(microseconds(index[row])) for row in (0, -1))
-    if not is_traced(state.last_label) and elapsed(np.asarray(state.last_label), first) <= 0:
-        raise ValueError(
+    times, last = instants(line), np.nan
+    if not is_traced(state.last_label):
+        last = float(np.asarray(state.last_label, float).sum())
+    calendar = Calendar.of(line, state._calendar, last)
+    same_kind = state._calendar is None or calendar is None or state._calendar.kind == calendar.kind
+    if times[0] <= last:
+        message = (
             f"The date index of `y` starts at {index[0]}, which is not after the last date that "
             "the filter has seen. Give new rows only."
         )
-    return dataclasses.replace(state, last_label=last)
+        if index.inferred_type in DATED:
+            raise ValueError(message)
+        # Pieces may each count their own times from the start, as row numbers do.
+        if same_kind and times[0] > 1:
+            doubt_data(message)
+    return dataclasses.replace(
+        state,
+        last_label=as_instant(times[-1]),
+        _labelled_steps=(state.n_steps + len(times)).astype(state.n_steps.dtype),
+        _calendar=calendar,
+    )
 
 
 @eqx.filter_jit
@@ -177,8 +217,8 @@ def _filter_piece(
         own_model, carry = detach_unless(wanted, (model, carry))
         result, carry = method.filter_piece(own_model, data, state.key, request, carry)
         # A weakly typed array would compile the next piece a second time.
-        named = {name: leaf.astype(leaf.dtype) for name, leaf in named_leaves(carry).items()}
-        return dataclasses.replace(result, details=result.details | {"carry": named})
+        by_name = {name: leaf.astype(leaf.dtype) for name, leaf in named_leaves(carry).items()}
+        return dataclasses.replace(result, details=result.details | {"carry": by_name})
 
     if begun is False:
         return run(None)
@@ -195,17 +235,17 @@ def _filter_piece(
     return select(fresh, if_any(fresh, None), if_any(~fresh, carry))
 
 
-def _unpack(named: dict[str, Array], layout: Any) -> Any:
+def _unpack(carry: dict[str, Array], layout: Any) -> Any:
     held, needed = (
         {name: leaf.shape for name, leaf in leaves.items()}
-        for leaves in (named, named_leaves(layout))
+        for leaves in (carry, named_leaves(layout))
     )
     if held != needed:
         raise ValueError(
             f"The state holds {held}, but its method now needs {needed}. Keep the model's state and"
             " the shapes of `inputs` the same throughout, and show `start` a row of `inputs`."
         )
-    return jax.tree.unflatten(jax.tree.structure(layout), [named[name] for name in needed])
+    return jax.tree.unflatten(jax.tree.structure(layout), [carry[name] for name in needed])
 
 
 def _add(total: Float[Array, "2"], term: Float[Array, ""]) -> Float[Array, "2"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 from smcjax.core.results import RowLabels
 from smcjax.core.trees import is_traced
 from smcjax.data.reading import Series, dates_as_days, read_array, read_series, reject_rows
+from smcjax.data.tables import Columns
 
 # A block is compiled on its own, so a new one has to save this many padded rows.
 _WORTH_A_BLOCK = 4096
@@ -70,6 +71,7 @@ class Panel(eqx.Module):
     series: GroupedSeries
     labels: tuple[Any, ...] = eqx.field(static=True)
     row_labels: RowLabels | None = eqx.field(static=True)
+    columns: Columns = eqx.field(static=True)
 
     def __init__(self, y: Any, groups: Any, *, inputs: Any = None, times: Any = None) -> None:
         # A long table repeats its dates, so its index is kept but not checked for order.
@@ -77,7 +79,8 @@ class Panel(eqx.Module):
         self.row_labels = RowLabels(y.index) if indexed else None
         if indexed:
             _check_aligned(y.index, {"groups": groups, "inputs": inputs, "times": times})
-        table = read_series(y.reset_index(drop=True) if indexed else y, inputs, None)
+        table = read_series(y, inputs, None, by_label=False)
+        self.columns = Columns().learned(y, inputs)
         self.labels, codes = _read_groups(groups, len(table.y))
         clock = None if times is None else _read_clock(times, len(codes))
         order = np.lexsort((codes,) if clock is None else (clock, codes))

@@ -10,8 +10,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
+
+from smcjax.runtime import lapack
 
 SMALL = 4
 Carry = TypeVar("Carry")
@@ -66,7 +67,7 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor; it holds NaN unless the matrix is positive definite."""
     n = len(matrix)
     if not 0 < n <= SMALL:
-        return jnp.linalg.cholesky(matrix)
+        return lapack.cholesky(matrix) if n else matrix
     columns = []
     for k in range(n):
         column = jnp.where(jnp.arange(n) >= k, matrix[:, k], 0) / jnp.sqrt(matrix[k, k])
@@ -98,7 +99,7 @@ def solve_lower(
     """`lower⁻¹ right`, or `lower⁻ᵀ right`."""
     n = len(lower)
     if not 0 < n <= SMALL:
-        return jax.scipy.linalg.solve_triangular(lower, right, lower=True, trans=int(transpose))
+        return lapack.solve_lower(lower, right, bool(transpose)) if right.size else right
     matrix = lower.T if transpose else lower
     solved: dict[int, Array] = {}
     for row in reversed(range(n)) if transpose else range(n):
@@ -139,5 +140,5 @@ def clip_to_semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Set negative eigenvalues to zero. The amount added is a constant to derivatives."""
     if len(matrix) == 1:
         return jnp.maximum(matrix, 0)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
+    values, vectors = lapack.constant_eigh(matrix)
     return matrix - matmul(vectors * jnp.minimum(values, 0)[None], vectors.T)

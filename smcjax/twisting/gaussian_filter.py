@@ -6,25 +6,22 @@ sees one row at a time soon has one value of it left, while a twisted run hardly
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
 from smcjax.core.status import note
-from smcjax.gaussian.chain import forward_moments
+from smcjax.gaussian.diffuse import filtered_offsets, marked
 from smcjax.gaussian.mode import Landscape
-from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.summaries import drawn_fields, exact_fields
 from smcjax.laws.restated import Restated, with_gaussian_laws
 from smcjax.laws.rows import Data
-from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
 from smcjax.twisting.twist import Twist
 
 APPROXIMATE = note(
-    "A part of the state has no noise, so the filtering laws are the twist's Gaussian "
-    "approximation. The log-likelihood is not affected."
+    "A part of the state has no noise or starts diffuse, so the filtering laws are the twist's "
+    "Gaussian approximation. The log-likelihood is not affected."
 )
 
 
@@ -34,10 +31,10 @@ def gaussian_filter(
     """The fields of a `FilterResult`, with n even draws for the particles of each row."""
     landscape = Landscape(with_gaussian_laws(model), data)
     links = landscape.expand(landscape.through(twist.centre)).links
-    curvature = jax.vmap(linalg.clip_to_semidefinite)(twist.sites.curvature)
-    offsets, covariances = forward_moments(links, Quadratic(twist.sites.slope, curvature))
+    offsets, covariances, unknown = filtered_offsets(landscape.start(), links, twist.sites)
     moments = twist.centre + offsets, covariances
     fields = drawn_fields(model, data, *moments, request, n, noise)
     if not isinstance(model, Restated) or model.entrywise:
         fields |= exact_fields(model, data, *moments, ())
+    fields = marked(fields, unknown, model, data, request)
     return fields | {"ess": jnp.full(len(data), n, float), "resampled": jnp.zeros(len(data), bool)}

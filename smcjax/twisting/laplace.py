@@ -39,6 +39,10 @@ class LaplaceTwisted(Twisted):
     expand_at: str = eqx.field(static=True, default="posterior")
     refine: bool = eqx.field(static=True, default=False)
 
+    @property
+    def _takes_diffuse(self) -> bool:  # type: ignore[override]
+        return not self.defensive and self.expand_at == "posterior"
+
     def __check_init__(self) -> None:
         check_choice("expand_at", self.expand_at, ("posterior", "observation"))
         if self.cautious and self.expand_at == "observation":

@@ -10,9 +10,11 @@ from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import all_finite, detach, detach_unless, select, zero_unless
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import marginals
+from smcjax.gaussian.diffuse import judge_start
 from smcjax.gaussian.mode import Landscape, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.restated import with_gaussian_laws
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
@@ -65,6 +67,8 @@ def fit_twist(
     landscape = Landscape(with_gaussian_laws(model), data)
     form, gaussian = landscape.form, structure(model, data).gaussian_states
     linear = gaussian and form.linear_states
+    # No particle can be drawn from a flat prior, so there is nothing to fall back on.
+    cautious = cautious and not n_diffuse(model, data[0].step)
     mode, converged = find_mode(landscape, max_iterations)
     simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
     refine = refine and not (simple and form.observation.linear_gaussian)
@@ -104,6 +108,7 @@ def fit_twist(
         status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))
         if cautious and not model.unimodal:
             active &= ~shape.not_concave.any()
+    status = status.merge(judge_start(landscape.start(), posterior, (converged | refined) & active))
     if cautious:
         active &= status.ok
         status = select(active, status, Status.when(True, Code.OK, note=UNTWISTED))

@@ -1,7 +1,7 @@
 """The twisted particle filter with a Laplace or NAIS twist."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -10,16 +10,18 @@ from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.results import FilterResult
+from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach, select
 from smcjax.data.options import check_count, check_number
 from smcjax.gaussian.mode import Landscape
 from smcjax.gaussian.quadratic import Quadratic, expand
+from smcjax.laws.diffuse import flat_constant, n_diffuse
 from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.collapse import for_states_alone, judge_diversity
+from smcjax.particle.loop import Recorder, Run
 from smcjax.particle.memory import check_history
 from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
 from smcjax.runtime.noise import Noise
@@ -74,6 +76,10 @@ class Twisted(ParticleMethod):
         return not self.defensive
 
     @property
+    def _takes_diffuse(self) -> bool:  # type: ignore[override]
+        return not self.defensive
+
+    @property
     def _label(self) -> str:
         fixed = self.defensive not in (0, "auto")
         return super()._label + (f" with defensive={self.defensive:g}" if fixed else "")
@@ -115,6 +121,15 @@ class Twisted(ParticleMethod):
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         model = self._restated(model, data)
         return self._plan(model, data, self.twist_for(model, data))
+
+    def run_plan(
+        self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
+    ) -> Run:
+        run, proposal = super().run_plan(plan, noise, record, **piece), cast(Any, plan.model)
+        constant = flat_constant(proposal.model, proposal.data_of(plan.rows)[0].step)
+        return run._replace(
+            estimate=Estimate(run.estimate.log_likelihood + constant, run.estimate.status)
+        )
 
     def _finding(self, model: Model, data: Data) -> Finding:
         """What the pilots of a run would find."""
@@ -161,33 +176,47 @@ class Twisted(ParticleMethod):
         noise, twist = Noise.from_key(key), self.twist_for(model, data)
         plan = self._plan(model, data, twist)
         twisted = self.run_plan(plan, noise, lambda _, chosen: chosen.ess)
-
-        sites, share = _exact_sites(model, data, twist.centre), None
-        if sites is None:
-            # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
-            sites, share = twist.sites, jnp.maximum(_share_of(plan), UNTWISTED_SHARE)
-        options = {"antithetic": self.antithetic, "searches": bool(self.defensive)}
-        plan = myopic_plan(model, data, twist.centre, sites, share, **options)
-        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
-        fields, status = run.records, for_states_alone(run.estimate.status)
-        if twist.centre.shape[1] > 1:
-            frozen = twist.active & ~status.failed & ~judge_diversity(model, data, run.visits).ok
-            fields = jax.lax.cond(
-                frozen,
-                lambda: gaussian_filter(
-                    model, data, twist, self.n_particles, noise.substream(4), request
-                ),
-                lambda: run.records,
-            )
-            status = select(frozen, Status.when(True, Code.OK, note=APPROXIMATE), status)
+        fields, status = self._filtering_laws(model, data, twist, _share_of(plan), noise, request)
+        details = fields.pop("details", {})
         status = twisted.estimate.status.merge(status)
         return FilterResult(
             status.settle(twisted.estimate.log_likelihood),
             status,
             levels=request.levels,
-            details={"twisted_ess": twisted.records, "twist_active": twist.active},
+            details=details | {"twisted_ess": twisted.records, "twist_active": twist.active},
             **fields,
         )
+
+    def _filtering_laws(
+        self,
+        model: Model,
+        data: Data,
+        twist: Twist,
+        own_share: Array,
+        noise: Noise,
+        request: FilterRequest,
+    ) -> tuple[dict[str, Any], Status]:
+        def approximate() -> dict[str, Any]:
+            return gaussian_filter(
+                model, data, twist, self.n_particles, noise.substream(4), request
+            )
+
+        approximated = Status.when(True, Code.OK, note=APPROXIMATE)
+        if n_diffuse(model, data[0].step):
+            return approximate(), approximated
+        sites, share = _exact_sites(model, data, twist.centre), None
+        if sites is None:
+            # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
+            sites, share = twist.sites, jnp.maximum(own_share, UNTWISTED_SHARE)
+        options = {"antithetic": self.antithetic, "searches": bool(self.defensive)}
+        plan = myopic_plan(model, data, twist.centre, sites, share, **options)
+        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
+        status = for_states_alone(run.estimate.status)
+        if twist.centre.shape[1] == 1:
+            return run.records, status
+        frozen = twist.active & ~status.failed & ~judge_diversity(model, data, run.visits).ok
+        fields = jax.lax.cond(frozen, approximate, lambda: run.records)
+        return fields, select(frozen, approximated, status)
 
     def continuous_form(self) -> "Twisted | None":
         return None if self.defensive else dataclasses.replace(self, ess_threshold=0.0)

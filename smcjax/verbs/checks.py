@@ -21,13 +21,16 @@ from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import is_traced, map_floats
 from smcjax.data.options import check_function
-from smcjax.data.reading import Series, read_index, read_series, reject_rows
+from smcjax.data.reading import Series, read_series, reject_rows
+from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.faults import find_faults
 from smcjax.laws.rows import Data, match
 from smcjax.panels.data import match_panel
-from smcjax.panels.method import EachGroup
+from smcjax.panels.method import EachGroup, innermost
 from smcjax.panels.table import GroupedSeries, Panel
 from smcjax.verbs.defaults import default_method
+from smcjax.verbs.labels import own_inputs, own_panel, own_y
+from smcjax.verbs.timing import doubt_times
 
 Result = TypeVar("Result", bound=Estimate)
 
@@ -56,26 +59,27 @@ def read_key(key: Any, user: str) -> Any:
 
 def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple[Model, Series]:
     model = read_model(model)
+    check_method(method)
+    series = read_data(model, y, inputs, times)
+    model = model._for_data(series)
+    doubt_times(model, series, times)
+    return model, series
+
+
+def read_data(model: Model, y: Any, inputs: Any, times: Any) -> Series:
+    if not isinstance(y, Panel):
+        y, inputs = own_y(model, y), own_inputs(model, inputs)
+        return read_series(y, inputs, times, allow_ties=model.allows_tied_times)
+    if inputs is not None or times is not None:
+        raise TypeError("A Panel holds its own covariates and times: Panel(..., inputs=, times=).")
+    return own_panel(model, y)
+
+
+def check_method(method: Any) -> None:
     if not isinstance(method, Method | None):
         raise TypeError(
             f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}."
         )
-    if not isinstance(y, Panel):
-        return model, read_series(y, inputs, times, allow_ties=model.allows_tied_times)
-    if inputs is not None or times is not None:
-        raise TypeError("A Panel holds its own covariates and times: Panel(..., inputs=, times=).")
-    return model, y.series
-
-
-def result_index(model: Model, y: Any) -> Any:
-    """The pandas index for the rows of a result, or None."""
-    if not isinstance(y, Panel):
-        return read_index(y)
-    if y.row_labels is None or not model.constant_state:
-        return y.row_labels and y.row_labels.index
-    import pandas as pd
-
-    return pd.Index(y.labels)
 
 
 def read_levels(quantiles: Any) -> tuple[float, ...]:
@@ -104,6 +108,12 @@ def prepare(
     data = match_any(model, series)
     if method is None:
         method = default_method(model, data, verb)
+    if n_diffuse(model, data[0].step) and not innermost(method)._takes_diffuse:
+        raise ValueError(
+            f"{method._label} cannot serve {type(model).__name__}: its start is diffuse, and no "
+            "particle can be drawn from a flat prior. Use method=None, Kalman, Laplace, Twisted or "
+            "GaussianImportance, or give the model a proper start, as Structural(initial_sd=...)."
+        )
     if method.random or key is not None:
         read_key(key, type(method).__name__)
     if isinstance(series, GroupedSeries) and not isinstance(method, EachGroup):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, cast
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.kalman import ExtendedKalman, Kalman
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.concavity import has_concave_observation
+from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.finite import finite_parts
 from smcjax.laws.restated import has_unknown_shape, in_linear_form, restated
 from smcjax.laws.rows import Data, is_simulated
@@ -32,6 +33,10 @@ _LOG_CONCAVE = (
 _BY_EVIDENCE = (
     "the state is real and its laws are smooth, but the posterior may have several modes, so pilot "
     "runs decide how many particles ignore the twist"
+)
+_DIFFUSE_STREAM = (
+    "the start is diffuse and no later row is known, which leaves no exact method. The results "
+    "are approximations; `filter` on the whole series is more accurate"
 )
 _NOTHING_KNOWN = (
     "no more precise method is known to be safe. Those need a state with few values, or real "
@@ -67,6 +72,10 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
         return Choice(Bootstrap(), "a law of the states can only be simulated")
     if in_linear_form(model, data):
         return Choice(Kalman(), "the model is linear Gaussian, or a transform of one")
+    if n_diffuse(model, step):
+        if verb == "update":
+            return Choice(ExtendedKalman(), _DIFFUSE_STREAM)
+        return Choice(Twisted(), "the start is diffuse, so particles must be steered by the data")
     if (finite := finite_parts(model, step)).whole and finite.size <= _MOST_STATES:
         return Choice(FiniteState(), f"the state has {finite.size} values")
     if as_switching(model, data):

@@ -8,10 +8,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
+from smcjax.core.parameters import with_values
 from smcjax.core.results import FilterResult, SmoothResult, StateSummary
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.data.reading import Series
+from smcjax.verbs.averaging import posterior_draws, smooth_over
 from smcjax.verbs.checks import (
     guarded,
     prepare,
@@ -20,8 +22,8 @@ from smcjax.verbs.checks import (
     read_levels,
     read_request,
     report,
-    result_index,
 )
+from smcjax.verbs.labels import labelled
 from smcjax.verbs.review import reviewed
 
 _DEFAULT_LAG = 20
@@ -95,7 +97,7 @@ def filter(
     result = compute("filter", model, series, method, key, request)
     result = reviewed(result, model, series, method, "filter")
     report(result.status, model, series)
-    return result.with_index(result_index(model, y))
+    return labelled(result, model, y)
 
 
 def smooth(
@@ -110,6 +112,7 @@ def smooth(
     n_paths: int | None = None,
     smoother: str = "backward",
     lag: int | None = None,
+    posterior: Any = None,
 ) -> SmoothResult:
     """The law of each state given all the observations.
 
@@ -123,6 +126,8 @@ def smooth(
             Without one, "backward" is "genealogy", with a caution if few ancestors are left.
         lag: for "fixed_lag", which it implies: how many later rows each state is given; by default
             20. Early steps keep their diversity, but miss what the rows after that would tell.
+        posterior: a result of `sample_posterior`. The states are then averaged over 200 of its
+            draws, so they include the parameters' uncertainty. `model` gives any fixed ones.
     """
     model, series = read_call(model, y, method, inputs, times)
     if n_paths is None:
@@ -136,7 +141,18 @@ def smooth(
     smoother, lag = (smoother, _DEFAULT_LAG) if lag is None else ("fixed_lag", lag)
     check_count("lag", lag, minimum=0)
     request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother, int(lag))
-    result = compute("smooth", model, series, method, key, request)
-    result = reviewed(result, model, series, method, "smooth")
+    if posterior is None:
+        result = compute("smooth", model, series, method, key, request)
+        result = reviewed(result, model, series, method, "smooth")
+    else:
+        key = read_key(key, "Averaging over a posterior")
+        result = smooth_over(
+            posterior_draws(posterior, model), _smooth_at, (model, series, method), key, request
+        )
     report(result.status, model, series)
-    return result.with_index(result_index(model, y))
+    return labelled(result, model, y)
+
+
+def _smooth_at(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> SmoothResult:
+    (values, key), (model, series, method, request) = draw, shared
+    return compute("smooth", with_values(model, values), series, method, key, request)

@@ -21,6 +21,7 @@ from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import detach, is_traced, select
 from smcjax.data.reading import Series
 from smcjax.diffusion.dynamics import Continuous
+from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.rows import match
 from smcjax.panels.table import GroupedSeries
 from smcjax.particle.scouts import Opinion, scout_size, send_scouts
@@ -78,7 +79,7 @@ def _review(
 ) -> Status:
     data = match(model, series)
     method = default_method(model, data, verb) if method is None else method
-    if not _can_learn(method, series):
+    if not _can_learn(method, series) or n_diffuse(model, data[0].step):
         return status
     wanted = wants_review(status, verb)
     own = jax.lax.stop_gradient(log_likelihood)

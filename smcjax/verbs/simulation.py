@@ -15,11 +15,12 @@ from smcjax.core.results import Simulation
 from smcjax.core.status import StatusWarning
 from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.data.options import check_count
-from smcjax.data.reading import read_inputs, read_times
+from smcjax.data.reading import aligned_inputs, read_inputs, read_times
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.rows import check_transition, observation_layout, widened
 from smcjax.verbs.checks import read_key, read_model
+from smcjax.verbs.labels import own_inputs
 
 # Shapes to try for a model that reads the previous observation before it has made one.
 _OBSERVATION_SHAPES = [(), *((size,) for size in range(1, 65))]
@@ -29,7 +30,8 @@ def simulate(
     model: Model, n_steps: int, *, key: PRNGKeyArray, inputs: Any = None, times: Any = None
 ) -> Simulation:
     """Draw states and observations for `n_steps` steps. `inputs` and `times` have a row each."""
-    model = read_model(model)
+    model = read_model(model)._for_data(None)
+    inputs = aligned_inputs(own_inputs(model, inputs), None)
     check_count("n_steps", n_steps)
     check_parameters(model)
     times, dt = read_times(times, n_steps, allow_ties=model.allows_tied_times)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -37,3 +38,29 @@ def test_rank_deficient_factors_have_right_values_and_derivatives(n):
     for truth, *ours in jax.jit(jax.jacrev(squares, has_aux=True))(0.3):
         for found in ours:
             np.testing.assert_allclose(found, truth, atol=1e-9)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_library_calls_are_never_batched_on_a_cpu_and_keep_their_derivatives(transpose):
+    def ours(matrix, right):
+        return linalg.solve_lower(linalg.cholesky(matrix), right, transpose=transpose)
+
+    def theirs(matrix, right):
+        return jax.scipy.linalg.solve_triangular(
+            jnp.linalg.cholesky(matrix), right, int(transpose), True
+        )
+
+    rng = np.random.default_rng(0)
+    roots, rights = rng.normal(size=(3, 6, 9)), rng.normal(size=(2, 6))
+
+    def batched(solve):
+        slopes = jax.value_and_grad(lambda *both: jnp.sin(solve(*both)).sum(), (0, 1))
+        return jax.jit(jax.vmap(jax.vmap(slopes, (None, 0)), (0, None)))
+
+    arguments = roots @ roots.mT, rights
+    jax.tree.map(np.testing.assert_allclose, batched(ours)(*arguments), batched(theirs)(*arguments))
+    calls = [
+        line for line in batched(ours).lower(*arguments).as_text().splitlines() if "@lapack" in line
+    ]
+    assert calls
+    assert not [line for line in calls if "3x6x6" in line]

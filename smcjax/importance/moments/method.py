@@ -28,6 +28,8 @@ from smcjax.importance.moments.proposals import (
     draw_student,
 )
 from smcjax.importance.moments.repairs import CHAIN_REPAIRS, repair_sites
+from smcjax.laws.diffuse import flat_constant
+from smcjax.laws.normal import Diffuse
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.resampling import categorical
@@ -41,6 +43,7 @@ from smcjax.twisting.twisted import Twisted
 _MOST_DENSE = 64
 # An effective sample size under both of these draws a caution.
 _FEW_PATHS, _FEW_SHARE = 10, 0.05
+_OF_THE_START = ("unresolved", "diffuse_rows")
 
 
 class _Sample(NamedTuple):
@@ -62,6 +65,7 @@ class PathImportance(Method):
 
     unbiased: ClassVar[bool] = True
     _one_mode: ClassVar[bool] = True
+    _takes_diffuse: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_count("n_particles", self.n_particles)
@@ -74,6 +78,9 @@ class PathImportance(Method):
     @abc.abstractmethod
     def guarantee(self) -> float | None:
         """The order up to which the proposal meets the moment condition by construction."""
+
+    def _keeps_guarantee(self, centre: Centre) -> bool:
+        return self.guarantee() is not None
 
     def continuous_form(self) -> Self:
         return self
@@ -91,7 +98,8 @@ class PathImportance(Method):
             result,
             log_likelihood=status.settle(sample.estimate.log_likelihood),
             status=status,
-            details=sample.details,
+            details=sample.details
+            | {k: v for k, v in result.details.items() if k in _OF_THE_START},
         )
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
@@ -138,7 +146,8 @@ class PathImportance(Method):
         paths, log_proposal, n_heavy = self.draw(centre, -(-self.n_particles // copies), noise)
         log_weights = paths.log_target - jnp.tile(log_proposal, copies)
         weights, log_total = normalise(log_weights)
-        value = paths.log_scale + log_total - math.log(len(weights))
+        log_scale = paths.log_scale + flat_constant(model, data[0].step)
+        value = log_scale + log_total - math.log(len(weights))
         status = paths.status.merge(twist.status)
         status = status.merge(Status.when(~status.failed & ~(value < jnp.inf), Code.NOT_A_NUMBER))
         ess, error = precision_of(log_weights, copies, n_heavy)
@@ -153,10 +162,10 @@ class PathImportance(Method):
         # The approximation of a linear Gaussian model is exact, so its weights are constant.
         plain |= form.linear_gaussian & twist.active
         details = {
-            "log_weights": paths.log_scale + log_weights,
+            "log_weights": log_scale + log_weights,
             "ess": ess,
             "standard_error": error,
-            "moments": MomentCheck(plain | (self.guarantee() is not None), bounded, order),
+            "moments": MomentCheck(plain | self._keeps_guarantee(centre), bounded, order),
             "plain_moments": MomentCheck(plain, bounded, order),
         }
         estimate = Estimate(status.settle(value), status)
@@ -200,8 +209,17 @@ class GaussianImportance(PathImportance):
     def guarantee(self) -> float | None:
         return self.moments
 
+    def _keeps_guarantee(self, centre: Centre) -> bool:
+        # No Gaussian has tails as heavy as a flat prior's.
+        return self.moments is not None and not isinstance(centre.landscape.start(), Diffuse)
+
     def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
-        if self.moments is None or self.moments == 1 or centre.landscape.form.linear_gaussian:
+        if (
+            self.moments is None
+            or not self._keeps_guarantee(centre)
+            or self.moments == 1
+            or centre.landscape.form.linear_gaussian
+        ):
             return draw_plain(centre, m, self.antithetic, noise)
         counts = (max(1, round(self.heavy_share * m)), m, self.antithetic)
         short = self.repair is None and centre.noise_size <= _MOST_DENSE

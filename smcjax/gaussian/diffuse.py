@@ -1,0 +1,140 @@
+"""What a diffuse start asks of the Gaussian chain and of results."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from smcjax.core.method import FilterRequest
+from smcjax.core.model import Model
+from smcjax.core.status import Code, Status, note
+from smcjax.core.trees import prepend
+from smcjax.gaussian import square_root
+from smcjax.gaussian.chain import Link, Posterior, Staged, forward_moments, scan_forward
+from smcjax.gaussian.quadratic import Quadratic
+from smcjax.gaussian.square_root import Belief, Linearised, through
+from smcjax.laws.normal import Diffuse
+from smcjax.laws.restated import Restated
+from smcjax.laws.rows import Data, example_state
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+
+# The wide Gaussian is flat to 1e-6 if the posterior is this many times narrower.
+_NARROWER = 1e3
+_UNDETERMINED = note(
+    "The start is diffuse, so the data alone must determine it. Look for too few rows, a covariate "
+    "that is constant or a combination of others, or a season without a single count."
+)
+
+
+class Unknown(NamedTuple):
+    """What a filter could not yet know.
+
+    Attributes:
+        entries: those of each row's state that are still diffuse.
+        rows: those whose observation went to determine the start, and so had no prediction.
+    """
+
+    entries: Bool[Array, "time d"]
+    rows: Bool[Array, " time"]
+
+    @staticmethod
+    def of(beliefs: Belief, before: Belief | None = None) -> "Unknown | None":
+        """None unless the start is diffuse. `before` is the belief that the rows go on from."""
+        d, width = beliefs.factor.shape[1:]
+        if width == d:
+            return None
+        left = (beliefs.factor[:, :, d:] != 0).any(axis=1).sum(axis=1)
+        at_first = width - d if before is None else (before.factor[:, d:] != 0).any(axis=0).sum()
+        return Unknown(beliefs.unresolved, left < prepend(at_first, left[:-1]))
+
+    def status(self) -> Status:
+        return Status.when(self.entries[-1].any(), Code.STILL_DIFFUSE)
+
+
+def marked(
+    fields: dict[str, Any],
+    unknown: Unknown | None,
+    model: Model,
+    data: Data,
+    request: FilterRequest,
+) -> dict[str, Any]:
+    """The fields of a result, with an infinite variance for what is still diffuse."""
+    if unknown is None:
+        return fields
+    fields = fields | {"details": {"unresolved": unknown.entries, "diffuse_rows": unknown.rows}}
+    # The finite part is the right law of whatever the data have determined, so draws come from it.
+    if request._whole_law:
+        return fields
+
+    def blank_rows(leaf: Array) -> Array:
+        return jnp.where(
+            unknown.entries.any(axis=1).reshape(-1, *[1] * (leaf.ndim - 1)), jnp.nan, leaf
+        )
+
+    drawn = ["expectation", "particles"]
+    if isinstance(model, Restated) and model.moves_states:
+        drawn += ["mean", "variance", "quantiles"]
+    else:
+        entries = unknown.entries.reshape(-1, *example_state(model, data[0].step).shape)
+        fields["variance"] = jnp.where(entries, jnp.inf, fields["variance"])
+        if request.levels:
+            ends = np.where(np.array(request.levels) < 0.5, -np.inf, np.inf)
+            ends = ends.reshape(1, -1, *[1] * (entries.ndim - 1))
+            fields["quantiles"] = jnp.where(entries[:, None], ends, fields["quantiles"])
+    if "covariance" in fields:
+        fields["covariance"] = jnp.where(
+            jax.vmap(jnp.diag)(unknown.entries), jnp.inf, fields["covariance"]
+        )
+    return fields | {
+        name: jax.tree.map(blank_rows, fields[name]) for name in drawn if name in fields
+    }
+
+
+def filtered_offsets(
+    start: Any, links: Staged[Link], sites: Quadratic
+) -> tuple[Float[Array, "time d"], Float[Array, "time d d"], Unknown | None]:
+    """The moments of each offset given the sites up to its step, which need not be concave.
+
+    A filter works with variances, and would lose all its digits to the wide Gaussian. So under a
+    diffuse `start` each site goes through the exact filter, as an observation with unit noise.
+    """
+    if not isinstance(start, Diffuse):
+        curvature = jax.vmap(linalg.clip_to_semidefinite)(sites.curvature)
+        return *forward_moments(links, Quadratic(sites.slope, curvature)), None
+
+    def step(belief: Belief | None, link: Link, site: Quadratic) -> tuple[Belief, Belief]:
+        if belief is None:
+            state = square_root.opening(start)._replace(mean=link.offset)
+        else:
+            mean = link.offset + matmul(link.matrix, belief.mean)
+            state = Linearised(mean, through(link.matrix, belief), link.factor)
+        belief, root = square_root.predict(state)[0], linalg.semidefinite_cholesky(site.curvature)
+        # Rounding in a site must not pass for a second look at the diffuse entries.
+        least = jnp.finfo(root.dtype).eps ** 0.5 * linalg.diagonal(site.curvature)
+        root = jnp.where((linalg.diagonal(root) ** 2 > least)[None], root, 0)
+        solvable, null = linalg.fill_null_pivots(root)
+        row = Data(linalg.solve_lower(solvable, site.slope), ~null, None)  # type: ignore[arg-type]
+        seen = Linearised(matmul(belief.mean, root), through(root.T, belief), jnp.eye(len(root)))
+        belief = square_root.update(belief, seen, row)[0]
+        return belief, belief
+
+    beliefs = scan_forward(step, None, links, Staged.split(sites)).join()
+    return beliefs.mean, jax.vmap(lambda belief: belief.covariance)(beliefs), Unknown.of(beliefs)
+
+
+def judge_start(start: Any, posterior: Posterior, converged: Bool[Array, ""]) -> Status:
+    """A failure unless the posterior is far narrower than the wide Gaussian, in every direction."""
+    if not isinstance(start, Diffuse):
+        return Status.success()
+    first, flat = posterior.feedback.first, np.flatnonzero(start.flat)
+    pivots, sizes = (
+        linalg.diagonal(first.tilt.root)[flat],
+        jnp.abs(first.tilt.root[flat]).max(axis=1),
+    )
+    # Where covariates are collinear, a pivot is what rounding has left.
+    firm = pivots > jnp.maximum(_NARROWER, 8 * jnp.finfo(sizes.dtype).eps ** 0.5 * sizes)
+    determined = converged & firm.all() & (jnp.abs(first.shift[flat]) < 1 / _NARROWER).all()
+    return Status.when(~determined, Code.NO_MODE, note=_UNDETERMINED)

@@ -1,0 +1,98 @@
+"""The labels of a forecast: its dates, and the rows of `future_inputs` that belong to them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smcjax.core.status import doubt_data
+from smcjax.core.trees import is_traced
+from smcjax.data.calendars import Calendar
+from smcjax.data.tables import with_index
+from smcjax.data.timelines import DATED, index_of, instants, rows_at, timeline
+from smcjax.online.clock import microseconds
+from smcjax.online.state import OnlineState
+
+
+class Past(NamedTuple):
+    """Where the data's index ended, and how many rows without one have followed."""
+
+    calendar: Calendar | None = None
+    last: float = np.nan
+    n_since: int = 0
+    # False for an index that may be mere row numbers.
+    is_time: bool = True
+
+    @staticmethod
+    def of_index(index: Any) -> "Past":
+        line = timeline(index)
+        numbered = line is None and index is not None and index.inferred_type == "integer"
+        if (line := index if numbered else line) is None:
+            return Past()
+        return Past(Calendar.of(line), instants(line)[-1], 0, not numbered)
+
+    @staticmethod
+    def of_state(state: OnlineState) -> "Past":
+        if state._calendar is None or is_traced((state.last_label, state.n_steps)):
+            return Past()
+        last = float(np.asarray(state.last_label, float).sum())
+        return Past(state._calendar, last, int(state.n_steps - state._labelled_steps))
+
+
+def dated_future(past: Past, inputs: Any, times: Any, horizon: int) -> tuple[Any, Any]:
+    """The index of the forecast or None, and the covariates for its rows."""
+    index = past.calendar and past.calendar.after(past.last, horizon, past.n_since)
+    given = (
+        times is not None
+        and not is_traced(times)
+        and microseconds(np.asarray(times)[0]) is not None
+    )
+    if given and (past.calendar or hasattr(times, "inferred_type")):
+        import pandas as pd
+
+        index = pd.Index(times)
+    expected = index if given or past.is_time else None
+    found = []
+
+    def match(path: Any, table: Any) -> Any:
+        table = with_index(table)
+        if (line := timeline(index_of(table))) is None:
+            return table
+        table = _future_rows(
+            table, line, expected, past, "future_inputs" + jax.tree_util.keystr(path)
+        )
+        found.append(timeline(table.index))
+        return table
+
+    inputs = jax.tree_util.tree_map_with_path(match, inputs)
+    usable = [line for line in found if line is not None and len(line) == horizon]
+    return usable[0] if index is None and usable else index, inputs
+
+
+def _future_rows(table: Any, line: Any, expected: Any, past: Past, argument: str) -> Any:
+    dated, times = line.inferred_type in DATED, instants(line)
+    comparable = expected is not None and dated == (expected.inferred_type in DATED)
+    if comparable and (rows := rows_at(line, expected)) is not None:
+        return table.iloc[rows]
+    if (np.diff(times) < 0).any():
+        if not dated:
+            doubt_data(f"`{argument}` is not oldest first, but its rows are taken as they come.")
+            return table
+        table = table.iloc[np.argsort(times, stable=True)]
+    same_kind = (
+        past.calendar and past.is_time and dated == (past.calendar.kind in ("dates", "periods"))
+    )
+    if same_kind and times.min() <= past.last:
+        doubt_data(
+            f"`{argument}` starts at {table.index[0]}, which is not after the end of the data, but "
+            "its rows are taken as the future. Give the rows of the forecast's dates."
+        )
+    elif comparable and len(times) == len(expected):
+        # A month may be dated by its first day in one table, and by its last in another.
+        gaps = np.diff(np.append(past.last, instants(expected)))
+        if np.abs(np.sort(times) - instants(expected)).max() >= np.nanmax(np.append(gaps, 0)):
+            doubt_data(
+                f"`{argument}` starts at {table.index[0]} and the forecast at {expected[0]}, but "
+                "its rows are taken as the forecast's. Give the rows of those dates."
+            )
+    return table

@@ -1,0 +1,176 @@
+"""`predictions`: the law of each observation given the earlier ones."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smcjax.core.method import Method
+from smcjax.core.model import Model
+from smcjax.core.results import Estimate, RowLabels
+from smcjax.core.status import Code, Status, note
+from smcjax.core.trees import prepend, select, take, without_derivative
+from smcjax.data.options import check_count
+from smcjax.data.reading import Series, read_index
+from smcjax.data.tables import series_names
+from smcjax.gaussian.kalman import ExtendedKalman, Kalman
+from smcjax.laws.moments import moments
+from smcjax.laws.rows import Data
+from smcjax.laws.structure import structure
+from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
+from smcjax.particle.collapse import for_states_alone
+from smcjax.runtime.weighted import effective_sample_size, normalise
+from smcjax.verbs.checks import guarded, prepare, read_call, read_key, report
+from smcjax.verbs.labels import declared
+from smcjax.verbs.simulation import emit
+
+_FEWEST = 3.0
+_FEW_DRAWS = note(
+    "Here it is the draws behind that row's `log_density` that are few. Raise `n_draws`."
+)
+
+
+class Predictions(Estimate):
+    """One-step predictions. Those that a diffuse start leaves undefined are NaN.
+
+    Attributes:
+        mean: of each observation given the earlier rows, shaped like the data.
+        variance: of each component, likewise.
+        log_density: of each row under its prediction; NaN if the row is missing.
+        residuals: (y - mean) / √variance. Under the right model they are uncorrelated, with a
+            mean of 0 and a variance of 1.
+        series_names: those of the data's columns, if they had any.
+        method: the filter, in words.
+    """
+
+    mean: Float[Array, "time ..."]
+    variance: Float[Array, "time ..."]
+    log_density: Float[Array, " time"]
+    residuals: Float[Array, "time ..."]
+    method: str = eqx.field(static=True, default="")
+    series_names: tuple[str, ...] = eqx.field(static=True, default=())
+    labels: RowLabels | None = eqx.field(static=True, default=None)
+
+    @property
+    def index(self) -> Any:
+        """The pandas index of the data, or None."""
+        return None if self.labels is None else self.labels.index
+
+    def to_pandas(self) -> Any:
+        """All four as a data frame with the data's index."""
+        import pandas as pd
+
+        columns = {}
+        for label in ("mean", "variance", "residuals"):
+            table = np.asarray(getattr(self, label)).reshape(len(self.mean), -1)
+            names = self.series_names or range(table.shape[1])
+            for name, column in zip(names, table.T, strict=True):
+                columns[f"{label}[{name}]" if table.shape[1] > 1 else label] = column
+        return pd.DataFrame(columns | {"log_density": np.asarray(self.log_density)}, self.index)
+
+
+def predictions(
+    model: Model,
+    y: Any,
+    method: Method | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    inputs: Any = None,
+    times: Any = None,
+    n_draws: int = 4096,
+) -> Predictions:
+    """Each observation's one-step prediction, its log density, and its standardised residual.
+
+    A Kalman filter gives them by formula, and needs no key. With any other method they come from
+    states that are drawn from the previous row's filtering law and moved on.
+
+    The first arguments are those of `log_likelihood`.
+
+    Args:
+        n_draws: how many such states to draw for each row.
+
+    Example:
+        `smcjax.plot.diagnostics(smcjax.predictions(fitted.model, y, key=key))`
+    """
+    refuse_panel(y, "predictions")
+    model, series = read_call(model, y, method, inputs, times)
+    check_count("n_draws", n_draws)
+    result = _predict(model, series, method, key, int(n_draws))
+    report(result.status, model, series)
+    index, names = read_index(y), declared(model, "observation") or series_names(y)
+    labels = None if index is None else RowLabels(index)
+    return dataclasses.replace(result, series_names=names, labels=labels)
+
+
+@eqx.filter_jit
+def _predict(model: Model, series: Series, method: Method | None, key: Any, n: int) -> Predictions:
+    data, method = prepare(model, series, method, key, "filter")
+    transformed = isinstance(method, Kalman) and not structure(model, data).linear_gaussian
+
+    def compute(feasible: Model) -> Predictions:
+        if isinstance(method, ExtendedKalman) and not transformed:
+            estimate, (mean, variance, log_density) = method._one_step(feasible, data)
+        else:
+            found = _by_drawing(feasible, series, method, read_key(key, "predictions"), n)
+            estimate, (mean, variance, log_density) = found
+        counted = jax.vmap(lambda row: row.counted(feasible))(data[:])
+        residuals = jnp.where(counted, (data.y - mean) / jnp.sqrt(variance), jnp.nan)
+        log_density = jnp.where(counted.reshape(len(data), -1).any(axis=1), log_density, jnp.nan)
+        fields = (
+            jnp.where(estimate.status.failed, jnp.nan, leaf)
+            for leaf in (mean, variance, log_density, residuals)
+        )
+        return Predictions(estimate.log_likelihood, estimate.status, *fields, method=method._label)  # type: ignore[misc, arg-type]
+
+    return guarded(compute, model, data)
+
+
+def _by_drawing(
+    model: Model, series: Series, method: Method, key: PRNGKeyArray, n: int
+) -> tuple[Estimate, tuple[Array, ...]]:
+    model = without_derivative(model, "Only a Kalman filter's `predictions` have a gradient.")
+    data, past = filter_in_full(model, series, method, key)
+
+    def at(row: Data, first: bool = False) -> tuple[Array, ...]:
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 1), row.step.index))
+
+        def one(x: Any, key: Array) -> tuple[Array, ...]:
+            law = model.initial(row.step) if first else model.transition(x, row.step)
+            drawn = emit(model, law, row.step, key)
+            mean, variance = _moments_or_draw(
+                model.observation(drawn.states, row.step), drawn.observations
+            )
+            return mean, variance, row.log_density(model, drawn.states)
+
+        states = None if first else draw_filtered(past, row.step.index - 1, n, keys[0])
+        means, variances, fits = jax.vmap(one)(states, jax.random.split(keys[1], n))
+        weights, log_total = normalise(fits)
+        variance = variances.mean(axis=0) + means.var(axis=0)
+        return means.mean(axis=0), variance, log_total - jnp.log(n), effective_sample_size(weights)
+
+    found = take(at(data[0], first=True), None)
+    if len(data) > 1:
+        found = prepend(take(found, 0), jax.lax.map(at, data[1:]))
+    *fields, ess = found
+    if "diffuse_rows" in past.details:
+        # Nothing tells whether a missing row would have gone to determine the start.
+        missing = ~data.observed.reshape(len(data), -1).any(axis=1)
+        blank = past.details["diffuse_rows"] | (missing & past.details["unresolved"].any(axis=1))
+        fields, ess = jax.vmap(lambda b, row: select(b, jax.tree.map(lambda _: jnp.nan, row), row))(
+            blank, (fields, ess)
+        )
+    few = Status.first(ess < min(_FEWEST, n / 2), Code.WEIGHTS_COLLAPSED)
+    status = for_states_alone(past.status).merge(few.noting(~few.ok, _FEW_DRAWS))
+    return Estimate(past.log_likelihood, status), tuple(fields)
+
+
+def _moments_or_draw(law: Any, drawn: Array) -> tuple[Array, Array]:
+    try:
+        mean, factor = moments(law)
+    except (AttributeError, NotImplementedError):
+        return drawn.astype(float), jnp.zeros(drawn.shape)
+    return mean.reshape(drawn.shape), (factor**2).sum(axis=1).reshape(drawn.shape)

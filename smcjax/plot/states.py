@@ -1,0 +1,185 @@
+"""Pictures of states and observations over time."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from smcjax.core.results import FilterResult, Simulation, SmoothResult, StateSummary
+from smcjax.data.reading import read_array, read_index
+from smcjax.online import Forecast
+from smcjax.plot.canvas import (
+    DATA_STYLE,
+    data_positions,
+    expect,
+    new_axes,
+    one_component,
+    over_time,
+    positions,
+)
+
+
+def bands(
+    result: StateSummary,
+    y: Any = None,
+    *,
+    component: Any = None,
+    level: float = 0.9,
+    observations: bool | None = None,
+    times: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The mean and bands of a filtered, smoothed or forecast law, over the data and its dates.
+
+    Bands join the result's quantiles in pairs, from the outside in. A result without any gets the
+    Gaussian band of `level` from its variance.
+
+    Args:
+        y: data to draw as points. A forecast is drawn after them.
+        component: an entry's name or index, or a function that picks an array out of the state.
+            An index applies to `y` too, if that has as many columns.
+        observations: draw a forecast's observations, not its states; by default if `y` is given.
+        times: the horizontal position of each of the result's steps; by default its index.
+    """
+    expect(result, StateSummary, "filter, smooth or forecast")
+    ahead = isinstance(result, Forecast)
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie strictly between 0 and 1, got {level}.")
+    if observations and not ahead:
+        raise ValueError("Only a forecast holds the law of observations. Leave `observations` out.")
+    observed = ahead and (y is not None if observations is None else observations)
+    title = "observation" if observed else "state" if y is None else "state and data"
+    if isinstance(name := component, str):
+        component, title = _place(result, name, observed), name
+    elif observed and len(result.series_names) == 1:
+        title = result.series_names[0]
+    mean, variance, quantiles = (
+        getattr(result, "observation_" * observed + name)
+        for name in ("mean", "variance", "quantiles")
+    )
+    centre, ax = one_component(mean, component, 1), new_axes(ax)
+    past = None if y is None else data_positions(y)
+    x = positions(result.index if times is None else times, len(centre))
+    # The mean of an entry that is still diffuse is arbitrary.
+    centre = np.where(np.isinf(one_component(variance, component, 1)), np.nan, centre)
+    if past is not None and not ahead:
+        if len(past) != len(x):
+            raise ValueError(f"`y` has {len(past)} rows and the result has {len(x)} steps.")
+        past = x = past if times is None and result.index is None else x
+    elif past is not None and times is None and result.index is None:
+        past, x = np.arange(len(past)), len(past) + x
+    if y is not None:
+        values = np.asarray(read_array(y, "y"), float)
+        if not callable(component) and values.shape[1:] == mean.shape[1:]:
+            values = one_component(values, component, 1)
+        points = ax.plot(past, values.reshape(len(values), -1), zorder=3, **DATA_STYLE)
+        points[0].set_label("data")
+
+    kind = "forecast" if ahead else "smoothed" if isinstance(result, SmoothResult) else "filtered"
+    marker = "o" if len(x) == 1 else None
+    (line,) = ax.plot(x, centre, color=color, marker=marker, label=label or f"{kind} mean")
+    if len(result.levels) > 1:
+        order, values = np.argsort(result.levels), one_component(quantiles, component, 2)
+        pairs = list(zip(order, order[::-1], strict=True))[: len(order) // 2]
+        spans = [
+            (values[:, a], values[:, b], f"{100 * result.levels[a]:g}–{100 * result.levels[b]:g}%")
+            for a, b in pairs
+        ]
+    else:
+        half = NormalDist().inv_cdf(0.5 + level / 2) * np.sqrt(
+            one_component(variance, component, 1)
+        )
+        spans = [(centre - half, centre + half, f"{100 * level:g}% (Gaussian)")]
+    for depth, (lower, upper, name) in enumerate(spans):
+        style = {
+            "color": line.get_color(),
+            "alpha": 0.2 + 0.1 * depth,
+            "linewidth": 3 * bool(marker),
+        }
+        ax.fill_between(x, lower, upper, label=name, **style)
+    ax.set_ylabel(title)
+    return over_time(ax, x, times is None and result.index is None)
+
+
+def _place(result: StateSummary, name: str, observed: bool) -> Any:
+    if observed and name not in result.series_names:
+        raise ValueError(
+            f"`component` is {name!r}, but the series are {list(result.series_names)}."
+        )
+    if observed:
+        return result.series_names.index(name)
+    return (lambda state: state[name]) if isinstance(result.mean, dict) else result._place(name)
+
+
+def components(
+    result: StateSummary, *, names: Sequence[str] | None = None, level: float = 0.9, ax: Any = None
+) -> Any:
+    """The bands of each named part of the state, one above another.
+
+    Args:
+        result: from `filter`, `smooth` or `forecast`, of a model whose states have names.
+        names: those to show; by default each component of a structural model, or else all.
+        level: as for `bands`.
+        ax: one for each name.
+    """
+    expect(result, StateSummary, "filter, smooth or forecast")
+    every = result._names.shown or (list(result.mean) if isinstance(result.mean, dict) else ())
+    shown = every if names is None else [names] if isinstance(names, str) else names
+    if not shown:
+        raise ValueError("The states have no names. Give the model `state_names`, or use `bands`.")
+    size = (8, 0.6 + 1.7 * len(shown))
+    ax = np.ravel(new_axes(ax, len(shown), figsize=size, sharex=True, squeeze=False))
+    if len(ax) != len(shown):
+        raise ValueError(f"`ax` must hold {len(shown)} axes, got {len(ax)}.")
+    for own, name in zip(ax, shown, strict=True):
+        bands(result, component=name, level=level, observations=False, ax=own)
+        if own is not ax[0]:
+            own.get_legend().remove()
+    return ax
+
+
+def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
+    """The effective sample size, with a mark at each step that was entered by resampling."""
+    expect(result, FilterResult, "filter")
+    if result.ess is None:
+        raise ValueError("This result has no effective sample size. Filter with a particle method.")
+    sizes, ax = one_component(result.ess, None, 1), new_axes(ax)
+    x = positions(result.index if times is None else times, len(sizes))
+    ax.plot(x, sizes, linewidth=1, label="ESS")
+    if result.resampled is not None and np.any(result.resampled):
+        marked = x[np.asarray(result.resampled)]
+        along_the_bottom = {"transform": ax.get_xaxis_transform(), "color": "C3"}
+        ax.plot(marked, np.full(len(marked), 0.03), "|", label="resampled", **along_the_bottom)
+    ax.set(ylabel="effective sample size", ylim=(0, None))
+    return over_time(ax, x, times is None and result.index is None)
+
+
+def simulations(
+    result: Simulation, y: Any = None, *, component: Any = None, times: Any = None, ax: Any = None
+) -> Any:
+    """Simulated observations as thin lines, with their median, over the data.
+
+    Args:
+        result: from `simulate` under `vmap`, with a leading axis of draws.
+        y: data to draw as points.
+        component: an index into a vector observation.
+        times: the horizontal position of each step; by default the index of `y`.
+    """
+    expect(result, Simulation, "simulate")
+    if result.observations.ndim < 2:
+        raise ValueError("Give many simulations: jax.vmap(lambda key: simulate(...))(keys).")
+    paths, ax = one_component(result.observations, component, 2), new_axes(ax)
+    index = read_index(y) if times is None else times
+    x, faint = positions(index, paths.shape[1]), min(max(5 / len(paths), 0.05), 0.6)
+    ax.plot(x, paths.T, color="C0", linewidth=0.7, alpha=faint)
+    ax.plot(x, np.median(paths, axis=0), color="C0", label=f"median of {len(paths)} simulations")
+    if y is not None:
+        values = one_component(np.asarray(read_array(y, "y"), float), component, 1)
+        if len(values) != len(x):
+            raise ValueError(f"`y` has {len(values)} rows and the simulations have {len(x)} steps.")
+        ax.plot(x, values, zorder=3, label="data", **(DATA_STYLE | {"markersize": 8}))
+    ax.set_ylabel("observation")
+    return over_time(ax, x, index is None)

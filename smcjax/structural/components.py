@@ -1,0 +1,266 @@
+"""The components of a structural model (Harvey, 1989).
+
+Each is a linear Gaussian block of the state. Apart from a regression's, its first entry is its
+contribution to the signal. A standard deviation that is left out gets a start from the data, and
+one that is 0 stays 0.
+"""
+
+import abc
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+from scipy.linalg import block_diag
+
+from smcjax.core.parameters import parameter
+from smcjax.data.options import check_count, check_number
+from smcjax.laws.stationary import stationary
+from smcjax.runtime import linalg
+from smcjax.structural.scales import Part, Zero, deviation
+
+_MOST_HARMONICS = 10
+
+
+class Block(NamedTuple):
+    """xₜ = matrix xₜ₋₁ + noise eₜ, from x₀ = start e₀, or from a flat prior if `start` is None."""
+
+    matrix: Any
+    noise: Any
+    start: Any = None
+
+
+class Component(Part):
+    @abc.abstractmethod
+    def block(self) -> Block: ...
+
+    @abc.abstractmethod
+    def states(self, name: str) -> list[str]:
+        """The names of its entries, for the `name` that the user gave it."""
+
+    def shown(self, name: str) -> list[str]:
+        """The entries that are worth a picture."""
+        return self.states(name)[:1]
+
+    def loading(self, row: Mapping[str, Array]) -> Any:
+        """What each entry adds to the signal."""
+        return np.eye(len(self.states("")))[0]
+
+
+def _driven(directions: np.ndarray, sd: Any) -> Any:
+    return directions[:, :0] if isinstance(sd, Zero) else directions * jnp.reshape(sd, (1, -1))
+
+
+def _rotation(angle: Any, xp: Any = np) -> Any:
+    return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
+
+
+class Level(Component):
+    """A random walk.
+
+    Args:
+        sd: of its steps. With 0 it is an intercept.
+    """
+
+    sd: Any = deviation()
+
+    def block(self) -> Block:
+        return Block(np.eye(1), _driven(np.eye(1), self.sd))
+
+    def states(self, name: str) -> list[str]:
+        return [name if "level" in name else f"{name}.level"]
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        return {"sd": 0.3 * change}
+
+
+class Trend(Component):
+    """A local linear trend: a random walk whose drift, the slope, is a random walk too.
+
+    Args:
+        level_sd: of the level's own steps. With 0 the trend is smooth.
+        slope_sd: of the slope's steps. With 0 the drift is constant.
+    """
+
+    level_sd: Any = deviation()
+    slope_sd: Any = deviation()
+
+    def block(self) -> Block:
+        level, slope = np.hsplit(np.eye(2), 2)
+        noise = jnp.hstack([_driven(level, self.level_sd), _driven(slope, self.slope_sd)])
+        return Block(np.array([[1.0, 1.0], [0.0, 1.0]]), noise)
+
+    def states(self, name: str) -> list[str]:
+        return [f"{name}.level", f"{name}.slope"]
+
+    def shown(self, name: str) -> list[str]:
+        return self.states(name)
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        return {"level_sd": 0.3 * change, "slope_sd": 0.02 * change}
+
+
+class Seasonal(Component):
+    """A pattern that repeats, and sums to about 0 over a period.
+
+    Args:
+        period: in rows. It need not be whole, such as 365.25.
+        sd: how fast the pattern changes: of its sum over a period, or of each harmonic's steps.
+        harmonics: how many waves make it up. By default a whole period has a dummy for each
+            season, and any other has as many waves as fit, but at most 10.
+    """
+
+    period: float = eqx.field(static=True, converter=float)
+    sd: Any = deviation()
+    harmonics: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_number("period", self.period, "finite and at least 2", lambda p: 2 <= p < math.inf)
+        if self.harmonics is not None:
+            check_count("harmonics", self.harmonics)
+            if 2 * self.harmonics > self.period:
+                raise ValueError(
+                    f"A period of {self.period:g} has at most {self.period // 2:g} `harmonics`."
+                )
+
+    @property
+    def _n_waves(self) -> int:
+        if self.harmonics is None and self.period % 1:
+            return min(int(self.period // 2), _MOST_HARMONICS)
+        return self.harmonics or 0
+
+    def block(self) -> Block:
+        size = len(self.states(""))
+        if not self._n_waves:
+            matrix = np.vstack([-np.ones(size), np.eye(size - 1, size)])
+            return Block(matrix, _driven(np.eye(size, 1), self.sd))
+        angles = 2 * np.pi * np.arange(1, self._n_waves + 1) / self.period
+        # The wave of two rows needs no second entry.
+        waves = block_diag(*map(_rotation, angles))[:size, :size]
+        # The first entry becomes the sum of the waves. That changes no volume, and no likelihood.
+        summed = np.eye(size)
+        summed[0, ::2] = 1
+        return Block(summed @ waves @ np.linalg.inv(summed), _driven(summed, self.sd))
+
+    def states(self, name: str) -> list[str]:
+        if not self._n_waves:
+            return [name, *(f"{name}.lag{k}" for k in range(1, int(self.period) - 1))]
+        waves = [f"{name}.{part}{k + 1}" for k in range(self._n_waves) for part in ("cos", "sin")]
+        return [name, *waves[1 : len(waves) - (2 * self._n_waves == self.period)]]
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        return {"sd": (0.02 if self._n_waves else 0.1) * change}
+
+
+class Cycle(Component):
+    """A wave whose phase and amplitude wander.
+
+    Args:
+        period: in rows, and above 2. It is a parameter, so `fit` estimates it unless it is `fixed`.
+        sd: of the steps of the wave and of its partner a quarter of a period away.
+        damping: the share of the amplitude that is left after a row, between 0 and 1. The cycle
+            then starts from its stationary law. By default it is not damped, and starts diffuse.
+    """
+
+    period: Float[Array, ""] = parameter(constraints.greater_than(2))
+    sd: Any = deviation()
+    damping: Float[Array, ""] | None = parameter(constraints.open_interval(0, 1), default=None)
+
+    def __check_init__(self) -> None:
+        if self.damping is not None and isinstance(self.sd, Zero):
+            raise ValueError("A damped Cycle with sd=0 is 0 throughout. Leave `damping` out.")
+
+    def block(self) -> Block:
+        turn, noise = _rotation(2 * jnp.pi / self.period, jnp), _driven(np.eye(2), self.sd)
+        if self.damping is None:
+            return Block(turn, noise)
+        return Block(self.damping * turn, noise, noise / jnp.sqrt(1 - self.damping**2))
+
+    def states(self, name: str) -> list[str]:
+        return [name, f"{name}.partner"]
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        return {"sd": 0.3 * change}
+
+
+class AR(Component):
+    """A stationary autoregression, from its stationary law.
+
+    Args:
+        coefficients: one for each lag. Or an integer, which is the order and leaves them to `fit`.
+        sd: of its innovations.
+    """
+
+    coefficients: Float[Array, " order"] = parameter(stationary)
+    sd: Any = deviation()
+
+    def __init__(self, coefficients: Any = 1, sd: Any = None) -> None:
+        if isinstance(coefficients, numbers.Integral):
+            check_count("The order of AR", coefficients)
+            coefficients = 0.5 * np.eye(int(coefficients))[0]
+        self.coefficients, self.sd = jnp.atleast_1d(jnp.asarray(coefficients, float)), sd
+
+    def __check_init__(self) -> None:
+        if isinstance(self.sd, Zero):
+            raise ValueError("An AR with sd=0 is 0 throughout. Leave it out.")
+
+    def block(self) -> Block:
+        order = len(self.coefficients)
+        matrix, first = jnp.vstack([self.coefficients, np.eye(order - 1, order)]), np.eye(order, 1)
+        unit = jnp.linalg.solve(jnp.eye(order**2) - jnp.kron(matrix, matrix), np.eye(order**2)[0])
+        return Block(matrix, first * self.sd, self.sd * linalg.cholesky(unit.reshape(order, order)))
+
+    def states(self, name: str) -> list[str]:
+        return [name, *(f"{name}.lag{k}" for k in range(1, len(self.coefficients)))]
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        return {"sd": 0.5 * change}
+
+
+def _as_names(names: str | Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+class Regression(Component):
+    """Covariates times coefficients. The coefficients are states, so `smooth` gives them.
+
+    Args:
+        names: columns of `inputs`.
+        sd: of each coefficient's steps, or of all of them. By default they are fixed; None lets
+            them drift, from a start that the data give.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True, converter=_as_names)
+    sd: Any = deviation(0.0)
+
+    def __check_init__(self) -> None:
+        if not self.names or len(set(self.names)) < len(self.names):
+            raise ValueError(f"Regression needs distinct names of columns, got {self.names}.")
+        if eqx.is_array(self.sd) and self.sd.shape not in ((), (len(self.names),)):
+            raise ValueError(f"`sd` needs one entry, or one for each of {self.names}.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names
+
+    def block(self) -> Block:
+        identity = np.eye(len(self.names))
+        return Block(identity, _driven(identity, self.sd))
+
+    def states(self, name: str) -> list[str]:
+        return [f"{name}.{column}" for column in self.names]
+
+    def shown(self, name: str) -> list[str]:
+        return self.states(name)
+
+    def loading(self, row: Mapping[str, Array]) -> Any:
+        return jnp.stack([row[name] for name in self.names])
+
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+        sizes = jnp.sqrt((self.loading(columns) ** 2).mean(axis=1))
+        return {"sd": 0.1 * change / jnp.where(sizes > 0, sizes, 1)}

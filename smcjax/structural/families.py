@@ -1,0 +1,162 @@
+"""How an observation follows from the signal, which is the sum of the components."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from smcjax.core.model import Law
+from smcjax.core.parameters import parameter
+from smcjax.data.options import check_count
+from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.structural.scales import Part, Zero, deviation, value_of
+
+Columns = Mapping[str, Array]
+
+
+class Family(Part):
+    @abc.abstractmethod
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law: ...
+
+    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+        """The data on the signal's scale, and their variance about it as far as that is known."""
+        return y, 0.0
+
+
+class Gaussian(Family):
+    """The signal plus normal noise.
+
+    Args:
+        sd: of the noise.
+    """
+
+    sd: Any = deviation()
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return dist.Normal(signal, value_of(self.sd), validate_args=False)
+
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+        return {"sd": 0.5 * change}
+
+
+class Student(Family):
+    """The signal plus Student's t noise, which allows for outliers.
+
+    Args:
+        sd: the noise's scale. Its standard deviation is √(df / (df - 2)) times that.
+        df: the degrees of freedom.
+    """
+
+    sd: Any = deviation()
+    df: Float[Array, ""] = parameter(constraints.positive, default=5.0)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.sd, Zero):
+            raise ValueError("For observations without noise, use Gaussian(0.0).")
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return dist.StudentT(self.df, signal, self.sd)
+
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+        return {"sd": 0.5 * change}
+
+
+class _Counts(Family):
+    exposure: eqx.AbstractVar[str | None]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return () if self.exposure is None else (self.exposure,)
+
+    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+        return jnp.log(y + 0.5) - self._offset(columns), 1 / (y + 0.5)
+
+    def _offset(self, row: Columns) -> Any:
+        if self.exposure is None:
+            return 0.0
+        # An exposure of 0 makes a count of 0 certain. Its logarithm would breed NaN in derivatives.
+        size = row[self.exposure]
+        return jnp.log(jnp.where(size == 0, jnp.finfo(size.dtype).tiny ** 0.5, size))
+
+
+class Poisson(_Counts):
+    """Counts with the mean exposure × exp(signal).
+
+    Args:
+        exposure: the name of a column of `inputs`, such as a population; by default 1.
+    """
+
+    exposure: str | None = eqx.field(static=True, default=None)
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return LogPoisson(signal + self._offset(row))
+
+
+class NegativeBinomial(_Counts):
+    """Counts with the mean m = exposure × exp(signal), and the variance m + m² / concentration.
+
+    Args:
+        concentration: the larger it is, the nearer the counts are to Poisson.
+        exposure: as for `Poisson`.
+    """
+
+    concentration: Float[Array, ""] | None = parameter(constraints.positive, default=None)
+    exposure: str | None = eqx.field(static=True, default=None)
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return LogNegativeBinomial(signal + self._offset(row), self.concentration)  # type: ignore[arg-type]
+
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+        return {"concentration": 4 / change**2}
+
+
+class Binomial(Family):
+    """Successes whose chance is logistic(signal).
+
+    Args:
+        trials: their number, or the name of a column of `inputs` that holds it.
+    """
+
+    trials: int | str = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.trials, str):
+            check_count("trials", self.trials)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.trials,) if isinstance(self.trials, str) else ()
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return LogitBinomial(self._trials(row), signal)
+
+    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+        successes, failures = y + 0.5, self._trials(columns) - y + 0.5
+        return jnp.log(successes / failures), 1 / successes + 1 / failures
+
+    def _trials(self, row: Columns) -> Array:
+        return row[self.trials] if isinstance(self.trials, str) else jnp.asarray(self.trials, float)
+
+
+class Gamma(Family):
+    """Positive values with the mean m = exp(signal), and the variance m² / shape.
+
+    Args:
+        shape: that of the gamma law.
+    """
+
+    shape: Float[Array, ""] | None = parameter(constraints.positive, default=None)
+
+    def law(self, signal: Float[Array, ""], row: Columns) -> Law:
+        return dist.Gamma(self.shape, jnp.asarray(self.shape) * jnp.exp(-signal))
+
+    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+        return jnp.log(y), 0.0
+
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+        return {"shape": 4 / change**2}

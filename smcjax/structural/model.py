@@ -1,0 +1,168 @@
+"""The model that a set of components and a family make."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from smcjax.core.model import Law, Model, Step
+from smcjax.core.parameters import UNNAMED
+from smcjax.data.options import check_number
+from smcjax.laws.normal import Diffuse, SingularNormal
+from smcjax.runtime.linalg import matmul
+from smcjax.structural.components import Block, Component
+from smcjax.structural.families import Family, Gaussian
+from smcjax.structural.scales import Part
+
+
+class Structural(Model):
+    """A series that is seen through a family, and whose signal is a sum of components.
+
+    Rows count as evenly spaced, so keep gaps as NaN. Parameters are named "level.sd" and
+    "family.sd". One that was left out takes a rough value from the data of each call, which is
+    meant as a start for `fit`: use `fitted.model` for anything else.
+
+    Args:
+        family: by default `Gaussian()`.
+        initial_sd: give the states that would start diffuse a normal start around 0 instead. The
+            methods that draw particles from the start, such as `Bootstrap`, need one.
+        **components: under names of your choice.
+
+    Example:
+        `Structural(level=Level(), seasonal=Seasonal(12), regression=Regression(["law"]))`
+    """
+
+    components: dict[str, Component] = eqx.field(metadata={UNNAMED: True})
+    family: Family
+    # A pytree sorts a dict, and the state keeps the caller's order.
+    order: tuple[str, ...] = eqx.field(static=True)
+    initial_sd: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        family: Family | None = None,
+        initial_sd: float | None = None,
+        **components: Component,
+    ) -> None:
+        family = Gaussian() if family is None else family
+        if not isinstance(family, Family):
+            raise TypeError(f"`family` must be one such as Poisson(), got {family!r}.")
+        if not components:
+            raise TypeError("Structural needs a component, as in Structural(level=Level()).")
+        for name, component in components.items():
+            if not isinstance(component, Component):
+                raise TypeError(f"`{name}` must be a component such as Level(), got {component!r}.")
+        if initial_sd is not None:
+            check_number("initial_sd", initial_sd, "finite and above 0", lambda s: 0 < s < math.inf)
+        self.components, self.family, self.order = (
+            dict(sorted(components.items())),
+            family,
+            tuple(components),
+        )
+        self.initial_sd = None if initial_sd is None else float(initial_sd)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in (components := self.__dict__.get("components", {})):
+            return components[name]
+        raise AttributeError(f"Structural has no attribute or component {name!r}.")
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state for name in self.order for state in self.components[name].states(name))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(name for part in self._parts().values() for name in part.columns)
+        )
+
+    @property
+    def _shown_states(self) -> tuple[str, ...]:
+        return tuple(state for name in self.order for state in self.components[name].shown(name))
+
+    def initial(self, step: Step) -> Law:
+        blocks, loc = self._blocks(), jnp.zeros(len(self.state_names))
+        flat = np.concatenate([np.full(len(block.matrix), block.start is None) for block in blocks])
+
+        def start(block: Block) -> Any:
+            identity = np.eye(len(block.matrix))
+            vague = identity[:, :0] if self.initial_sd is None else self.initial_sd * identity
+            return vague if block.start is None else block.start
+
+        factor = _joined([start(block) for block in blocks])
+        if self.initial_sd is not None or not flat.any():
+            return SingularNormal(loc, factor)
+        return Diffuse(loc, where=flat, factor=None if flat.all() else factor)
+
+    def transition(self, x: Float[Array, " d"], step: Step) -> Law:
+        matrices, noises, _ = zip(*self._blocks(), strict=True)
+        return SingularNormal(matmul(_joined(matrices), x), _joined(noises))
+
+    def observation(self, x: Float[Array, " d"], step: Step) -> Law:
+        row = self._columns(step.inputs, ())
+        loading = jnp.concatenate([self.components[name].loading(row) for name in self.order])
+        return self.family.law(matmul(loading, x), row)
+
+    def _for_data(self, series: Any) -> "Structural":
+        left_out = [
+            f"{name}.{field.name}"
+            for name, part in self._parts().items()
+            for field in dataclasses.fields(part)
+            if field.name in _GUESSED and getattr(part, field.name) is None
+        ]
+        if not left_out:
+            return self
+        if series is None:
+            raise ValueError(
+                f"{left_out} have no value, and this call has no data to take one from. Give "
+                "values, or use the `model` of a fit."
+            )
+        return _started(self, series.y, series.inputs)
+
+    def _parts(self) -> dict[str, Part]:
+        return {name: self.components[name] for name in self.order} | {"family": self.family}
+
+    def _blocks(self) -> list[Block]:
+        return [self.components[name].block() for name in self.order]
+
+    def _columns(self, inputs: Any, rows: tuple[int, ...]) -> dict[str, Array]:
+        names = self.input_names
+        if names and (inputs is None or jnp.size(inputs) != math.prod(rows) * len(names)):
+            raise ValueError(
+                f"This model reads the columns {list(names)}. Pass a table with them as `inputs`."
+            )
+        table = jnp.asarray(inputs, float).reshape(*rows, len(names)) if names else None
+        return {name: table[..., place] for place, name in enumerate(names)}  # type: ignore[index]
+
+
+_GUESSED = ("sd", "level_sd", "slope_sd", "concentration", "shape")
+
+
+@eqx.filter_jit
+def _started(model: Structural, y: Array, inputs: Any) -> Structural:
+    if y[0].size != 1:
+        raise ValueError(f"Structural models one series, but a row of `y` has shape {y.shape[1:]}.")
+    columns = model._columns(inputs, (len(y),))
+    signal, known = model.family.rough_signal(y.ravel(), columns)
+    signal = jnp.where(jnp.isfinite(signal), signal, jnp.nan)
+    # Rows on both sides of a gap count as neighbours.
+    seen = signal[jnp.argsort(jnp.isnan(signal), stable=True)]
+    variance = jnp.nanmean(jnp.diff(seen) ** 2)
+    variance = jnp.fmax(variance - 2 * jnp.nanmean(known + 0 * signal), variance / 20)
+    change = jax.lax.stop_gradient(jnp.where(variance > 0, jnp.sqrt(variance), 1))
+    components = {name: part.started(change, columns) for name, part in model.components.items()}
+    parts = components, model.family.started(change, columns)
+    return eqx.tree_at(lambda m: (m.components, m.family), model, parts)
+
+
+def _joined(blocks: Any) -> Float[Array, "d r"]:
+    """A block-diagonal matrix with at least one column."""
+    joined = block_diag(*(jnp.asarray(block, float) for block in blocks))
+    return joined if joined.shape[1] else jnp.zeros((len(joined), 1))

@@ -1,0 +1,73 @@
+"""Warn where `times` will not do what the caller expects. That depends on what the model reads."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcjax.core.model import Model
+from smcjax.core.status import doubt_data
+from smcjax.core.trees import is_traced
+from smcjax.data.reading import Series, dates_as_days, is_coarse
+from smcjax.diffusion.dynamics import Continuous
+from smcjax.laws.draws import sample
+from smcjax.laws.rows import example_state, match
+from smcjax.runtime.dependence import Flow, follow, joined
+
+# Months differ by a ninth, and an exchange may close for this many days.
+_UNEVEN, _LONGEST_CLOSURE = 1.4, 7
+
+
+def doubt_times(model: Model, series: Series, given: Any) -> None:
+    if given is None or is_traced((series.times, series.dt)) or len(series.dt) < 2:
+        return
+    times, gaps = np.asarray(series.times), np.asarray(series.dt)
+    rounded = is_coarse(times, gaps) and (times != np.asarray(dates_as_days(given), float)).any()
+    row = _first_long_gap(gaps)
+    if not (rounded or row):
+        return
+    reads = {"dt"} if isinstance(model, Continuous) else _reads(model, series)
+    if rounded and "time" in reads:
+        doubt_data(
+            f"The model reads step.time, and `times` near {times[-1]:.3g} are rounded to steps of "
+            f"{np.spacing(np.abs(times).max()):g} in float32. Count time from the first row, or "
+            "switch float64 on."
+        )
+    if row and not reads:
+        doubt_data(
+            f"`times` has a gap of {gaps[row]:g} before row {row}, where most are "
+            f"{np.median(gaps[1:]):g}, but {type(model).__name__} reads neither step.dt nor "
+            "step.time, so it ignores `times`. Give evenly spaced rows, with NaN in the gaps."
+        )
+
+
+def _first_long_gap(gaps: np.ndarray) -> int:
+    """Its row, or 0. Weekends and holidays are no gaps."""
+    least = np.sort(gaps[1:])[(len(gaps) - 2) // 4]
+    long = gaps > _UNEVEN * least
+    weekdays = set((np.round(np.cumsum(gaps)) % 7).tolist())
+    has_weekend = any(not {day, (day + 1) % 7} & weekdays for day in range(7))
+    if has_weekend and abs(least - 1) < 0.05:
+        long &= gaps > _LONGEST_CLOSURE + 0.1
+    return int(np.argmax(long)) if least > 0 else 0
+
+
+@eqx.filter_jit
+def _reads(model: Model, series: Series) -> frozenset:
+    """Which of "time" and "dt" reach a state or a density. Cached, as nothing traced comes out."""
+    row = match(model, series)[0]
+
+    def run(time: Any, dt: Any) -> Any:
+        step = dataclasses.replace(row.step, time=time, dt=dt)
+        state, key = example_state(model, row.step), jax.random.key(0)
+        laws = [model.initial(step)]
+        if type(model).transition is not Model.transition:
+            laws.append(model.transition(state, step))
+        fit = dataclasses.replace(row, step=step).log_density(model, state)
+        return [sample(law, key) for law in laws], fit
+
+    program = jax.make_jaxpr(run)(jnp.zeros(()), jnp.zeros(()))
+    return joined(follow(program, [Flow.of("time"), Flow.of("dt")])).sources
