@@ -14,7 +14,14 @@ from jaxtyping import Array, Float, PyTree
 from smcjax.core.status import doubt_data
 from smcjax.core.trees import is_traced
 from smcjax.data.tables import is_pandas, separator_hint, with_index
-from smcjax.data.timelines import aligned, check_dates, doubt_index, index_of, reject_rows
+from smcjax.data.timelines import (
+    aligned,
+    check_dates,
+    check_fields,
+    doubt_index,
+    index_of,
+    reject_rows,
+)
 
 
 class LengthError(ValueError):
@@ -39,6 +46,7 @@ def read_series(
     if values.ndim == 0:
         raise ValueError("`y` is a single number. Give one row per step, such as [y].")
     if values.size == 0:
+        check_fields(y, "y")
         raise ValueError(f"`y` has no rows or no columns (shape {values.shape}). Give some data.")
     values = _on_device(values, float)
     if not is_traced(values):

@@ -90,14 +90,34 @@ def doubt_index(y: Any) -> None:
     if (index := index_of(y)) is None or index.inferred_type in DATED:
         return
     check_fields(y, "y")
+    if timeline(index) is None and (row := _stray_row(index)) is not None:
+        doubt_data(
+            f"The index of `y` holds times, but row {row} is labelled {index[row]!r}. If it is a "
+            "total or a note, drop it."
+        )
     if (line := timeline(index)) is None or (gaps := np.diff(instants(line))).min(initial=1) > 0:
         return
     row = int(np.argmax(~(gaps > 0))) + 1
     fault = "is newest-first" if (gaps < 0).all() else "is out of order"
     doubt_data(
         f"The index of `y` {'has a duplicate' if gaps[row - 1] == 0 else fault} at row {row} "
-        f"({index[row - 1]!r}, then {index[row]!r}), but rows are taken in the order given. Sort "
+        f"({index[row - 1]}, then {index[row]}), but rows are taken in the order given. Sort "
         "them oldest first, or use reset_index(drop=True) if the index is no time."
+    )
+
+
+def _stray_row(index: Any) -> int | None:
+    """The first or last row, if the others are all dates or years held as text."""
+    if len(index) < 4 or index.inferred_type != "string":
+        return None
+    ends = {len(index) - 1: index[:-1], 0: index[1:]}
+    return next(
+        (
+            row
+            for row, rest in ends.items()
+            if timeline(rest) is not None and not any(map(str.isdigit, str(index[row])))
+        ),
+        None,
     )
 
 
@@ -159,6 +179,6 @@ def _comparable(line: Any, other: Any) -> bool:
 def _doubt_pairs(argument: str, other: str, own: Any, index: Any) -> None:
     row = next((k for k in range(len(own)) if own[k] != index[k]), 0)
     doubt_data(
-        f"`{argument}` and {other} differ in index at row {row} ({own[row]!r} and {index[row]!r}), "
+        f"`{argument}` and {other} differ in index at row {row} ({own[row]} and {index[row]}), "
         "but their rows are paired by position. Align the two, or pass arrays."
     )

@@ -13,8 +13,9 @@ from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import prepend
 from smcjax.gaussian import square_root
 from smcjax.gaussian.chain import Link, Posterior, Staged, forward_moments, scan_forward
+from smcjax.gaussian.evidence import Evidence, Resolved
 from smcjax.gaussian.quadratic import Quadratic
-from smcjax.gaussian.square_root import Belief, Linearised, through
+from smcjax.gaussian.square_root import Belief, Linearised
 from smcjax.laws.normal import Diffuse
 from smcjax.laws.restated import Restated
 from smcjax.laws.rows import Data, example_state
@@ -40,18 +41,19 @@ class Unknown(NamedTuple):
     entries: Bool[Array, "time d"]
     rows: Bool[Array, " time"]
 
-    @staticmethod
-    def of(beliefs: Belief, before: Belief | None = None) -> "Unknown | None":
-        """None unless the start is diffuse. `before` is the belief that the rows go on from."""
-        d, width = beliefs.factor.shape[1:]
-        if width == d:
-            return None
-        left = (beliefs.factor[:, :, d:] != 0).any(axis=1).sum(axis=1)
-        at_first = width - d if before is None else (before.factor[:, d:] != 0).any(axis=0).sum()
-        return Unknown(beliefs.unresolved, left < prepend(at_first, left[:-1]))
 
-    def status(self) -> Status:
-        return Status.when(self.entries[-1].any(), Code.STILL_DIFFUSE)
+def filtered_moments(
+    beliefs: Belief, before: Evidence | None, rows: Evidence | None
+) -> tuple[Float[Array, "time d"], Float[Array, "time d d"], Unknown | None]:
+    """Each row's mean and the finite part of its covariance. The evidence is None if proper."""
+    unknown, d = None, beliefs.mean.shape[1]
+    if before is not None and rows is not None:
+        starts = jax.vmap(Evidence.resolved)(before.running(rows))
+        left = jax.vmap(lambda start: start.n_free)(starts)
+        entries = jax.vmap(Resolved.leaves_open)(starts, beliefs.factor[:, :, d:])
+        unknown = Unknown(entries, left < prepend(before.resolved().n_free, left[:-1]))
+        beliefs = jax.vmap(square_root.given)(beliefs, starts)
+    return beliefs.mean, jax.vmap(linalg.gram)(beliefs.factor), unknown
 
 
 def marked(
@@ -105,24 +107,26 @@ def filtered_offsets(
         curvature = jax.vmap(linalg.clip_to_semidefinite)(sites.curvature)
         return *forward_moments(links, Quadratic(sites.slope, curvature)), None
 
-    def step(belief: Belief | None, link: Link, site: Quadratic) -> tuple[Belief, Belief]:
+    def step(belief: Belief | None, link: Link, site: Quadratic) -> tuple[Belief, Any]:
         if belief is None:
             state = square_root.opening(start)._replace(mean=link.offset)
         else:
             mean = link.offset + matmul(link.matrix, belief.mean)
-            state = Linearised(mean, through(link.matrix, belief), link.factor)
+            state = Linearised(mean, matmul(link.matrix, belief.factor), link.factor)
         belief, root = square_root.predict(state)[0], linalg.semidefinite_cholesky(site.curvature)
         # Rounding in a site must not pass for a second look at the diffuse entries.
         least = jnp.finfo(root.dtype).eps ** 0.5 * linalg.diagonal(site.curvature)
         root = jnp.where((linalg.diagonal(root) ** 2 > least)[None], root, 0)
         solvable, null = linalg.fill_null_pivots(root)
         row = Data(linalg.solve_lower(solvable, site.slope), ~null, None)  # type: ignore[arg-type]
-        seen = Linearised(matmul(belief.mean, root), through(root.T, belief), jnp.eye(len(root)))
-        belief = square_root.update(belief, seen, row)[0]
-        return belief, belief
+        seen = Linearised(
+            matmul(belief.mean, root), matmul(root.T, belief.factor), jnp.eye(len(root))
+        )
+        belief, _, (_, evidence) = square_root.update(belief, seen, row)
+        return belief, (belief, evidence)
 
-    beliefs = scan_forward(step, None, links, Staged.split(sites)).join()
-    return beliefs.mean, jax.vmap(lambda belief: belief.covariance)(beliefs), Unknown.of(beliefs)
+    beliefs, evidence = scan_forward(step, None, links, Staged.split(sites)).join()
+    return filtered_moments(beliefs, Evidence.none(sum(start.flat)), evidence)
 
 
 def judge_start(start: Any, posterior: Posterior, converged: Bool[Array, ""]) -> Status:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,10 +15,12 @@ from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
-from smcjax.gaussian.diffuse import Unknown, marked
+from smcjax.gaussian.diffuse import Unknown, filtered_moments, marked
+from smcjax.gaussian.evidence import Evidence, Resolved
 from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
 from smcjax.laws.audit import Visits, check_arguments
+from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.moments import Moments, is_angle, moments, nearest_turn
 from smcjax.laws.restated import in_linear_form
 from smcjax.laws.rows import Data, example_state
@@ -49,7 +51,7 @@ class ExtendedKalman(Method):
             return found[0], found
 
         jacobian, (mean, noise) = jax.jacfwd(true_slopes(mean_at), has_aux=True)(belief.mean)
-        return Linearised(mean, square_root.through(jacobian, belief), noise)
+        return Linearised(mean, matmul(jacobian, belief.factor), noise)
 
     def move(self, model: Model, shape: tuple[int, ...], belief: Belief, row: Data) -> Linearised:
         return self._through(lambda x: model.transition(x.reshape(shape), row.step), belief)
@@ -81,6 +83,8 @@ class ExtendedKalman(Method):
         needs = "real states, and laws that give their mean and covariance"
         if not eqx.is_inexact_array(state):
             raise self.refuse(model, needs, "Bootstrap")
+        if n_diffuse(model, step) and not structure(model, data).linear_gaussian:
+            raise self.refuse(model, "a proper start to linearise at", "Laplace or method=None")
         try:
             jax.eval_shape(lambda: moments(model.initial(step)))
             jax.eval_shape(lambda x: moments(model.transition(x, step)), state)
@@ -99,9 +103,8 @@ class ExtendedKalman(Method):
         predicted, to_previous = self._predict(model, shape, belief, row)
         filtered, to_predicted, log_density = self.observe(model, shape, predicted, row)
         # A missing row would hide a NaN state.
-        log_density = jnp.where(
-            jnp.isnan(filtered.factor.sum() + filtered.mean.sum()), jnp.nan, log_density
-        )
+        undefined = jnp.isnan(filtered.factor.sum() + filtered.mean.sum())
+        log_density = jax.tree.map(lambda term: jnp.where(undefined, jnp.nan, term), log_density)
         return filtered, to_previous.after(to_predicted), log_density
 
     def _predict(
@@ -113,31 +116,42 @@ class ExtendedKalman(Method):
 
     def _one_step(self, model: Model, data: Data) -> tuple[Estimate, tuple[Array, ...]]:
         """Each observation's predicted mean and variance, and its row's log density."""
-        estimate, beliefs, _ = self.run(model, data)
-        shape = example_state(model, data[0].step).shape
-
-        def at(belief: Belief | None, row: Data) -> tuple[Array, ...]:
-            predicted = self._predict(model, shape, belief, row)[0]
-            seen = self._through(lambda x: model.observation(x.reshape(shape), row.step), predicted)
-            finite, flat = jnp.split(seen.slope, [len(predicted.mean)], axis=1)
-            variance = (finite**2).sum(axis=1) + (seen.noise**2).sum(axis=1)
-            diffuse = (flat != 0).any(axis=1)
-            mean, variance = (
-                jnp.where(diffuse, jnp.nan, seen.mean),
-                jnp.where(diffuse, jnp.inf, variance),
+        run, shape = self._run(model, data), example_state(model, data[0].step).shape
+        log_densities, starts = run.increments, None
+        if run.before is not None and run.evidence is not None:
+            starts = jax.vmap(Evidence.resolved)(
+                prepend(run.before, run.before.running(run.evidence))
             )
-            log_density = self.observe(model, shape, predicted, row)[2]
-            log_density = jnp.where((diffuse & row.observed.ravel()).any(), jnp.nan, log_density)
-            return mean.reshape(row.y.shape), variance.reshape(row.y.shape), log_density
+            log_densities += jnp.diff(starts.level)
 
-        later = jax.vmap(at)(take(beliefs, slice(None, -1)), data[1:])
-        return estimate, prepend(at(None, data[0]), later)
+        def at(belief: Belief | None, row: Data, start: Resolved | None) -> tuple[Array, ...]:
+            predicted = self._predict(model, shape, belief, row)[0]
+            mean, slope, noise = self._through(
+                lambda x: model.observation(x.reshape(shape), row.step), predicted
+            )
+            diffuse = jnp.zeros(len(mean), bool)
+            if start is not None:
+                own, flat = jnp.split(slope, [len(predicted.mean)], axis=1)
+                mean, diffuse = mean + matmul(flat, start.mean), start.leaves_open(flat)
+                slope = jnp.hstack([own, matmul(flat, start.factor)])
+            variance = (slope**2).sum(axis=1) + (noise**2).sum(axis=1)
+            moments = jnp.where(diffuse, jnp.nan, mean), jnp.where(diffuse, jnp.inf, variance)
+            return *(m.reshape(row.y.shape) for m in moments), (
+                diffuse & row.observed.ravel()
+            ).any()
 
-    def run(
-        self, model: Model, data: Data, resume: Belief | None = None, gains: Any = 0.0
-    ) -> tuple[Estimate, Belief, Rewind]:
-        """Run over all rows, from the start or from the belief after earlier ones."""
+        later = jax.vmap(at)(
+            take(run.beliefs, slice(None, -1)), data[1:], take(starts, slice(1, -1))
+        )
+        mean, variance, undefined = prepend(at(None, data[0], take(starts, 0)), later)
+        return run.whole_estimate(), (mean, variance, jnp.where(undefined, jnp.nan, log_densities))
+
+    def _run(self, model: Model, data: Data, resume: Any = None, gains: Any = 0.0) -> "_Run":
+        """Run over all rows, from the start or from what earlier ones left."""
         self.check(model, data)
+        before = evidence = after = None
+        if q := n_diffuse(model, data[0].step):
+            resume, before = (None, Evidence.none(q)) if resume is None else resume
 
         @jax.checkpoint
         def step(belief: Belief, row: Data) -> tuple[Belief, Any]:
@@ -150,53 +164,88 @@ class ExtendedKalman(Method):
             beliefs, increments = prepend((first, log_density), rest)
         else:
             _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
+        of_start: Any = 0.0
+        if before is not None:
+            increments, evidence = increments
+            after = before.joined(evidence)
+            of_start = after.resolved().level - (0 if resume is None else before.resolved().level)
         increments += gains
         status = Status.of_increments(increments).renumbered(lambda row: row + data.step.index[0])
+        if before is not None:
+            status = status.merge(Status.when(status.ok & jnp.isnan(of_start), Code.NOT_A_NUMBER))
         means = beliefs.mean.reshape(-1, *example_state(model, data[0].step).shape)
         status = status.after_audit(check_arguments(model, data, Visits.along(means)))
-        return Estimate(status.settle(increments.sum()), status), beliefs, rewinds
+        estimate = Estimate(status.settle(increments.sum() + of_start), status)
+        return _Run(estimate, beliefs, rewinds, increments, before, evidence, after)
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
-        result, last = self.filter_piece(model, data, key, request, None)
-        if "unresolved" not in result.details:
-            return result
-        left = Status.when(last.unresolved.any(), Code.STILL_DIFFUSE)
-        return dataclasses.replace(result, status=result.status.merge(left))
+        result, run = self._filter(model, data, request, None)
+        return dataclasses.replace(result, status=run.whole_estimate().status)
 
     def filter_piece(
-        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Belief | None
-    ) -> tuple[FilterResult, Belief]:
+        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
+    ) -> tuple[FilterResult, Any]:
+        result, run = self._filter(model, data, request, carry)
+        last = take(run.beliefs, -1)
+        return result, last if run.after is None else (last, run.after.without_misfit())
+
+    def _filter(
+        self, model: Model, data: Data, request: FilterRequest, carry: Any
+    ) -> tuple[FilterResult, "_Run"]:
         model, data, gains = self._in_own_form(model, data)
         check_request(self, model, data, request)
-        estimate, beliefs, _ = self.run(model, data, carry, gains)
-        covariance = jax.vmap(lambda belief: belief.covariance)(beliefs)
-        fields = gaussian_fields(model, data, beliefs.mean, covariance, request)
-        fields = marked(fields, Unknown.of(beliefs, carry), model, data, request)
-        return FilterResult(estimate.log_likelihood, estimate.status, **fields), take(beliefs, -1)
+        run = self._run(model, data, carry, gains)
+        mean, covariance, unknown = filtered_moments(run.beliefs, run.before, run.evidence)
+        fields = gaussian_fields(model, data, mean, covariance, request)
+        fields = marked(fields, unknown, model, data, request)
+        return FilterResult(run.estimate.log_likelihood, run.estimate.status, **fields), run
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
         model, data, gains = self._in_own_form(model, data)
-        estimate, beliefs, rewinds = self.run(model, data, None, gains)
-        smoothed = square_root.smoothed_moments(beliefs, rewinds)
-        wanted, status = FilterRequest(request.levels), estimate.status
+        run = self._run(model, data, None, gains)
+        beliefs, rewinds, start = run.beliefs, run.rewinds, run.after and run.after.resolved()
+        smoothed = square_root.smoothed_moments(beliefs, rewinds, start)
+        wanted, status = FilterRequest(request.levels), run.whole_estimate().status
         fields = gaussian_fields(model, data, *smoothed, wanted)
-        if (unknown := Unknown.of(beliefs)) is None:
+        if start is None:
             status = status.merge(_judge_digits(beliefs, smoothed[1]))
         else:
-            unknown = unknown._replace(entries=square_root.never_resolved(beliefs, rewinds))
-            fields, status = (
-                marked(fields, unknown, model, data, wanted),
-                status.merge(unknown.status()),
-            )
+            entries = jax.vmap(start.leaves_open)(square_root.smoothed_slopes(beliefs, rewinds))
+            fields = marked(fields, Unknown(entries, entries.any(axis=1)), model, data, wanted) | {
+                "details": {}
+            }
         if request.n_paths:
             noise = Noise.from_key(key)
-            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noise)
+            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noise, start)
             fields["paths"] = as_paths(model, data, states, noise)
-        return SmoothResult(estimate.log_likelihood, status, **fields)
+        return SmoothResult(run.estimate.log_likelihood, status, **fields)
 
     def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
         """The model and data to run on, and what that takes from each row's log density."""
         return model, data, 0.0
+
+
+class _Run(NamedTuple):
+    """With a diffuse start, the beliefs are given δ, and the last three are not None.
+
+    Attributes:
+        evidence: each row's. `before` and `after` are all that was known at the two ends.
+    """
+
+    estimate: Estimate
+    beliefs: Belief
+    rewinds: Rewind
+    increments: Float[Array, " time"]
+    before: Evidence | None
+    evidence: Evidence | None
+    after: Evidence | None
+
+    def whole_estimate(self) -> Estimate:
+        """For a series that ends here, with a caution if it has not determined its start."""
+        if self.after is None:
+            return self.estimate
+        left = Status.when(self.after.resolved().n_free > 0, Code.STILL_DIFFUSE)
+        return Estimate(self.estimate.log_likelihood, self.estimate.status.merge(left))
 
 
 def _judge_digits(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status:

@@ -5,6 +5,7 @@ library call would cost a microsecond a step. Each function takes one matrix; ba
 The longer ones are jitted, here and elsewhere, so that JAX traces them once for each shape.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -114,11 +115,14 @@ def fill_null_pivots(lower: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], B
     return jnp.where(jnp.eye(len(lower), dtype=bool) & null[None], 1, lower), null
 
 
-@jax.jit
-def triangularise(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
+@functools.partial(jax.jit, static_argnames="tolerance")
+def triangularise(
+    wide: Float[Array, "n m"], tolerance: float = 0.0
+) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
     """Write `wide = lower @ basis`, each row of `basis` being orthonormal to the rest, or zero.
 
     Gram-Schmidt with a second pass. Unlike a library QR, it has finite derivatives at any rank.
+    A row counts as dependent if what is new in it is under `tolerance` times its length.
     """
     n = len(wide)
     precision = jnp.finfo(wide.dtype)
@@ -129,6 +133,8 @@ def triangularise(wide: Float[Array, "n m"]) -> tuple[Float[Array, "n n"], Float
         size = matmul(twice, twice)
         # A row that still shrinks on the second pass was rounding error inside the span.
         null = (size <= matmul(once, once) / 4) | (size < precision.tiny**0.5 * precision.eps)
+        if tolerance:
+            null |= size <= tolerance**2 * matmul(wide[k], wide[k])
         row = jnp.where(null, 0, twice) / jnp.sqrt(jnp.where(null, 1, size))
         return jnp.where(jnp.arange(n)[:, None] == k, row[None], basis)
 

@@ -29,8 +29,8 @@ from smcjax.runtime.kernels import unfused
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The second counter word keeps the uses of one seed apart.
 _CHILD, _NORMAL, _UNIFORM, _KEY = range(4)
-# Changing a key's words keeps its draws apart from the keys that JAX would split it into.
-_APART = np.uint32(0x9E3779B9)
+# No substream has this number, and JAX's own counters under a key lie far below it.
+_WITHIN = 16**4
 _SPLIT, _FOLD, _BITS = range(2**31, 2**31 + 3)
 N_BLOCKS = 64
 # Up to this many uniforms are not worth a kernel of their own.
@@ -92,13 +92,19 @@ def _quick_words(seed: Words, shape: tuple[int, ...], use: int) -> UInt32[Array,
         words = threefry(seed, counters, jnp.uint32(use))
         return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
-    counters = _counters(shape).ravel()
-    # Under `vmap` only the last axis is vectorised, so a short one becomes a loop.
-    few = 1 < len(counters) <= 4 * _FEW
-    both = (lax.map(encrypt, counters) if few else unfused(encrypt, counters.squeeze())).reshape(
-        shape
-    )
-    return lax.bitcast_convert_type(jnp.stack([both.real, both.imag], axis=-1), jnp.uint32)
+    def pair(both: Complex[Array, "..."]) -> Words:
+        return jnp.stack(
+            [lax.bitcast_convert_type(part, jnp.uint32) for part in (both.real, both.imag)], -1
+        )
+
+    # Under `vmap` only the last axis is vectorised, so a short one is written out or looped over.
+    if 0 < (size := math.prod(shape)) <= _FEW // 2:
+        words = jnp.stack([pair(unfused(encrypt, jnp.uint32(k))) for k in range(size)])
+    elif size <= 4 * _FEW:
+        words = pair(lax.map(encrypt, _counters((size,))))
+    else:
+        words = pair(unfused(encrypt, _counters((size,))))
+    return words.reshape(*shape, 2)
 
 
 def _quick_bits(seed: Words, width: int, shape: tuple[int, ...]) -> Array:
@@ -144,7 +150,7 @@ class Noise(eqx.Module):
     @classmethod
     def within(cls, key: PRNGKeyArray) -> "Noise":
         """The noise of one draw. It takes the key's words as they are, which costs nothing."""
-        return cls(_two_words(key) ^ _APART)
+        return cls(_two_words(key), _WITHIN)
 
     @property
     def blocked(self) -> bool:

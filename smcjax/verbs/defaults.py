@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.gaussian.kalman import ExtendedKalman, Kalman
+from smcjax.gaussian.kalman import Kalman
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.concavity import has_concave_observation
 from smcjax.laws.diffuse import n_diffuse
@@ -35,8 +35,9 @@ _BY_EVIDENCE = (
     "runs decide how many particles ignore the twist"
 )
 _DIFFUSE_STREAM = (
-    "the start is diffuse and no later row is known, which leaves no exact method. The results "
-    "are approximations; `filter` on the whole series is more accurate"
+    "A stream can have a diffuse start only in a linear Gaussian model. Call `filter` or "
+    "`forecast` on all the rows so far, or give the model a proper start, as "
+    "Structural(initial_sd=...)."
 )
 _NOTHING_KNOWN = (
     "no more precise method is known to be safe. Those need a state with few values, or real "
@@ -74,7 +75,7 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
         return Choice(Kalman(), "the model is linear Gaussian, or a transform of one")
     if n_diffuse(model, step):
         if verb == "update":
-            return Choice(ExtendedKalman(), _DIFFUSE_STREAM)
+            raise ValueError(_DIFFUSE_STREAM)
         return Choice(Twisted(), "the start is diffuse, so particles must be steered by the data")
     if (finite := finite_parts(model, step)).whole and finite.size <= _MOST_STATES:
         return Choice(FiniteState(), f"the state has {finite.size} values")

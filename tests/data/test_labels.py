@@ -134,6 +134,12 @@ def test_a_file_with_semicolons_and_decimal_commas_is_told():
         sj.log_likelihood(sj.models.LocalLevel(1.0, 1.0), y)
 
 
+def test_a_row_of_totals_is_told():
+    y = pd.concat([TABLE.sales.set_axis(INDEXES["text"]), pd.Series({"Total": 16.5})])
+    with pytest.warns(told, match="row 6 is labelled 'Total'"):
+        sj.log_likelihood(sj.models.LocalLevel(1.0, 1.0), y)
+
+
 def test_a_huge_whole_covariate_does_not_wrap(float32):
     model = Custom(emit=lambda _, x, step: dist.Normal(x + step.inputs / 1e9, 1.0))
     whole = np.array([4_783_560_000, 1])

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import smcjax as sj
 from tests.cases import KEY
+from tests.data.test_labels import RIGHT, TABLE, Sales
 from tests.online.cases import THIRDS, Bounded, Reader, Y, feed, rows
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -71,3 +72,23 @@ def test_a_method_that_holds_code_passes_through_jit():
     methods = [sj.Guided(8, print, initial_proposal=print), sj.Auxiliary(8, first_stage=print)]
     methods += [sj.RandomWeight(8, proposal=print), sj.ImportanceFilter(8, importance=print)]
     assert len(jax.tree.leaves(jax.eval_shape(lambda same: same, methods))) == 1
+
+
+def test_a_version_3_file_keeps_its_names_and_dates():
+    state = sj.load_state(SAMPLES / "labelled-3.npz", Sales())
+    future = TABLE[["promo", "price"]][3:]
+    assert sj.forecast(state, horizon=3, key=KEY, future_inputs=future.to_numpy()).index.equals(
+        future.index
+    )
+    assert sj.update(state, TABLE.sales[3:], inputs=future)[0].log_likelihood == RIGHT
+
+
+def test_stored_lagged_and_diffuse_streams_go_on():
+    y = [0.3, 1.1, 0.4, 0.9]
+    for name, diffuse in (("lagged", False), ("diffuse", True)):
+        model = sj.models.LocalLevel(0.5, 1.0, initial_variance=4.0, diffuse=diffuse)
+        state, result = sj.update(sj.load_state(SAMPLES / f"{name}-3.npz", model), y[2:])
+        assert_allclose(
+            state.log_likelihood, sj.log_likelihood(model, y), atol=1e-9 if diffuse else 0.5
+        )
+        assert diffuse or np.isfinite(result.lagged.mean).all()

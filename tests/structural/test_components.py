@@ -1,5 +1,6 @@
 """Each component against statsmodels' exact diffuse smoother, and published values."""
 
+import jax
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.distributions import biject_to
+from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import smcjax as sj
@@ -179,3 +181,29 @@ def test_the_van_drivers():
     assert_allclose(laplace, -488.8707478, atol=1e-5, rtol=0)
     runs = sj.replicate(model, data.VanKilled, inputs=data, key=KEY, n_runs=16)
     assert_unbiased(runs.log_likelihood, -488.862, precision=0.002, slack=0.002)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_yearly_wave_in_daily_data_is_least_squares(wide):
+    # Over the first weeks its columns are collinear to every digit.
+    days = np.arange(500)
+    angles = 2 * np.pi / 365.25 * np.outer(days, np.arange(1, 11))
+    design = np.column_stack([np.ones(500), days, np.cos(angles), np.sin(angles)])
+    y = 5 + days / 100 + np.sin(angles[:, 0]) + np.random.default_rng(1).normal(0, 0.3, 500)
+    best, information = np.linalg.lstsq(design, y)[0], design.T @ design / 0.09
+    exact = (
+        stats.norm.logpdf(y, design @ best, 0.3).sum()
+        - np.linalg.slogdet(information / (2 * np.pi))[1] / 2
+    )
+    with jax.enable_x64(wide):
+        model = Structural(trend=Trend(0, 0), year=Seasonal(365.25, 0), family=Gaussian(0.3))
+        found, filtered = sj.smooth(model, y), sj.filter(model, y)
+        slopes = jax.grad(sj.log_likelihood)(model, y)
+    close = {"rtol": 1e-7 if wide else 2e-3, "atol": 1e-9 if wide else 1e-3}
+    assert_allclose(found.log_likelihood, exact, **close)
+    assert_allclose(found.component("year").mean, design[:, 2:] @ best[2:], **close)
+    assert_allclose(found.variance[0, 0], np.linalg.inv(information)[0, 0], rtol=close["rtol"])
+    assert_allclose(filtered.mean[-1], found.mean[-1], **close)
+    assert_allclose(
+        slopes.family.sd / 500, (((y - design @ best) ** 2).sum() / 0.09 - 478) / 0.3 / 500, **close
+    )
