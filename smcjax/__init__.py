@@ -65,7 +65,8 @@ from smcjax.inference import (
     iterated_filter,
     sample_posterior,
 )
-from smcjax.laws.compartments import Compartments, Flow
+from smcjax.laws.compartments import Compartments
+from smcjax.laws.flows import Flow
 from smcjax.laws.joint import Joint
 from smcjax.laws.normal import Diffuse, SingularNormal
 from smcjax.laws.simulator import Simulator

@@ -75,7 +75,10 @@ class Model(eqx.Module):
         return None
 
     def _for_data(self, series: Any) -> "Model":
-        """The model, completed from a call's data. `series` is None if the call has none."""
+        """The model, completed from or checked against a call's data.
+
+        `series` is None if the call has none.
+        """
         return self
 
     def _as_written(self) -> "Model":

@@ -4,11 +4,12 @@ The profile is smoothed by local quadratics. Its noise makes the place of their 
 and the cut-off is lowered until the interval allows for that as well as for the statistical error.
 """
 
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import interpolate, stats
 
 FEWEST_POINTS = 5
 # In nats below the top: further points say little about the interval, and bend the quadratics.
@@ -21,7 +22,7 @@ class Interval(NamedTuple):
 
     Attributes:
         lower: NaN if the grid ends before the profile has fallen far enough. So is `upper`.
-        estimate: where the smoothed profile is highest.
+        estimate: where the smoothed profile has its top.
         standard_error: the statistical one, from the curvature there.
         monte_carlo_error: of `estimate`.
         drop: how far below its top the profile is cut. Without noise, 1.92 at the 95% level.
@@ -42,39 +43,32 @@ class Interval(NamedTuple):
         return f"Interval({', '.join(f'{name}={value:.4g}' for name, value in numbers)})"
 
 
-def adjusted_interval(values: np.ndarray, heights: np.ndarray, level: float) -> Interval:
+class _Curve(NamedTuple):
+    """Heights on a grid, and at their `top` minus the second derivative and the slope's error."""
+
+    heights: np.ndarray
+    top: int
+    bend: float
+    slope_error: float
+
+
+def adjusted_interval(
+    values: np.ndarray, heights: np.ndarray, level: float, noisy: bool = True
+) -> Interval:
     values, heights = values[np.isfinite(heights)], heights[np.isfinite(heights)]
     if len(distinct := np.unique(values)) < FEWEST_POINTS:
         raise ValueError(
             f"An interval needs a finite log-likelihood at {FEWEST_POINTS} or more values, and "
             f"the profile has {len(distinct)}. Give `over` a finer grid."
         )
-    near = heights >= min(heights.max() - _DEPTH, np.sort(heights)[-FEWEST_POINTS])
-
-    def residuals(n_neighbours: int) -> tuple[np.ndarray, np.ndarray]:
-        hat = _smoother(values, values, n_neighbours)[:, 0]
-        return (heights - hat @ heights)[near], (np.eye(len(values)) - hat)[near]
-
-    def cross_validation(n_neighbours: int) -> float:
-        left, operator = residuals(n_neighbours)
-        return np.mean((left / np.maximum(np.diagonal(operator[:, near]), 1e-6)) ** 2)
-
-    # Of the smoothings that predict about as well as the best, the widest is the steadiest.
-    scores = {k: cross_validation(k) for k in range(FEWEST_POINTS, len(distinct) + 1)}
-    n_neighbours = max(k for k, score in scores.items() if score <= 2 * min(scores.values()))
     grid = np.linspace(values.min(), values.max(), _N_NODES)
-    smoother = _smoother(grid, values, n_neighbours)
-    curve = smoother[:, 0] @ heights
-    top, (left, operator) = int(curve.argmax()), residuals(n_neighbours)
-    noise = np.sqrt((left**2).sum() / (operator**2).sum())
-
-    bend = max(-2 * float(smoother[top, 2] @ heights), 0)
+    curve, top, bend, slope_error = (_smoothed if noisy else _interpolated)(values, heights, grid)
     standard_error = bend**-0.5 if bend else np.inf
-    error = noise * np.linalg.norm(smoother[top, 1]) * standard_error**2
+    error = slope_error and slope_error * standard_error**2
     # A top at the end of the grid does not move with the noise.
     ratio = error / standard_error if bend and 0 < top < len(grid) - 1 else 0
     drop = stats.chi2.ppf(level, 1) / 2 * (1 + ratio**2)
-    inside = np.flatnonzero(curve >= curve[top] - drop)[[0, -1]]
+    inside = np.flatnonzero(curve >= curve.max() - drop)[[0, -1]]
     ends = np.where(inside == [0, len(grid) - 1], np.nan, grid[inside])
     if np.isnan(ends).any():
         warnings.warn(
@@ -88,6 +82,42 @@ def adjusted_interval(values: np.ndarray, heights: np.ndarray, level: float) -> 
     return Interval(
         lower, upper, float(grid[top]), standard_error, float(error), float(drop), grid, curve
     )
+
+
+def _interpolated(values: np.ndarray, heights: np.ndarray, grid: np.ndarray) -> _Curve:
+    """Smoothing would only bend a profile that has no noise."""
+    distinct, places = np.unique(values, return_index=True)
+    spline = interpolate.CubicSpline(distinct, heights[places])
+    top = int((curve := spline(grid)).argmax())
+    return _Curve(curve, top, max(-float(spline(grid[top], 2)), 0), 0.0)
+
+
+def _smoothed(values: np.ndarray, heights: np.ndarray, grid: np.ndarray) -> _Curve:
+    near = heights >= min(heights.max() - _DEPTH, np.sort(heights)[-FEWEST_POINTS])
+
+    def residuals(n_neighbours: int) -> tuple[np.ndarray, np.ndarray]:
+        hat = _smoother(values, values, n_neighbours)[:, 0]
+        return (heights - hat @ heights)[near], (np.eye(len(values)) - hat)[near]
+
+    def cross_validation(n_neighbours: int) -> float:
+        left, operator = residuals(n_neighbours)
+        return np.mean((left / np.maximum(np.diagonal(operator[:, near]), 1e-6)) ** 2)
+
+    # A narrower smoothing can win by chance, and then follows the noise.
+    fewest = max(FEWEST_POINTS, math.ceil(0.6 * len(np.unique(values[near]))))
+    # Of the smoothings that predict about as well as the best, the widest is the steadiest.
+    scores = {k: cross_validation(k) for k in range(fewest, len(np.unique(values)) + 1)}
+    n_neighbours = max(k for k, score in scores.items() if score <= 2 * min(scores.values()))
+    smoother = _smoother(grid, values, n_neighbours)
+    curve = smoother[:, 0] @ heights
+    # The curve ripples as points enter its window. Where the quadratics are level is steadier.
+    rising, top = smoother[:, 1] @ heights > 0, int(curve.argmax())
+    if len(level := np.flatnonzero(rising[:-1] & ~rising[1:])):
+        top = int(level[curve[level].argmax()])
+    left, operator = residuals(n_neighbours)
+    noise = np.sqrt((left**2).sum() / (operator**2).sum())
+    bend = max(-2 * float(smoother[top, 2] @ heights), 0)
+    return _Curve(curve, top, bend, float(noise * np.linalg.norm(smoother[top, 1])))
 
 
 def _smoother(places: np.ndarray, values: np.ndarray, n_neighbours: int) -> np.ndarray:

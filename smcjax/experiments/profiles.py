@@ -61,7 +61,7 @@ class Profile(eqx.Module):
                 "maximise=True. A slice would give one that is too narrow."
             )
         values, heights = (np.asarray(a, float) for a in (self.grids[0], self.log_likelihood))
-        return adjusted_interval(values, heights, level)
+        return adjusted_interval(values, heights, level, bool(self._noisy))
 
     def to_pandas(self) -> Any:
         import pandas as pd
@@ -140,7 +140,8 @@ def _maximise(
     if not make_feasible(model)[1]:
         return model, False, 0.0
     if parameters(model).keys() <= set(held):
-        return model, True, 0.0
+        # No fit measures the noise, so any that there may be is taken to show.
+        return model, True, 0.0 if call["key"] is None else np.inf
     found = fit(model, y, method, fixed=held, **call)
     return found.model, found.converged, found.log_likelihood_error
 

@@ -14,7 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.trees import select
 from smcjax.inference.coordinates import Coordinates
-from smcjax.inference.objective import Evaluation, Objective, Query, Search, integer, magnitude
+from smcjax.inference.objective import (
+    Driver,
+    Evaluation,
+    Objective,
+    Query,
+    Search,
+    integer,
+    magnitude,
+)
 from smcjax.inference.target import Position
 
 _OUTWARDS, _INWARDS, _N_RUNGS = 6.0, 3.0, 12
@@ -81,3 +89,14 @@ class Edges(Search):
             held=self.held | found,
             done=~go_on & ~later.any(),
         )
+
+
+def at_bounds(
+    driver: Driver, objective: Objective, position: Position, smooth: bool
+) -> Bool[Array, " size"]:
+    if not driver.eager:
+        # Here the objective is compiled again anyway, so leave its gradient out.
+        objective = dataclasses.replace(objective, gradient="none")
+    return driver.run(
+        Edges.at(objective.target.coordinates, position, smooth), objective, "bounds"
+    ).held

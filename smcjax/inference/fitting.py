@@ -19,13 +19,13 @@ from smcjax.core.status import what_ran
 from smcjax.core.trees import is_traced, take
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
-from smcjax.inference.edges import Edges
+from smcjax.inference.edges import at_bounds
 from smcjax.inference.fit_result import FitResult, assemble
-from smcjax.inference.iterated import N_ITERATIONS, N_STARTS, Ends, Traces, can_iterate, iterate
+from smcjax.inference.iterated import N_ITERATIONS, N_STARTS, Traces, can_iterate, iterate
 from smcjax.inference.lbfgs import Lbfgs
 from smcjax.inference.objective import Driver, Objective, driving, integer, scatter
+from smcjax.inference.refining import MOST_REFINED, refine, with_enough_particles
 from smcjax.inference.slopes import is_biased, steadier, with_differences
-from smcjax.inference.surface import fit_surface
 from smcjax.inference.survey import LIKELIHOOD_ERROR, Level, Repeats, Summit, find_summit
 from smcjax.inference.target import (
     Position,
@@ -44,7 +44,7 @@ from smcjax.verbs.review import reviewed, wants_review
 
 # A search in many parameters takes many more evaluations, so each must cost less.
 _SEARCH_PARTICLES, _LEAN_PARTICLES, _MANY_PARAMETERS = 128, 32, 40
-_MAX_CURVATURE_SIZE, _MOST_DOUBLINGS = 100, 4
+_MAX_CURVATURE_SIZE = 100
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 # In nats, of the log-likelihood at the end of a fit.
@@ -86,7 +86,8 @@ def fit(
         n_starts: search from this many points at once, and keep the best. The first is the
             model's own; the others add standard normal noise to its unconstrained coordinates.
         standard_errors: whether to measure the curvature, on which the Newton steps and
-            `converged` rest too. By default, for up to 100 free numbers.
+            `converged` rest too. By default, for up to 100 free numbers. Iterated filtering
+            gives them for at most 24.
         progress: show a progress bar; by default only on a terminal.
     """
     check_count("max_steps", max_steps)
@@ -214,20 +215,18 @@ class _Plan:
         return counted or not _has_gradient(self._objective(method, start), start)
 
     def _iterate(self, method: Method, starts: Array) -> _Ascent:
-        objective, n_steps = (
-            self._objective(method, starts[0], "none"),
-            min(self.max_steps, N_ITERATIONS),
-        )
+        objective = self._objective(method, starts[0], "none")
+        n_steps = min(self.max_steps, N_ITERATIONS)
         starts = starts[np.arange(max(len(starts), N_STARTS)) % len(starts)]
         ends = iterate(self.driver, objective, starts, n_steps, devices=jax.local_devices())
         position, level, summit, held = ends.best.means[-1], None, None, None
         if self.driver.eager and not np.isfinite(ends.level.log_likelihood):
             level = ends.level
-        elif self.survey:
+        elif self.survey and len(position) <= MOST_REFINED:
             if self.driver.eager and self.default:
-                method = with_particles(method, _enough(method, float(ends.level.spread)))
+                method = with_enough_particles(method, float(ends.level.spread))
                 objective = self._objective(method, position, "none")
-            summit, held = self._refine(objective, ends)
+            summit, held = refine(self.driver, objective, ends)
             position = summit.position + jnp.where(summit.settled, summit.step, 0)
         return _Ascent(
             position,
@@ -239,24 +238,6 @@ class _Plan:
             "iterated filtering",
             ends.traces,
         )
-
-    def _refine(self, objective: Objective, ends: Ends) -> tuple[Summit, Array]:
-        def survey(position: Position, held: Array) -> Summit:
-            anchored = dataclasses.replace(objective, anchor=jnp.where(held, position, jnp.nan))
-            # The steps of a whole pass come to about two standard errors.
-            covariance = jnp.where(
-                held[None] | held[:, None], jnp.diag(held), ends.best.covariance / 4
-            )
-            return fit_surface(self.driver, anchored, position, covariance, ends.level)
-
-        held = self._at_bounds(objective, ends.best.means[-1], False)
-        summit = survey(ends.best.means[-1], held)
-        # The surface may have led on to a bound.
-        if self.driver.eager and not summit.settled:
-            found = held | self._at_bounds(objective, summit.position, False)
-            if (found != held).any():
-                return survey(summit.position, found), found
-        return summit, held
 
     def _objective(self, method: Method, like: Position, gradient: str = "autodiff") -> Objective:
         free = jnp.asarray(np.full(like.shape, np.nan, like.dtype))
@@ -322,18 +303,11 @@ class _Plan:
             return _Ascent(position, None, None, None, search.n_steps, method, name)
         if not smooth:
             objective = self._steadier(objective, position)
-        held = self._at_bounds(objective, position, smooth or not method.random)
+        held = at_bounds(self.driver, objective, position, smooth or not method.random)
         objective = dataclasses.replace(objective, anchor=jnp.where(held, position, jnp.nan))
         summit = find_summit(self.driver, objective, position, smooth, ~search.cut_short)
         position, level = _last_step(self.target, summit) if method.random else summit[:2]
         return _Ascent(position, level, summit, held, search.n_steps, method, name)
-
-    def _at_bounds(self, objective: Objective, position: Position, smooth: bool) -> Array:
-        if not self.driver.eager:
-            # Here the objective is compiled again anyway, so leave its gradient out.
-            objective = dataclasses.replace(objective, gradient="none")
-        edges = Edges.at(self.target.coordinates, position, smooth)
-        return self.driver.run(edges, objective, "bounds").held
 
 
 def _has_gradient(objective: Objective, start: Position) -> bool:
@@ -343,12 +317,6 @@ def _has_gradient(objective: Objective, start: Position) -> bool:
         # An error that is not about the derivative comes up again at the first evaluation.
         return False
     return True
-
-
-def _enough(method: Method, spread: float) -> int:
-    """The particle count, doubled until the log-likelihood's spread should be under 1."""
-    doublings = np.ceil(2 * np.log2(max(spread, 1))) if np.isfinite(spread) else _MOST_DOUBLINGS
-    return (particle_count(method) or 0) * 2 ** int(min(doublings, _MOST_DOUBLINGS))
 
 
 @eqx.filter_jit

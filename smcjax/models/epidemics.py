@@ -13,7 +13,8 @@ from numpyro.distributions import constraints
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_choice, check_count
-from smcjax.laws.compartments import Compartments, Flow
+from smcjax.laws.compartments import Compartments
+from smcjax.laws.flows import Flow
 
 Scalar = Float[Array, ""]
 

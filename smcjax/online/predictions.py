@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.core.results import Estimate, RowLabels
+from smcjax.core.results import Estimate, RowLabels, Simulation
 from smcjax.core.status import Code, Status, note
-from smcjax.core.trees import prepend, select, take, without_derivative
+from smcjax.core.trees import without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series, read_index
 from smcjax.data.tables import series_names
@@ -21,12 +21,11 @@ from smcjax.gaussian.kalman import ExtendedKalman, Kalman
 from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
-from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
+from smcjax.online.laws import filter_in_full, map_predictions, refuse_panel
 from smcjax.particle.collapse import for_states_alone
 from smcjax.runtime.weighted import effective_sample_size, normalise
 from smcjax.verbs.checks import guarded, prepare, read_call, read_key, report
 from smcjax.verbs.labels import declared
-from smcjax.verbs.simulation import emit
 
 _FEWEST = 3.0
 _FEW_DRAWS = note(
@@ -135,34 +134,17 @@ def _by_drawing(
     model = without_derivative(model, "Only a Kalman filter's `predictions` have a gradient.")
     data, past = filter_in_full(model, series, method, key)
 
-    def at(row: Data, first: bool = False) -> tuple[Array, ...]:
-        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 1), row.step.index))
+    def summary(predicted: Simulation, row: Data, _: PRNGKeyArray) -> tuple[Array, ...]:
+        def one(drawn: Simulation) -> tuple[Array, ...]:
+            law = model.observation(drawn.states, row.step)
+            return *_moments_or_draw(law, drawn.observations), row.log_density(model, drawn.states)
 
-        def one(x: Any, key: Array) -> tuple[Array, ...]:
-            law = model.initial(row.step) if first else model.transition(x, row.step)
-            drawn = emit(model, law, row.step, key)
-            mean, variance = _moments_or_draw(
-                model.observation(drawn.states, row.step), drawn.observations
-            )
-            return mean, variance, row.log_density(model, drawn.states)
-
-        states = None if first else draw_filtered(past, row.step.index - 1, n, keys[0])
-        means, variances, fits = jax.vmap(one)(states, jax.random.split(keys[1], n))
+        means, variances, fits = jax.vmap(one)(predicted)
         weights, log_total = normalise(fits)
         variance = variances.mean(axis=0) + means.var(axis=0)
         return means.mean(axis=0), variance, log_total - jnp.log(n), effective_sample_size(weights)
 
-    found = take(at(data[0], first=True), None)
-    if len(data) > 1:
-        found = prepend(take(found, 0), jax.lax.map(at, data[1:]))
-    *fields, ess = found
-    if "diffuse_rows" in past.details:
-        # Nothing tells whether a missing row would have gone to determine the start.
-        missing = ~data.observed.reshape(len(data), -1).any(axis=1)
-        blank = past.details["diffuse_rows"] | (missing & past.details["unresolved"].any(axis=1))
-        fields, ess = jax.vmap(lambda b, row: select(b, jax.tree.map(lambda _: jnp.nan, row), row))(
-            blank, (fields, ess)
-        )
+    *fields, ess = map_predictions(summary, model, data, past, n, key)
     few = Status.first(ess < min(_FEWEST, n / 2), Code.WEIGHTS_COLLAPSED)
     status = for_states_alone(past.status).merge(few.noting(~few.ok, _FEW_DRAWS))
     return Estimate(past.log_likelihood, status), tuple(fields)

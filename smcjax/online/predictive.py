@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.parameters import make_feasible
+from smcjax.core.results import Simulation
 from smcjax.core.status import Status
-from smcjax.core.trees import prepend, without_derivative
+from smcjax.core.trees import without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series
 from smcjax.laws.rows import Data
-from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
+from smcjax.online.laws import filter_in_full, map_predictions, refuse_panel
 from smcjax.particle.collapse import for_states_alone
 from smcjax.verbs.checks import read_call, read_key, report
-from smcjax.verbs.simulation import emit
 
 
 def pit(
@@ -56,24 +56,11 @@ def _ranks(
     data, past = filter_in_full(model, series, method, key)
     model = make_feasible(model)[0]
 
-    def rank(row: Data, first: bool = False) -> Array:
-        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 1), row.step.index), 3)
-
-        def predict(x: Any, key: Array) -> Array:
-            law = model.initial(row.step) if first else model.transition(x, row.step)
-            return emit(model, law, row.step, key).observations
-
-        states = None if first else draw_filtered(past, row.step.index - 1, n, keys[0])
-        drawn = jax.vmap(predict)(states, jax.random.split(keys[1], n))
+    def rank(predicted: Simulation, row: Data, key: PRNGKeyArray) -> Array:
+        drawn = predicted.observations
         below, tied = (drawn < row.y[None]).sum(axis=0), (drawn == row.y[None]).sum(axis=0)
-        value = (below + jax.random.uniform(keys[2], row.y.shape) * (tied + 1)) / (n + 1)
+        value = (below + jax.random.uniform(key, row.y.shape) * (tied + 1)) / (n + 1)
         return jnp.where(row.counted(model) & ~jnp.isnan(drawn).any(axis=0), value, jnp.nan)
 
-    values = rank(data[0], first=True)[None]
-    if len(data) > 1:
-        values = prepend(values[0], jax.lax.map(rank, data[1:]))
-    if "diffuse_rows" in past.details:
-        values = jax.vmap(lambda blank, row: jnp.where(blank, jnp.nan, row))(
-            past.details["diffuse_rows"], values
-        )
+    values = map_predictions(rank, model, data, past, n, key)
     return jnp.where(past.status.failed, jnp.nan, values), for_states_alone(past.status)

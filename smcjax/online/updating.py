@@ -85,10 +85,12 @@ def update(
     state.clock.check(span, state.model.allows_tied_times)
     state = _follow_labels(state, dated)
     doubt_times(state.model, series, times)
+    if (begun := has_begun(state)) is False:
+        state.model._for_data(series)
     # The labels stay outside, so that learning them compiles nothing.
     labels = {"_calendar": state._calendar, "_columns": columns}
     bare = dataclasses.replace(state, _calendar=None, _columns=Columns())
-    bare, result = advance(bare, series, span, request, has_begun(state), one_row)
+    bare, result = advance(bare, series, span, request, begun, one_row)
     report(result.status, state.model, series)
     return dataclasses.replace(bare, **labels), named(result, state.model, index, names)  # type: ignore[arg-type]
 

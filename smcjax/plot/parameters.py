@@ -63,7 +63,7 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
     if runs.shape[1] > 1:
         ax.plot(grids[0], runs, ".", color=line.get_color(), alpha=0.25, markersize=3)
     if maximised:
-        if values.count() >= FEWEST_POINTS and (result._noisy or np.any(runs.std(axis=1) > 0.05)):
+        if values.count() >= FEWEST_POINTS and result._noisy:
             found = result.interval()
             cut = found.curve.max() - found.drop
             line.set_linestyle("none")

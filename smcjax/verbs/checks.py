@@ -108,17 +108,21 @@ def prepare(
     data = match_any(model, series)
     if method is None:
         method = default_method(model, data, verb)
+    check_start(model, data, method)
+    if method.random or key is not None:
+        read_key(key, type(method).__name__)
+    if isinstance(series, GroupedSeries) and not isinstance(method, EachGroup):
+        method = EachGroup(method)
+    return data, method
+
+
+def check_start(model: Model, data: Data, method: Method) -> None:
     if n_diffuse(model, data[0].step) and not innermost(method)._takes_diffuse:
         raise ValueError(
             f"{method._label} cannot serve {type(model).__name__}: its start is diffuse, and no "
             "particle can be drawn from a flat prior. Use method=None, Kalman, Laplace, Twisted or "
             "GaussianImportance, or give the model a proper start, as Structural(initial_sd=...)."
         )
-    if method.random or key is not None:
-        read_key(key, type(method).__name__)
-    if isinstance(series, GroupedSeries) and not isinstance(method, EachGroup):
-        method = EachGroup(method)
-    return data, method
 
 
 def guarded(compute: Callable[[Model], Result], model: Model, data: Data) -> Result:

@@ -16,7 +16,7 @@ from smcjax.twisting.iapf import IAPF, Search
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 from smcjax.twisting.window import Window
-from smcjax.verbs.checks import check_values, read_call, read_key, report
+from smcjax.verbs.checks import check_start, check_values, read_call, read_key, report
 from smcjax.verbs.filtering import compute
 from smcjax.verbs.review import reviewed
 
@@ -100,6 +100,7 @@ def _iterate(
     model: Model, series: Series, method: IAPF, key: Any, search: Search | None, n: int
 ) -> Search:
     data = match(model, series)
+    check_start(model, data, method)
     method.resized(n).check_model(model, data)
     window = Window.of(model, data)
     search = method.begin(window) if search is None else search

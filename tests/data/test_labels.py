@@ -196,6 +196,8 @@ def test_a_default_start_that_is_informative_is_told():
     sj.log_likelihood(sj.models.LocalLevel(1469.0, 15099.0), y)
     with pytest.warns(told, match="diffuse=True"):
         sj.log_likelihood(sj.models.LocalLevel(1469e8, 15099e8), 1e4 * y)
+    with pytest.warns(told, match="diffuse=True"):
+        sj.update(sj.start(sj.models.LocalLevel(1469e8, 15099e8)), 1e4 * y)
 
 
 def test_a_smoother_that_loses_its_digits_is_told(float32):

@@ -55,6 +55,15 @@ def test_predicted_counts_meet_quadrature():
     assert_mean(runs.variance[:, 4], masses @ np.arange(45) ** 2 - mean**2, precision=0.05)
 
 
+def test_a_diffuse_start_leaves_its_first_rows_without_a_prediction():
+    model = st.Structural(trend=st.Trend(0.5, 0.1), family=st.Gaussian(1.0))
+    exact, drawn = (sj.predictions(model, Y, method, key=KEY) for method in (None, sj.Laplace()))
+    blank = [True, True, True, False, False, False]
+    for values in (exact.residuals, drawn.residuals, sj.pit(model, Y, key=KEY)):
+        assert np.isnan(values).tolist() == blank
+    assert np.abs(drawn.residuals - exact.residuals)[3:].max() < 4 / 4096**0.5
+
+
 def test_diagnostics_and_components_are_drawn():
     model = st.Structural(trend=st.Trend(0.5, 0.1), family=st.Gaussian(1.0))
     y = pd.Series(np.r_[Y, Y], pd.period_range("2020-01", periods=12, freq="M"))

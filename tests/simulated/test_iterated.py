@@ -141,7 +141,7 @@ def test_an_interval_covers_where_the_plain_cut_off_does_not():
 
 def test_the_reported_error_is_the_scatter_of_the_estimates():
     rng, grid = np.random.default_rng(0), np.linspace(-4, 4, 16)
-    found = [adjusted_interval(grid, rng.normal(-(grid**2) / 2, 0.5), 0.9) for _ in range(200)]
+    found = [adjusted_interval(grid, rng.normal(-(grid**2) / 2, 0.5), 0.9) for _ in range(400)]
     _, _, estimate, statistical, error, drop = np.array([each[:6] for each in found]).T
     assert_mean(estimate**2 - error**2, 0, precision=0.3 * np.mean(error**2))
     np.testing.assert_allclose(drop, stats.chi2.ppf(0.9, 1) / 2 * (1 + (error / statistical) ** 2))
@@ -149,8 +149,8 @@ def test_the_reported_error_is_the_scatter_of_the_estimates():
 
 def test_an_exact_skewed_profile_keeps_its_interval_and_an_open_end_is_told():
     grid = np.linspace(0.5, 9, 18)
-    found = adjusted_interval(grid, special.xlogy(3, grid) - grid, 0.95)
-    assert found[:2] == pytest.approx((0.746, 7.779), rel=0.05)
+    found = adjusted_interval(grid, special.xlogy(3, grid) - grid, 0.95, noisy=False)
+    assert found[:2] == pytest.approx((0.746, 7.779), abs=0.02)
     with pytest.warns(RuntimeWarning, match="no upper end"):
         assert np.isnan(adjusted_interval(grid[:10], 3 * np.log(grid[:10]) - grid[:10], 0.95).upper)
 

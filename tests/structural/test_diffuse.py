@@ -130,6 +130,8 @@ def test_what_the_data_leave_open_is_told():
                     model(st.Poisson()), y, method, inputs=np.full(4, z), key=KEY
                 )
             assert np.isnan(value)
+    with pytest.raises(ValueError, match="flat prior"):
+        sj.adapt(gaussian, y, inputs=y, key=KEY)
     with pytest.raises(ValueError, match="only in a linear Gaussian"):
         sj.start(model(st.Poisson()), key=KEY)
     with pytest.raises(ValueError, match="flat prior"):
