@@ -113,7 +113,7 @@ def test_what_cannot_be_drawn_says_why(monkeypatch):
     with pytest.raises(TypeError, match="result of compare"):
         plot.comparison(FILTERED)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"smcjax\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.pit([0.5])
 
 

@@ -1,5 +1,6 @@
 """How a timeline goes on, so that a forecast has dates."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,8 +41,10 @@ class Calendar(NamedTuple):
                 return earlier
         times = np.append(last, times) if known else times
         if bare.kind == "dates":
-            inferred = bare._labels(times).inferred_freq if len(times) > 2 else None
-            return bare._replace(spacing=bare.spacing or inferred)
+            # pandas warns that it will give an offset in place of its name. Either serves here.
+            with warnings.catch_warnings(action="ignore"):
+                inferred = bare._labels(times).inferred_freq if len(times) > 2 else None
+            return bare._replace(spacing=bare.spacing or getattr(inferred, "freqstr", inferred))
         gaps = np.diff(times)
         regular = len(gaps) and gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0)
         return bare._replace(spacing=float(gaps.mean()) if regular else None)
