@@ -173,7 +173,7 @@ def simulations(
         raise ValueError("Give many simulations: jax.vmap(lambda key: simulate(...))(keys).")
     paths, ax = one_component(result.observations, component, 2), new_axes(ax)
     index = read_index(y) if times is None else times
-    x, faint = positions(index, paths.shape[1]), min(max(5 / len(paths), 0.05), 0.6)
+    x, faint = positions(index, paths.shape[1]), min(max(15 / len(paths), 0.05), 0.6)
     ax.plot(x, paths.T, color="C0", linewidth=0.7, alpha=faint)
     ax.plot(x, np.median(paths, axis=0), color="C0", label=f"median of {len(paths)} simulations")
     if y is not None:
