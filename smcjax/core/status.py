@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from smcjax.core.trees import is_traced, select
+from smcjax.core.trees import is_traced, namespace, select
 
 
 class StatusWarning(RuntimeWarning):
@@ -151,7 +151,7 @@ class Status(eqx.Module):
 
     @staticmethod
     def success() -> "Status":
-        return Status.when(False, Code.OK)
+        return Status(*np.array([Code.OK, -1, 0, -1], np.int32))
 
     @staticmethod
     def when(
@@ -185,8 +185,9 @@ class Status(eqx.Module):
         """
         earlier_failure = other.failed & (~self.failed | (other.step < self.step))
         chosen, rest = select(self.ok | earlier_failure, (other, self), (self, other))
-        note = jnp.where(rest.ok & (chosen._note == 0), rest._note, chosen._note)
-        return Status(chosen.code, chosen.step, note, jnp.maximum(self._doubt, other._doubt))
+        xp = namespace(chosen)
+        note = xp.where(rest.ok & (chosen._note == 0), rest._note, chosen._note)
+        return Status(chosen.code, chosen.step, note, xp.maximum(self._doubt, other._doubt))
 
     def renumbered(self, number: Callable[[Array], Array]) -> "Status":
         """The same status, with its steps counted in another way."""
@@ -198,7 +199,8 @@ class Status(eqx.Module):
         return Status(self.code, self.step, jnp.where(condition, note, self._note), self._doubt)
 
     def doubting(self, condition: ArrayLike, step: ArrayLike = 0) -> "Status":
-        doubt = jnp.where(condition, jnp.asarray(step, jnp.int32), self._doubt)
+        xp = namespace((self, condition, step))
+        doubt = xp.where(condition, xp.asarray(step, np.int32), self._doubt)
         return Status(self.code, self.step, self._note, doubt)
 
     def after_audit(self, audit: "Status") -> "Status":
@@ -246,5 +248,5 @@ class Status(eqx.Module):
 
 def warn_of(status: Status) -> None:
     """Outside `jit` and `vmap`, warn of anything but OK, at the line that called the verb."""
-    if not is_traced(status) and np.any(status.code):
+    if not is_traced(status) and np.asarray(status.code).any():
         warnings.warn(status.message, StatusWarning, stacklevel=4)

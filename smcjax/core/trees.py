@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Tree = TypeVar("Tree")
@@ -24,8 +25,14 @@ def append(rest: Tree, last: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, jnp.asarray(b)[None]]), rest, last)
 
 
+def namespace(tree: Any) -> Any:
+    """NumPy, unless the tree holds a JAX array. JAX compiles each eager operation."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    xp = namespace((chosen, otherwise)) if isinstance(condition, np.bool_) else jnp
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def zero_unless(condition: ArrayLike, tree: Tree) -> Tree:

@@ -125,6 +125,11 @@ def _on_device(array: Any, dtype: type | None = None) -> Array:
         limits = jnp.iinfo(jnp.result_type(int))
         dtype = float if array.min() < limits.min or array.max() > limits.max else None
     with jax.ensure_compile_time_eval():
+        if isinstance(array, np.ndarray):
+            # JAX would compile the conversion for each length.
+            return jax.device_put(
+                np.array(array, jax.dtypes.canonicalize_dtype(dtype or array.dtype))
+            )
         return jnp.asarray(array, dtype=dtype)
 
 

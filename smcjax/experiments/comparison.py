@@ -15,7 +15,8 @@ from smcjax.experiments.replicates import Replicates, collect
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import read_study
 from smcjax.particle.bootstrap import Bootstrap
-from smcjax.runtime.devices import Devices, is_staged
+from smcjax.runtime.devices import Devices
+from smcjax.runtime.programs import is_staged
 
 _COLUMNS = {
     "mean": ("mean", ".4f"),
@@ -107,7 +108,7 @@ def compare(
     runners = {}
     for name, method in _by_name(methods).items():
         study = read_study(model, (y, inputs, times), method, key, n_runs)
-        if study.axes or is_staged(study):
+        if study.axes or is_staged():
             raise TypeError(
                 "compare times one model on one data set, outside jit and vmap. Use replicate."
             )

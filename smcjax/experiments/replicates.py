@@ -18,7 +18,8 @@ from smcjax.data.options import check_choice, check_count
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import Study, read_study, run_one
 from smcjax.runtime import storage
-from smcjax.runtime.devices import Devices, is_staged, map_runs
+from smcjax.runtime.devices import Devices, map_runs
+from smcjax.runtime.programs import is_staged
 from smcjax.runtime.storage import FilePath
 from smcjax.verbs.checks import check_values
 from smcjax.verbs.defaults import earlier_default
@@ -112,7 +113,7 @@ def replicate(
     check_count("n_runs", n_runs)
     check_choice("verb", verb, ("log_likelihood", "filter"))
     study = read_study(model, (y, inputs, times), method, key, n_runs, paired, verb)
-    if not is_staged(study):
+    if not is_staged():
         if method is None and (stored := storage.purpose(checkpoint).get("method")):
             earlier = earlier_default(stored, study.settled_method(), lambda same: same)
             study = dataclasses.replace(study, method=earlier)

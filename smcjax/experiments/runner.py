@@ -11,7 +11,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from smcjax.data.options import check_count, check_number
 from smcjax.experiments.checkpoint import Checkpoint, fill
@@ -27,6 +26,7 @@ from smcjax.runtime.devices import (
     writes_files,
 )
 from smcjax.runtime.memory import check_memory, size_in_bytes
+from smcjax.runtime.progress import progress_bar
 
 DEFAULT_MEMORY = 1e9
 _SECONDS_A_CHUNK = 1.0
@@ -111,9 +111,8 @@ class Runner:
             None if checkpoint is None else Checkpoint(Path(checkpoint), self.study, self.devices)
         )
         done = 0 if file is None else file.resume(results, self.chunk)
-        hidden = True if not leader else None if progress is None else not progress
-        delay = 0 if progress else 2
-        with tqdm(desc=label, total=total, initial=done, disable=hidden, delay=delay) as bar:
+        options = {"total": total, "initial": done, "delay": 0 if progress else 2}
+        with progress_bar(label, progress if leader else False, **options) as bar:
             while done < total:
                 runs = np.arange(done, min(total, done + self._next_size()))
                 fill(results, done, self.chunk(runs))

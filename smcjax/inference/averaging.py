@@ -5,16 +5,18 @@ Averaging the iterates (Polyak and Juditsky, 1992) removes most of the noise tha
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.trees import select
+from smcjax.core.trees import is_traced, select
 from smcjax.inference.objective import Evaluation, Objective, Query, Search, integer, magnitude
 from smcjax.inference.target import Position
+from smcjax.runtime.programs import brief_program, program
 
 _FEW_PARAMETERS = 25
 
@@ -40,10 +42,8 @@ class Averaging(Search):
     done: Bool[Array, ""]
     optimiser: Any = eqx.field(static=True)
 
-    calls_objective: ClassVar[bool] = True
-
     @staticmethod
-    @eqx.filter_jit
+    @brief_program
     def at(position: Position, max_steps: Int[Array, ""], optimiser: Any) -> "Averaging":
         return Averaging(
             position=position,
@@ -60,12 +60,16 @@ class Averaging(Search):
 
     @property
     def cut_short(self) -> Bool[Array, ""]:
-        return jnp.array(False)
+        return np.False_
 
     def ask(self) -> Query:
-        return Query(self.current, self.n_steps, 0.05 * magnitude(self.current))
+        current = self.current if is_traced(self.current) else np.asarray(self.current)
+        return Query(current, self.n_steps, 0.05 * magnitude(current))
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
+        return _step(self, found, objective)
+
+    def _stepped(self, found: Evaluation, objective: Objective) -> Self:
         updates, state = optax.with_extra_args_support(self.optimiser).update(
             -found.gradient,
             self.state,
@@ -91,3 +95,7 @@ class Averaging(Search):
             n_steps=self.n_steps + 1,
             done=self.n_steps + 1 >= self.max_steps,
         )
+
+
+# A user's optimiser may search along a line, and so run the objective in here.
+_step = program(Averaging._stepped)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 from smcjax.core.model import Step
 from smcjax.core.status import Status
@@ -17,6 +16,7 @@ from smcjax.inference.target import particle_count, with_particles
 from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
 from smcjax.runtime import storage
 from smcjax.runtime.devices import map_runs, writes_files
+from smcjax.runtime.progress import progress_bar
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
 _KIND, _VERSION = "posterior checkpoint", 2
@@ -123,21 +123,16 @@ class Schedule:
             checkpoint, show = None, False
         # Saving at once finds a path that cannot be written before any work is at stake.
         saved_at = -np.inf
-        bar = tqdm(
-            desc="sample_posterior",
-            total=BATCH * self.n_total,
-            initial=BATCH * min(progress.n_done, self.n_total),
-            disable=None if show is None else not show,
-        )
+        total, done = BATCH * self.n_total, BATCH * min(progress.n_done, self.n_total)
         try:
-            while progress.n_done < self.n_total:
-                if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
-                    checkpoint.save(progress)
-                    saved_at = time.monotonic()
-                progress = self._advance(progress)
-                bar.update(BATCH)
+            with progress_bar("sample_posterior", show, total=total, initial=done) as bar:
+                while progress.n_done < self.n_total:
+                    if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
+                        checkpoint.save(progress)
+                        saved_at = time.monotonic()
+                    progress = self._advance(progress)
+                    bar.update(BATCH)
         finally:
-            bar.close()
             if checkpoint is not None:
                 checkpoint.save(progress)
         return progress

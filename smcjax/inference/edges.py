@@ -6,16 +6,14 @@ nearer changes nothing, while going back inside lowers the objective without fir
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.trees import select
+from smcjax.core.trees import namespace
 from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.driver import Driver
 from smcjax.inference.objective import (
-    Driver,
     Evaluation,
     Objective,
     Query,
@@ -24,6 +22,8 @@ from smcjax.inference.objective import (
     magnitude,
 )
 from smcjax.inference.target import Position
+from smcjax.runtime.host import either, epsilon, put
+from smcjax.runtime.programs import brief_program
 
 _OUTWARDS, _INWARDS, _N_RUNGS = 6.0, 3.0, 12
 # In nats: a change that does not count, and one that is clear.
@@ -50,41 +50,44 @@ class Edges(Search):
     held: Bool[Array, " size"]
     done: Bool[Array, ""]
 
+    needs_gradient: ClassVar[bool] = False
+
     @staticmethod
-    @eqx.filter_jit
-    def at(coordinates: Coordinates, position: Position, smooth: bool) -> "Edges":
-        bounded, blank = coordinates.bounded().ravel(), jnp.zeros(1 if smooth else _N_NOISY_DRAWS)
-        counts, none = map(integer, (-1, 0, 0)), jnp.zeros(len(position), bool)
+    def at(bounded: Bool[Array, " side"], position: Position, smooth: bool) -> "Edges":
+        xp = namespace(position)
+        blank = xp.zeros(1 if smooth else _N_NOISY_DRAWS)
+        counts, none = map(integer, (-1, 0, 0)), xp.zeros(len(position), bool)
         return Edges(position, bounded, blank, blank, *counts, none, ~bounded.any())  # type: ignore[call-arg]
 
     def ask(self) -> Query:
-        coordinate, upper = jnp.divmod(self.side, 2)
-        stride = jnp.maximum(_INWARDS, jnp.abs(self.position) / 8)
-        offset = jnp.where(self.rung == 0, _OUTWARDS, -stride * self.rung) * (2 * upper - 1)
-        moved = self.position + jnp.where(jnp.arange(len(offset)) == coordinate, offset, 0)
+        xp = namespace(self.position)
+        coordinate, upper = xp.divmod(self.side, 2)
+        stride = xp.maximum(_INWARDS, xp.abs(self.position) / 8)
+        offset = xp.where(self.rung == 0, _OUTWARDS, -stride * self.rung) * (2 * upper - 1)
+        moved = self.position + xp.where(xp.arange(len(offset)) == coordinate, offset, 0)
         return Query(moved, _FIRST_STREAM + self.draw, 1e-3 * magnitude(moved))
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
-        values = self.values.at[self.draw].set(found.value)
+        values = put(self.values, self.draw, found.value)
         drawn = dataclasses.replace(self, values=values, draw=self.draw + 1)
-        return select(drawn.draw < len(values), drawn, drawn._judged())
+        return either(drawn.draw < len(values), lambda: drawn, drawn._judged)
 
     def _judged(self) -> Self:
-        changes, n = self.values - self.base, len(self.base)
+        xp, changes, n = namespace(self.values), self.values - self.base, len(self.base)
         gain, noise = changes.mean(), 2 * changes.std() / max(n - 1, 1) ** 0.5
-        slack = _LEVEL + noise + 8 * jnp.finfo(gain.dtype).eps * jnp.abs(self.base).max()
+        slack = _LEVEL + noise + 8 * epsilon() * xp.abs(self.base).max()
         # A noisy search stops short of the bound, so there some gain is left on the way out.
         level = (-slack < gain) & (gain < slack + _CLEAR * (n > 1)) & (noise < 2 * _CLEAR)
         fell, rose = ~(gain > -_CLEAR - slack), gain > slack + _CLEAR * (n > 1)
         inside = ~fell & ~rose & (self.rung < _N_RUNGS)
-        go_on = (self.side >= 0) & jnp.where(self.rung == 0, level, inside)
-        later = self.bounded & (jnp.arange(len(self.bounded)) > self.side)
-        found = (jnp.arange(len(self.held)) == self.side // 2) & (self.rung > 0) & fell
+        go_on = (self.side >= 0) & xp.where(self.rung == 0, level, inside)
+        later = self.bounded & (xp.arange(len(self.bounded)) > self.side)
+        found = (xp.arange(len(self.held)) == self.side // 2) & (self.rung > 0) & fell
         return dataclasses.replace(
             self,
-            base=jnp.where(self.side < 0, self.values, self.base),
-            side=jnp.where(go_on, self.side, integer(jnp.argmax(later))),
-            rung=jnp.where(go_on, self.rung + 1, 0),
+            base=xp.where(self.side < 0, self.values, self.base),
+            side=xp.where(go_on, self.side, integer(xp.argmax(later))),
+            rung=xp.where(go_on, self.rung + 1, 0),
             draw=integer(0),
             held=self.held | found,
             done=~go_on & ~later.any(),
@@ -97,6 +100,8 @@ def at_bounds(
     if not driver.eager:
         # Here the objective is compiled again anyway, so leave its gradient out.
         objective = dataclasses.replace(objective, gradient="none")
-    return driver.run(
-        Edges.at(objective.target.coordinates, position, smooth), objective, "bounds"
-    ).held
+    bounded, position = driver.own((_bounded(objective.target.coordinates), position))
+    return driver.run(Edges.at(bounded.ravel(), position, smooth), objective, "bounds").held
+
+
+_bounded = brief_program(Coordinates.bounded)

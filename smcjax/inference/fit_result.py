@@ -17,6 +17,7 @@ from smcjax.inference.survey import Level, Summit
 from smcjax.inference.tables import entries, format_table
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
+from smcjax.runtime.programs import brief_program
 
 _VERDICTS = (
     "Converged.",
@@ -110,7 +111,7 @@ class FitResult(eqx.Module):
         return repr(self) if is_traced(self) or self.converged.ndim else self.summary()
 
 
-@eqx.filter_jit
+@brief_program
 def assemble(
     coordinates: Coordinates,
     position: Position,

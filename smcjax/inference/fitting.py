@@ -16,16 +16,17 @@ from smcjax.core.method import Method
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate
 from smcjax.core.status import what_ran
-from smcjax.core.trees import is_traced, take
+from smcjax.core.trees import is_traced, namespace
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
+from smcjax.inference.driver import Driver, Evaluator, driving
 from smcjax.inference.edges import at_bounds
 from smcjax.inference.fit_result import FitResult, assemble
 from smcjax.inference.iterated import N_ITERATIONS, N_STARTS, Traces, can_iterate, iterate
 from smcjax.inference.lbfgs import Lbfgs
-from smcjax.inference.objective import Driver, Objective, driving, integer, scatter
+from smcjax.inference.objective import Objective, integer, scatter
 from smcjax.inference.refining import MOST_REFINED, refine, with_enough_particles
-from smcjax.inference.slopes import is_biased, steadier, with_differences
+from smcjax.inference.slopes import MAX_DIFFERENCES_SIZE, is_biased, steadier, with_differences
 from smcjax.inference.survey import LIKELIHOOD_ERROR, Level, Repeats, Summit, find_summit
 from smcjax.inference.target import (
     Position,
@@ -37,6 +38,8 @@ from smcjax.inference.target import (
     with_particles,
 )
 from smcjax.laws.compartments import Compartments
+from smcjax.runtime.host import epsilon
+from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import read_key, report
 from smcjax.verbs.labels import entry_names
 from smcjax.verbs.pilots import Pilots, runs_pilots
@@ -45,6 +48,9 @@ from smcjax.verbs.review import reviewed, wants_review
 # A search in many parameters takes many more evaluations, so each must cost less.
 _SEARCH_PARTICLES, _LEAN_PARTICLES, _MANY_PARAMETERS = 128, 32, 40
 _MAX_CURVATURE_SIZE = 100
+# Up to this many free numbers differences run as fast as autodiff, and up to this many observations
+# their further runs take less time than autodiff takes to compile.
+_FEW_PARAMETERS, _FEW_OBSERVATIONS = 4, 2000
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 # In nats, of the log-likelihood at the end of a fit.
@@ -100,10 +106,10 @@ def fit(
     if standard_errors is None:
         standard_errors = len(start) <= _MAX_CURVATURE_SIZE
 
-    with driving("fit", (target, start), (chosen, key), progress) as (driver, (target, start)):
+    with driving("fit", (target, start), progress) as (driver, (target, start)):
         plan = _Plan(driver, target, key, optimiser, max_steps, standard_errors, method is None)
         search = plan.fit_by_evidence if driver.eager and runs_pilots(chosen) else plan.fit
-        result = search(scatter(start, n_starts, key), chosen)
+        result = search(driver.own(scatter(driver.own(start), n_starts, key)), chosen)
     result = dataclasses.replace(result, _entry_names=entry_names(result.model, y, inputs))
     if driver.eager:
         report(result.status, result.model, target.series)
@@ -139,7 +145,7 @@ class _Plan:
         pilots = Pilots(model := coordinates.model(starts[0]), self.target.series, method)
         if (likely := self._smooth_form(pilots.twisted(0.0), starts.shape[1])) is not None:
             # Compile the likeliest choice while the pilots compile.
-            self._open(likely, starts[0])
+            Evaluator(self._smooth_objective(likely, starts[0]))
         first = pilots.method_for(pilots.run(model), hopeful=True)
         result = self.fit(starts, first)
         finding = pilots.run(result.model)
@@ -151,6 +157,7 @@ class _Plan:
             return result
         # A twist that missed part of the posterior may have led the search astray.
         options = [eqx.tree_at(lambda c: c.template, coordinates, result.model).start(), starts[0]]
+        options = self.driver.own(options)
         objective = self._objective(last, starts[0], "none")
         heights = [self._measure(objective, option, 8).log_likelihood for option in options]
         return self.fit(options[int(not heights[0] >= heights[1])][None], last)
@@ -173,21 +180,24 @@ class _Plan:
             ascent = self._iterate(method, starts)
             method = ascent.method
         if smooth is not None:
-            objective, level = self._open(smooth, starts[0])
+            objective = self._smooth_objective(smooth, starts[0])
+            level = self._level_at_start(objective, starts[0])
             if not may_switch or (level is not None and level.spread < _SPREAD_AT_START):
                 self._check_start(level, starts)
-                checked = self._checked(objective, starts[0], smooth=True)
-                # What jumps for a fixed key is no smooth form.
-                biased = may_switch and checked is not objective
-                if not biased:
-                    ascent = self._climb(checked, starts, smooth=True)
+                ascent = self._climb_finely(objective, starts)
+                if ascent is None:
+                    objective = self._differentiated(smooth, starts[0])
+                    checked = self._checked(objective, starts[0], smooth=True)
+                    # What jumps for a fixed key is no smooth form.
+                    biased = may_switch and checked is not objective
+                    ascent = None if biased else self._climb(checked, starts, smooth=True)
                 if may_switch and ascent is not None:
                     level = ascent.level or self._measure(objective, ascent.position, 8)
                     if not level.spread < _SPREAD_AT_END:
                         starts, ascent = ascent.position[None], None
         if ascent is None:
-            objective, level = self._open(method, starts[0])
-            self._check_start(level, starts)
+            objective = self._differentiated(method, starts[0])
+            self._check_start(self._level_at_start(objective, starts[0]), starts)
             if biased:
                 objective = with_differences(objective)
             ascent = self._climb(self._checked(objective, starts[0], False), starts, smooth=False)
@@ -240,25 +250,45 @@ class _Plan:
         )
 
     def _objective(self, method: Method, like: Position, gradient: str = "autodiff") -> Objective:
-        free = jnp.asarray(np.full(like.shape, np.nan, like.dtype))
-        return Objective(self.target, method, self.key, free, gradient)
+        return Objective(self.target, method, self.key, np.full(like.shape, np.nan), gradient)
 
-    def _open(self, method: Method, start: Position) -> tuple[Objective, Level | None]:
-        """The objective with the gradient that it has, and if eager, its level at the start."""
+    def _differentiated(self, method: Method, start: Position) -> Objective:
+        """The objective with the gradient that it has."""
         objective = self._objective(method, start)
-        if not _has_gradient(objective, start):
-            objective = with_differences(objective)
-        return objective, self._measure(objective, start, 4) if self.driver.eager else None
+        return objective if _has_gradient(objective, start) else with_differences(objective)
+
+    def _smooth_objective(self, method: Method, start: Position) -> Objective:
+        """Fine differences need only the likelihood, which compiles in a third of the time."""
+        short = self.target.series.y.size <= _FEW_OBSERVATIONS
+        few = len(start) <= (MAX_DIFFERENCES_SIZE if short else _FEW_PARAMETERS)
+        if self.driver.eager and self.optimiser is None and few and epsilon() < 1e-10:
+            return self._objective(method, start, "fine")
+        return self._differentiated(method, start)
+
+    def _level_at_start(self, objective: Objective, start: Position) -> Level | None:
+        return self._measure(objective, start, 4) if self.driver.eager else None
+
+    def _climb_finely(self, objective: Objective, starts: Array) -> _Ascent | None:
+        """None unless the survey shows that the differences were as good as autodiff."""
+        if objective.gradient != "fine" or is_biased(objective, starts[0], True):
+            return None
+        ascent = dataclasses.replace(self, survey=True)._climb(objective, starts, smooth=True)
+        summit: Any = ascent.summit
+        # What is too noisy, or was told to stop, would be no better with autodiff.
+        excused = summit.level.spread >= _SPREAD_AT_END or ascent.n_steps >= self.max_steps
+        if not (summit.settled or excused):
+            return None
+        return ascent if self.survey else ascent._replace(summit=None, held=None)
 
     def _check_start(self, level: Level | None, starts: Array) -> None:
-        if level is not None and len(starts) == 1 and not jnp.isfinite(level.log_likelihood):
+        if level is not None and len(starts) == 1 and not np.isfinite(level.log_likelihood):
             raise ValueError(
                 f"The log-likelihood is {level.log_likelihood} at the model's own values, so fit "
                 f"cannot start there. {level.status.message}"
             )
 
     def _measure(self, objective: Objective, position: Position, n_draws: int = 32) -> Level:
-        repeats = Repeats.at(position, n_draws if objective.method.random else 1)
+        repeats = Repeats.at(self.driver.own(position), n_draws if objective.method.random else 1)
         return self.driver.run(repeats, objective, "likelihood").level()
 
     def _steadier(self, objective: Objective, position: Position) -> Objective:
@@ -287,25 +317,24 @@ class _Plan:
 
         def begin(start: Position) -> Any:
             if optimiser is None:
-                return Lbfgs.at(start, max_steps, jnp.array(objective.method.random))
+                return Lbfgs.at(start, max_steps, objective.gradient == "fine")
             return Averaging.at(start, max_steps, optimiser)
 
         if not smooth and self.optimiser is None:
             objective = self._steadier(objective, starts[0])
-        if len(starts) == 1:
-            search = self.driver.run(begin(starts[0]), objective, name)
-        else:
-            searches = self.driver.run(jax.vmap(begin)(starts), objective, name)
-            search = take(searches, jnp.argmax(searches.value))
+        search = self.driver.best(begin, starts, objective, name)
 
-        method, position = objective.method, search.position
+        method, position = objective.method, self.driver.own(search.position)
         if not self.survey:
             return _Ascent(position, None, None, None, search.n_steps, method, name)
         if not smooth:
             objective = self._steadier(objective, position)
         held = at_bounds(self.driver, objective, position, smooth or not method.random)
-        objective = dataclasses.replace(objective, anchor=jnp.where(held, position, jnp.nan))
-        summit = find_summit(self.driver, objective, position, smooth, ~search.cut_short)
+        objective = dataclasses.replace(
+            objective, anchor=namespace(held).where(held, position, np.nan)
+        )
+        gaps = getattr(search, "gaps", None)
+        summit = find_summit(self.driver, objective, position, smooth, ~search.cut_short, gaps)
         position, level = _last_step(self.target, summit) if method.random else summit[:2]
         return _Ascent(position, level, summit, held, search.n_steps, method, name)
 
@@ -319,11 +348,15 @@ def _has_gradient(objective: Objective, start: Position) -> bool:
     return True
 
 
-@eqx.filter_jit
 def _last_step(target: Target, summit: Summit) -> tuple[Position, Level]:
     """Take a settled survey's step. It is short enough for the quadratic to give the new level."""
-    worth_taking = summit.settled & summit.precise
-    position = summit.position + jnp.where(worth_taking, summit.step, 0)
-    gain = jnp.where(worth_taking, (summit.distance**2 - summit.noise**2) / 2, 0)
-    gain -= target.log_prior(position) - target.log_prior(summit.position)
+    xp, worth_taking = namespace(summit.position), summit.settled & summit.precise
+    position = summit.position + xp.where(worth_taking, summit.step, 0)
+    gain = xp.where(worth_taking, (summit.distance**2 - summit.noise**2) / 2, 0)
+    if callable(target.prior) or target.prior:
+        new, old = (xp.asarray(_log_prior(target, at)) for at in (position, summit.position))
+        gain = gain - (new - old)
     return position, summit.level._replace(log_likelihood=summit.level.log_likelihood + gain)
+
+
+_log_prior = brief_program(Target.log_prior)

@@ -16,7 +16,8 @@ from smcjax.core.status import Status
 from smcjax.core.trees import is_traced, take
 from smcjax.data.options import check_count, check_number
 from smcjax.inference.coordinates import Coordinates
-from smcjax.inference.objective import Driver, Objective, driving, scatter
+from smcjax.inference.driver import Driver, driving
+from smcjax.inference.objective import Objective, scatter
 from smcjax.inference.surface import BATCH, values_at
 from smcjax.inference.survey import Level, Repeats
 from smcjax.inference.swarm import PASSES_AT_ONCE, Settings, Swarm, advance, new_swarms
@@ -25,6 +26,7 @@ from smcjax.inference.target import Prior, Target, read_target
 from smcjax.panels.method import innermost
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
+from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import read_key, report
 
 N_STARTS, N_ITERATIONS, COOLING = 4, 100, 0.15
@@ -131,7 +133,7 @@ def iterated_filter(
             "to row. Use smcjax.fit."
         )
     steps = _read_steps(perturbation, target.coordinates)
-    with driving("iterated_filter", (target, start), (chosen, key), progress) as (
+    with driving("iterated_filter", (target, start), progress) as (
         driver,
         (target, start),
     ):
@@ -208,7 +210,7 @@ def iterate(
     )
 
 
-@eqx.filter_jit
+@brief_program
 def _compare(coordinates: Coordinates, swarms: Swarm, values: Array, estimates: Any) -> Ends:
     n_starts = len(swarms.means)
     values, estimates = jax.tree.map(lambda leaf: leaf.reshape(n_starts, -1), (values, estimates))
@@ -218,7 +220,7 @@ def _compare(coordinates: Coordinates, swarms: Swarm, values: Array, estimates: 
     return Ends(take(swarms, best), take(levels, best), levels.log_likelihood, traces)
 
 
-@eqx.filter_jit
+@brief_program
 def _collect(coordinates: Coordinates, ends: Ends) -> IteratedResult:
     position, level = ends.best.means[-1], ends.level
     return IteratedResult(

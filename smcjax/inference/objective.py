@@ -1,28 +1,28 @@
-"""The function that `fit` climbs, and the loop that feeds a search with its values.
+"""The function that `fit` climbs, and what a search is.
 
 A search is a state machine: it asks for a point and is told the value and gradient there. So the
 likelihood, whose compilation is the main cost of most fits, appears once in each loop. Called
-eagerly, the loops run in Python and all share one compiled gradient; under `jit` and `vmap` they
+eagerly, the searches run in NumPy and share one compiled objective; under `jit` and `vmap` they
 are `while_loop`s.
 """
 
 import abc
-import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from tqdm import tqdm
 
 from smcjax.core.method import Method
 from smcjax.core.status import Status
-from smcjax.core.trees import Tree, is_traced, select, without_derivative
+from smcjax.core.trees import namespace, take
 from smcjax.inference.target import Position, Target
+from smcjax.runtime.programs import brief_program
 
-State = TypeVar("State")
+# Of a fine gradient, as a share of a coordinate's magnitude, until its curvature is known.
+FIRST_GAP = 1e-5
 
 
 class Query(NamedTuple):
@@ -34,23 +34,30 @@ class Query(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The log-likelihood plus the log prior, its gradient, and the log-likelihood alone."""
+    """The log-likelihood plus the log prior, its gradient, and the log-likelihood alone.
+
+    Attributes:
+        bends: the second differences that come with a "fine" gradient.
+    """
 
     value: Float[Array, ""]
     gradient: Position
     log_likelihood: Float[Array, ""]
     status: Status
+    bends: Position | None = None
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        xp = namespace(self.value)
+        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all()
 
 
 class Objective(eqx.Module):
     """A target under one method.
 
     Attributes:
-        gradient: "autodiff", "differences" for a method that has no derivative, or "none".
+        gradient: "autodiff"; "differences" for a method that has no derivative; "fine" for
+            differences over gaps so small that they stand in for autodiff; or "none".
         anchor: where not NaN, a coordinate is held at this value. The objective is then a unit
             parabola in it, so that searches and surveys need no special case.
     """
@@ -78,76 +85,35 @@ class Objective(eqx.Module):
         elif self.gradient == "none":
             (value, estimate), slope = self.value(position, stream), jnp.zeros_like(position)
         else:
-            offsets = jnp.vstack([jnp.zeros_like(gaps), jnp.diag(gaps), -jnp.diag(gaps)])
-            found = jax.lax.map(lambda offset: self.value(position + offset, stream), offsets)
-            value, estimate = jax.tree.map(lambda leaf: leaf[0], found)
-            above, below = found[0][1:].reshape(2, -1)
-            slope = (above - below) / (2 * gaps)
+            values, estimates = jax.lax.map(lambda at: self.value(at, stream), stencil(query))
+            value, estimate, slope = values[0], take(estimates, 0), differences(values, gaps)[0]
         return Evaluation(value, slope, estimate.log_likelihood, estimate.status)
+
+
+def stencil(query: Query) -> Float[Array, "point size"]:
+    """The position, then one gap above it in each coordinate, then one below."""
+    xp = namespace(query)
+    offsets = xp.diag(query.gaps)
+    return query.position[None] + xp.vstack([xp.zeros_like(query.gaps), offsets, -offsets])
+
+
+def differences(values: Float[Array, " point"], gaps: Position) -> tuple[Position, Position]:
+    """The gradient and the second differences, from the values on a `stencil`."""
+    above, below = values[1:].reshape(2, -1) - values[0]
+    return (above - below) / (2 * gaps), above + below
 
 
 class Search(eqx.Module):
     """A maximiser or a measurement, advanced one evaluation at a time until its `done`."""
 
-    calls_objective: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
 
     @abc.abstractmethod
     def ask(self) -> Query: ...
 
     @abc.abstractmethod
     def tell(self, found: Evaluation, objective: Objective) -> Self:
-        """Take in the answer. `objective` may be None unless the search `calls_objective`."""
-
-
-class Driver(NamedTuple):
-    """Runs loops: in Python if `eager`, ticking the progress `bar`, and otherwise traced."""
-
-    eager: bool
-    bar: Any
-
-    def loop(
-        self, go_on: Callable[[State], Any], body: Callable[[State], State], state: State
-    ) -> State:
-        if not self.eager:
-            return jax.lax.while_loop(go_on, body, state)
-        while go_on(state):
-            state = body(state)
-        return state
-
-    def run(self, search: Any, objective: Objective, stage: str) -> Any:
-        """Advance a search, or a batch of them under `vmap`, until all are done."""
-        batched = search.done.ndim > 0
-
-        def advance(search: Any) -> Any:
-            if batched:
-                search, found = _advance_all(search, objective)
-            else:
-                found = objective(_ask(search))
-                # Without the objective, one compiled step serves every model of this size.
-                search = _tell(search, found, objective if search.calls_objective else None)
-            if self.eager and not self.bar.disable:
-                best = max(found.log_likelihood.ravel().tolist())
-                self.bar.set_postfix_str(f"{stage}, log-likelihood {best:.3f}", refresh=False)
-                self.bar.update()
-            return search
-
-        return self.loop(lambda search: ~search.done.all(), advance, search)
-
-
-@contextlib.contextmanager
-def driving(
-    verb: str, problem: Tree, rest: Any, progress: bool | None
-) -> Iterator[tuple[Driver, Tree]]:
-    """The driver for a call, and its `problem` with any derivative refused."""
-    eager = not is_traced((problem, rest))
-    if not eager:
-        reason = (
-            f"{verb} has no derivative. Differentiate log_likelihood at the fitted model instead."
-        )
-        problem = without_derivative(problem, reason)
-    hidden = True if not eager else None if progress is None else not progress
-    with tqdm(desc=verb, unit=" evaluations", disable=hidden) as bar:
-        yield Driver(eager, bar), problem
+        """Take in the answer."""
 
 
 def scatter(
@@ -156,34 +122,20 @@ def scatter(
     """`start`, and random points around it."""
     if n_starts == 1:
         return start[None]
+    return _scattered(start, n_starts, key, spread)
+
+
+@brief_program
+def _scattered(start: Position, n_starts: int, key: Any, spread: float) -> Array:
     offsets = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (n_starts, len(start)))
     return start[None] + spread * offsets.at[0].set(0)
 
 
-@eqx.filter_jit
-def _ask(search: Search) -> Query:
-    return search.ask()
-
-
-@eqx.filter_jit
-def _tell(search: Search, found: Evaluation, objective: Any) -> Search:
-    return search.tell(found, objective)
-
-
-@eqx.filter_jit
-def _advance_all(searches: Search, objective: Objective) -> tuple[Search, Evaluation]:
-    def advance(search: Any) -> tuple[Search, Evaluation]:
-        found = objective(search.ask())
-        return select(search.done, search, search.tell(found, objective)), found
-
-    return jax.vmap(advance)(searches)
-
-
 def magnitude(position: Position) -> Position:
     """A first guess at each coordinate's scale."""
-    return jnp.maximum(jnp.abs(position), 1)
+    return namespace(position).maximum(abs(position), 1)
 
 
 def integer(value: Any) -> Int[Array, ""]:
     """A counter whose type never changes, so that it causes no second compilation."""
-    return jnp.asarray(value, jnp.int32)
+    return namespace(value).asarray(value, np.int32)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from smcjax.core.method import Method
+from smcjax.inference.driver import Driver
 from smcjax.inference.edges import at_bounds
 from smcjax.inference.iterated import Ends
-from smcjax.inference.objective import Driver, Objective
+from smcjax.inference.objective import Objective
 from smcjax.inference.surface import fit_surface
 from smcjax.inference.survey import Summit
 from smcjax.inference.target import Position, particle_count, with_particles

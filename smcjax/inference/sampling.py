@@ -35,6 +35,7 @@ from smcjax.inference.target import (
 from smcjax.inference.warmup import MIN_PARTICLES, start_sampler
 from smcjax.runtime import storage
 from smcjax.runtime.devices import Devices, check_hosts_agree, map_runs
+from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import read_key
 from smcjax.verbs.defaults import earlier_default
 from smcjax.verbs.fingerprint import steps_of
@@ -274,7 +275,7 @@ def _identity(
     }
 
 
-@eqx.filter_jit
+@brief_program
 def _probe_prior(target: Target) -> Any:
     """Know a prior by its values: a NumPyro law orders its leaves anew in each process."""
     start = target.coordinates.start()
@@ -339,7 +340,7 @@ def _main_caution(kernel: Kernel, draws: Draw) -> Status:
     return jax.tree.map(jnp.asarray, worst)
 
 
-@eqx.filter_jit
+@brief_program
 def _constrain(target: Target, draws: Draw) -> dict[str, PyTree]:
     positions = jnp.where(jnp.isfinite(draws.log_likelihood)[..., None], draws.position, jnp.nan)
     return jax.vmap(jax.vmap(target.coordinates.values))(positions)

@@ -6,7 +6,6 @@ cloud is then reshaped by the curvature.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.trees import all_finite, select
 from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.driver import Driver
 from smcjax.inference.local_shape import Chart, Shape, local_shape, spread, terms
-from smcjax.inference.objective import Driver, Objective, integer
+from smcjax.inference.objective import Objective, integer
 from smcjax.inference.survey import Level, Matrix, Summit
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
 from smcjax.runtime.devices import Devices, map_runs
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.programs import brief_program, program
 
 BATCH = 64
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 16
@@ -76,7 +77,7 @@ def fit_surface(
     return driver.loop(lambda cloud: ~cloud.done, next_round, cloud).summit
 
 
-@eqx.filter_jit
+@brief_program
 def _begin(
     coordinates: Coordinates, position: Position, covariance: Matrix, level: Level
 ) -> _Cloud:
@@ -93,7 +94,7 @@ def _begin(
     )
 
 
-@eqx.filter_jit
+@brief_program
 def _scatter(cloud: _Cloud, key: Any) -> tuple[Float[Array, "point size"], Array]:
     n, size = cloud.points.shape[1:]
     normals = Noise.from_key(key).substream(4).child(cloud.n_rounds).antithetic_normal((n, size))
@@ -102,7 +103,7 @@ def _scatter(cloud: _Cloud, key: Any) -> tuple[Float[Array, "point size"], Array
     ), _FIRST_STREAM + n * cloud.n_rounds
 
 
-@eqx.filter_jit
+@program
 def _learn(cloud: _Cloud, points: Array, values: Array, coordinates: Coordinates) -> _Cloud:
     count, (n, size) = cloud.n_rounds + 1, points.shape
     values = jnp.where(values < jnp.inf, values, -jnp.inf)

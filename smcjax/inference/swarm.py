@@ -29,6 +29,7 @@ from smcjax.runtime import linalg
 from smcjax.runtime.dependence import Flow, follow, joined
 from smcjax.runtime.least_squares import weighted_gram
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.programs import brief_program
 from smcjax.runtime.weighted import normalise
 from smcjax.verbs.checks import match_any
 
@@ -74,7 +75,7 @@ class Swarm(NamedTuple):
     seed: Array
 
 
-@eqx.filter_jit
+@brief_program
 def new_swarms(settings: Settings, starts: Array, key: PRNGKeyArray, n_passes: int) -> Swarm:
     n = settings.loop.n_particles
     scales = settings.target.coordinates.scales(starts[0])

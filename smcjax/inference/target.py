@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smcjax.core.method import Method
@@ -16,6 +17,7 @@ from smcjax.core.trees import is_traced
 from smcjax.inference.coordinates import Coordinates
 from smcjax.laws.densities import log_density
 from smcjax.panels.method import EachGroup, innermost
+from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import check_values, prepare, read_call
 from smcjax.verbs.filtering import compute
 
@@ -78,12 +80,12 @@ def read_target(
     method, start, log_prior = _open(target, method, key, verb)
     if not is_traced(start):
         check_values(model, series)
-        if not jnp.isfinite(start).all():
+        if not np.isfinite(start).all():
             raise ValueError(
                 "A free parameter starts on the edge of its constraint, such as a variance of 0. "
                 "Start it inside, or name it in `fixed`."
             )
-        if not jnp.isfinite(log_prior):
+        if not np.isfinite(log_prior):
             raise ValueError(
                 f"The log prior is {log_prior} at the model's values, {coordinates.values(start)}. "
                 "Start from values that the prior allows."
@@ -91,7 +93,7 @@ def read_target(
     return target, method, start
 
 
-@eqx.filter_jit
+@brief_program
 def _open(target: Target, method: Method | None, key: Any, verb: str) -> tuple[Any, ...]:
     _, method = prepare(target.coordinates.template, target.series, method, key, verb)
     start = target.coordinates.start()

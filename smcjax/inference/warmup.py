@@ -18,6 +18,7 @@ from smcjax.inference.mixture import StudentMixture, fit_mixture
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.programs import brief_program
 
 MIN_PARTICLES, _MAX_PARTICLES = 16, 2**14
 _WANTED_VARIANCE = 0.6
@@ -43,7 +44,7 @@ class Sampler(NamedTuple):
     history: History
 
 
-@eqx.filter_jit
+@brief_program
 def start_sampler(
     kernel: Kernel, position: Position, key: Array, n_chains: int, n_batches: int, spread: float
 ) -> Sampler:
@@ -78,7 +79,7 @@ def stage_at(index: Int[Array, ""], n_batches: int) -> Stage:
     return Stage(index, jnp.where(index < n_batches, gain, 0), index < _n_probing(n_batches))
 
 
-@eqx.filter_jit
+@brief_program
 def adapt(sampler: Sampler, draws: Draw, index: Int[Array, ""], jumps: bool) -> Sampler:
     """Learn from the draws of warm-up batch `index`, shaped (chain, draw, ...)."""
     chains, tuning, history = sampler

@@ -28,6 +28,7 @@ from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whol
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
 from smcjax.runtime.memory import check_memory, size_in_bytes
+from smcjax.runtime.programs import program
 from smcjax.runtime.weighted import summarise
 from smcjax.verbs.averaging import count, over_draws, overall_status, pooled, posterior_draws
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
@@ -175,7 +176,7 @@ def _read_future(
     return Future(steps, Span.of(times), int(n_draws), read_levels(quantiles))
 
 
-@eqx.filter_jit
+@program
 def _from_data(
     model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
 ) -> Forecast:
@@ -188,7 +189,7 @@ def _at_draw(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> Forecast:
     return _from_data(with_values(model, values), series, method, clock, future, key)
 
 
-@eqx.filter_jit
+@program
 def _mixed(forecasts: Forecast, future: Future) -> Forecast:
     drawn = pooled(Simulation(forecasts.states, forecasts.observations), future.n_draws)
     status = overall_status(forecasts.status)
@@ -197,7 +198,7 @@ def _mixed(forecasts: Forecast, future: Future) -> Forecast:
     )
 
 
-@eqx.filter_jit
+@program
 def _from_state(
     state: OnlineState, future: Future, key: Any, begun: bool | None
 ) -> tuple[Forecast, Series]:

@@ -23,6 +23,7 @@ from smcjax.laws.rows import Data
 from smcjax.laws.structure import structure
 from smcjax.online.laws import filter_in_full, map_predictions, refuse_panel
 from smcjax.particle.collapse import for_states_alone
+from smcjax.runtime.programs import program
 from smcjax.runtime.weighted import effective_sample_size, normalise
 from smcjax.verbs.checks import guarded, prepare, read_call, read_key, report
 from smcjax.verbs.labels import declared
@@ -105,7 +106,7 @@ def predictions(
     return dataclasses.replace(result, series_names=names, labels=labels)
 
 
-@eqx.filter_jit
+@program
 def _predict(model: Model, series: Series, method: Method | None, key: Any, n: int) -> Predictions:
     data, method = prepare(model, series, method, key, "filter")
     transformed = isinstance(method, Kalman) and not structure(model, data).linear_gaussian

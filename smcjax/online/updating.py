@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -32,6 +31,7 @@ from smcjax.laws.rows import Data
 from smcjax.online.clock import Span, as_instant, microseconds
 from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
+from smcjax.runtime.programs import program
 from smcjax.runtime.storage import named_leaves
 from smcjax.verbs.checks import guarded, prepare, read_request, report
 from smcjax.verbs.labels import named, own_inputs, own_y
@@ -155,7 +155,7 @@ def _follow_labels(state: OnlineState, index: Any) -> OnlineState:
     )
 
 
-@eqx.filter_jit
+@program
 def advance(
     state: OnlineState,
     series: Series,

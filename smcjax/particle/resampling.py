@@ -14,6 +14,8 @@ from smcjax.runtime.noise import Noise
 
 Weights = Float[Array, " n"]
 Indices = Int[Array, " n"]
+# Up to this many, comparing all pairs is cheap, and a loop without a scatter can be one kernel.
+_FEW = 32
 
 
 def _cumulative(weights: Weights) -> tuple[Float[Array, " n"], Array]:
@@ -31,6 +33,8 @@ def _from_boundaries(boundaries: Indices, complete: Array) -> Indices:
     """Ancestors, given how many offspring the particles up to each one have."""
     n = len(boundaries)
     boundaries = jnp.where(complete, n, boundaries)
+    if n <= _FEW:
+        return (boundaries[:, None] <= jnp.arange(n)[None]).sum(axis=0, dtype=jnp.int32)
     return jnp.cumsum(jnp.zeros(n, jnp.int32).at[boundaries].add(1, mode="drop"), dtype=jnp.int32)
 
 

@@ -6,7 +6,6 @@ a thread for each core instead, since XLA keeps the small steps of a filter on o
 """
 
 import json
-import os
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,8 +18,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from smcjax.core.trees import is_traced, take
+from smcjax.core.trees import take
 from smcjax.runtime.identity import describe, is_key
+from smcjax.runtime.programs import Bound, count_cores, is_staged
 
 Devices = Sequence[Any] | None
 
@@ -66,11 +66,6 @@ def check_hosts_agree(given: Callable[[], Mapping[str, Any]], devices: Devices =
             )
 
 
-def is_staged(tree: Any) -> bool:
-    """Whether work on `tree` would be traced. Under `jit` even a new array is."""
-    return is_traced((tree, jax.device_put(0)))
-
-
 def count_workers(devices: Devices = None) -> int:
     """How many blocks of runs are worked on at the same time."""
     return len(read_devices(devices)) * _count_threads(read_devices(devices)[0])
@@ -79,7 +74,7 @@ def count_workers(devices: Devices = None) -> int:
 def _count_threads(device: Any) -> int:
     if device.platform != "cpu" or jax.local_device_count(backend="cpu") > 1:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return count_cores()
 
 
 def map_runs(
@@ -106,8 +101,8 @@ def map_runs(
     n_runs = len(jax.tree.leaves(runs)[0])
     if batch_size is None:
         batch_size = 1 if devices[0].platform == "cpu" else n_runs
-    if is_staged((runs, shared)):
-        return _on_one_device(function, runs, shared, batch_size)
+    if is_staged():
+        return _on_one_device(runs, function, shared, batch_size)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not spans_hosts(devices):
         return _on_this_host(function, runs, shared, local, batch_size)
@@ -144,27 +139,24 @@ def _on_this_host(
 def _in_threads(
     function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, n_threads: int
 ) -> PyTree:
-    n_runs, wide = len(jax.tree.leaves(runs)[0]), jax.enable_x64.value
+    n_runs = len(jax.tree.leaves(runs)[0])
     arrays, static = eqx.partition(shared, eqx.is_array)
     # Indexing in NumPy saves compiling and dispatching a gather for each leaf.
     runs = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), runs)
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
-    shared = eqx.combine(arrays, static)
-    # Traced here, where the caller's JAX settings hold; they do not pass to other threads.
-    lowered = eqx.filter_jit(_on_one_device).lower(function, blocks[0], shared, batch_size)  # type: ignore[attr-defined]
-    program = lowered.compile()
-
-    def work(block: PyTree) -> PyTree:
-        with jax.enable_x64(wide):
-            return jax.block_until_ready(program(function, block, shared, batch_size))
-
-    with ThreadPoolExecutor(n_threads) as pool:
-        results = list(pool.map(work, blocks))
+    work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size)
+    results = in_threads(work, blocks, n_threads)
     return jax.tree.map(
         lambda *parts: _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *parts),
         *results,
     )
+
+
+def in_threads(work: Bound, items: Sequence[Any], n_threads: int) -> list[Any]:
+    work.wait()
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(lambda item: jax.block_until_ready(work(item)), items))
 
 
 @eqx.filter_jit
@@ -173,7 +165,7 @@ def _sharded(
 ) -> PyTree:
     return jax.shard_map(
         lambda runs, arrays: _on_one_device(
-            function, runs, eqx.combine(arrays, static), batch_size
+            runs, function, eqx.combine(arrays, static), batch_size
         ),
         mesh=mesh,
         in_specs=(PartitionSpec("runs"), PartitionSpec()),
@@ -182,7 +174,7 @@ def _sharded(
     )(runs, arrays)
 
 
-def _on_one_device(function: Callable, runs: PyTree, shared: Any, batch_size: int) -> PyTree:
+def _on_one_device(runs: PyTree, function: Callable, shared: Any, batch_size: int) -> PyTree:
     size = min(batch_size, len(jax.tree.leaves(runs)[0]))
     return jax.lax.map(
         lambda run: function(run, shared), runs, batch_size=size if size > 1 else None

@@ -16,6 +16,7 @@ from smcjax.core.parameters import UNNAMED
 from smcjax.data.options import check_number
 from smcjax.laws.normal import Diffuse, SingularNormal
 from smcjax.runtime.linalg import matmul
+from smcjax.runtime.programs import brief_program
 from smcjax.structural.components import Block, Component
 from smcjax.structural.families import Family, Gaussian
 from smcjax.structural.scales import Part
@@ -145,7 +146,7 @@ class Structural(Model):
 _GUESSED = ("sd", "level_sd", "slope_sd", "concentration", "shape")
 
 
-@eqx.filter_jit
+@brief_program
 def _started(model: Structural, y: Array, inputs: Any) -> Structural:
     if y[0].size != 1:
         raise ValueError(f"Structural models one series, but a row of `y` has shape {y.shape[1:]}.")

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from smcjax.core.results import SmoothResult
 from smcjax.core.status import Status
 from smcjax.core.trees import take
 from smcjax.runtime.devices import map_runs
+from smcjax.runtime.programs import program
 from smcjax.runtime.weighted import weighted_quantiles
 
 _MOST_DRAWS = 200
@@ -92,7 +92,7 @@ class _Lean:
         return dataclasses.replace(result, covariance=None, most_likely_path=None, details={})
 
 
-@eqx.filter_jit
+@program
 def _mixed(results: SmoothResult, request: SmoothRequest) -> SmoothResult:
     """The moments are those of the mixture, and its quantiles those of the paths."""
     mean, probabilities = jax.tree.map(

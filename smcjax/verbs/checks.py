@@ -28,6 +28,7 @@ from smcjax.laws.rows import Data, match
 from smcjax.panels.data import match_panel
 from smcjax.panels.method import EachGroup, innermost
 from smcjax.panels.table import GroupedSeries, Panel
+from smcjax.runtime.programs import brief_program
 from smcjax.verbs.defaults import default_method
 from smcjax.verbs.labels import own_inputs, own_panel, own_y
 from smcjax.verbs.timing import doubt_times
@@ -138,19 +139,23 @@ def guarded(compute: Callable[[Model], Result], model: Model, data: Data) -> Res
     return dataclasses.replace(blanked, log_likelihood=log_likelihood, status=status)
 
 
-@eqx.filter_jit
-def _faults(model: Model, series: Series) -> dict[tuple[str, str], Any]:
+@brief_program
+def _faults(model: Model, series: Series) -> tuple[Any, dict[tuple[str, str], Any]]:
     # Run eagerly, NumPyro would validate the model's laws at a placeholder state.
-    return find_faults(model, match_any(model, series))
+    model, valid = make_feasible(model)
+    return valid, find_faults(model, match_any(model, series))
 
 
 def check_values(model: Model, series: Series) -> None:
     """Raise for concrete parameters or data that `guarded` would reject."""
-    if not is_traced((model, series)):
+    if is_traced((model, series)):
+        return
+    valid, faults = found = _faults(model, series)
+    if is_traced(found) or not valid:
         check_parameters(model)
-        for (problem, cure), rows in _faults(model, series).items():
-            if not is_traced(rows):
-                reject_rows(rows, problem, cure)
+    for (problem, cure), rows in faults.items():
+        if not is_traced(rows):
+            reject_rows(np.asarray(rows), problem, cure)
 
 
 def report(status: Status, model: Model, series: Series) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
@@ -13,6 +12,7 @@ from smcjax.core.results import FilterResult, SmoothResult, StateSummary
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.data.reading import Series
+from smcjax.runtime.programs import program
 from smcjax.verbs.averaging import posterior_draws, smooth_over
 from smcjax.verbs.checks import (
     guarded,
@@ -29,7 +29,7 @@ from smcjax.verbs.review import reviewed
 _DEFAULT_LAG = 20
 
 
-@eqx.filter_jit
+@program
 def compute(
     verb: str, model: Model, series: Series, method: Method | None, key: Any, *request: Any
 ) -> Any:

@@ -1,10 +1,10 @@
 """Run a method's pilots apart from the method, so that many calls can share their choice."""
 
 import dataclasses
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from smcjax.core.method import Method
@@ -12,6 +12,7 @@ from smcjax.core.model import Model
 from smcjax.data.reading import Series
 from smcjax.panels.method import EachGroup, innermost
 from smcjax.panels.table import GroupedSeries
+from smcjax.runtime.programs import Bound, brief_program
 from smcjax.twisting.evidence import SHARES, Finding
 from smcjax.twisting.twisted import Twisted
 from smcjax.verbs.checks import match_any
@@ -31,13 +32,13 @@ class Pilots:
 
     def __init__(self, model: Model, series: Series, method: Method) -> None:
         self.model, self.series, self.method = model, series, method
-        worker = ThreadPoolExecutor(1)
-        self._program = worker.submit(_finding.lower(model, series, innermost(method)).compile)  # type: ignore[attr-defined]
-        worker.shutdown(wait=False)
+        self._program = Bound(
+            _finding, *eqx.partition(model, eqx.is_array), series, innermost(method)
+        )
 
     def run(self, model: Model) -> Finding:
         """At these parameter values."""
-        return self._program.result()(model, self.series, innermost(self.method))
+        return jax.device_get(self._program(eqx.filter(model, eqx.is_array)))
 
     def method_for(self, finding: Finding, *, hopeful: bool = False) -> Method:
         """With `hopeful`, twist fully unless the finding is that twisting hardly helps."""
@@ -54,8 +55,8 @@ class Pilots:
         return EachGroup(method) if isinstance(self.method, EachGroup) else method
 
 
-@eqx.filter_jit
-def _finding(model: Model, series: Series, method: Twisted) -> Finding:
+def _finding(arrays: Model, rest: Model, series: Series, method: Twisted) -> Finding:
+    model = eqx.combine(arrays, rest)
     data = match_any(model, series)
     if not isinstance(series, GroupedSeries):
         return method._finding(model, data)
@@ -63,6 +64,6 @@ def _finding(model: Model, series: Series, method: Twisted) -> Finding:
     return Finding(jnp.sort(choices)[-1 - int(_DISSENT * len(choices))], shortfalls.sum())
 
 
-@eqx.filter_jit
+@brief_program
 def _myopic(model: Model, series: Series) -> Any:
     return one_row_at_a_time(model, match_any(model, series))

@@ -7,7 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.rows import match
 from smcjax.panels.table import GroupedSeries
 from smcjax.particle.scouts import Opinion, scout_size, send_scouts
+from smcjax.runtime.programs import program
 from smcjax.twisting.twist import UNTWISTED
 from smcjax.verbs.defaults import default_method
 
@@ -68,7 +68,7 @@ def _can_learn(method: Method, series: Series) -> bool:
     )
 
 
-@eqx.filter_jit
+@program
 def _review(
     status: Status,
     log_likelihood: Array,

@@ -19,6 +19,7 @@ from smcjax.data.reading import aligned_inputs, read_inputs, read_times
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.rows import check_transition, observation_layout, widened
+from smcjax.runtime.programs import program
 from smcjax.verbs.checks import read_key, read_model
 from smcjax.verbs.labels import own_inputs
 
@@ -83,7 +84,7 @@ def observation_shape(model: Model, step: Step) -> tuple[int, ...]:
     return observation_layout(model, step, _OBSERVATION_SHAPES).shape
 
 
-@eqx.filter_jit
+@program
 def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> Simulation:
     model, valid = make_feasible(model)
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from smcjax.core.model import Model
@@ -12,6 +11,7 @@ from smcjax.core.trees import is_traced
 from smcjax.data.reading import Series
 from smcjax.laws.rows import match
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.programs import program
 from smcjax.twisting.iapf import IAPF, Search
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
@@ -34,7 +34,7 @@ def fit_twist(
     return twist
 
 
-@eqx.filter_jit
+@program
 def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
     return method.twist_for(model, match(model, series))
 
@@ -95,7 +95,7 @@ def adapt(
     return Adaptation(estimate.log_likelihood, status, tuned, details)
 
 
-@eqx.filter_jit
+@program
 def _iterate(
     model: Model, series: Series, method: IAPF, key: Any, search: Search | None, n: int
 ) -> Search:
