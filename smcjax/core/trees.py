@@ -79,6 +79,30 @@ def derivative_of(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 derivative_of.defjvp(lambda primals, tangents: (derivative_of(*primals), tangents[0]))
 
 
+def with_derivative_of(values: Tree, moving: Tree) -> Tree:
+    """Constant `values`, with the derivatives of `moving`, which is computed for those alone."""
+    return jax.tree.map(lambda value, own: value + derivative_of(own), values, moving)
+
+
+def differentiated_as(values: Tree, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """The same for `function(*arguments)`, which is not even traced until a derivative is taken.
+
+    It must not close over arrays.
+    """
+
+    @eqx.filter_custom_jvp
+    def constant(values: Tree, arguments: tuple[Any, ...]) -> Tree:
+        return values
+
+    @constant.def_jvp
+    def derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Tree, Tree]:
+        if not jax.tree.leaves(tangents[1]):
+            return constant(*primals), jax.tree.map(jnp.zeros_like, primals[0])
+        return constant(*primals), eqx.filter_jvp(function, primals[1], tangents[1])[1]
+
+    return constant(detach(values), arguments)
+
+
 def without_derivative(tree: Tree, reason: str) -> Tree:
     """The same values, but differentiating them raises a TypeError that gives `reason`."""
 

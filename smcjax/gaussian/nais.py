@@ -14,8 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.trees import all_finite, derivative_of, detach, detach_unless, select
-from smcjax.gaussian.chain import marginals
+from smcjax.core.trees import (
+    all_finite,
+    detach,
+    detach_unless,
+    differentiated_as,
+    select,
+    with_derivative_of,
+)
+from smcjax.gaussian.chain import Feedback, Marginals, Staged, marginals
 from smcjax.gaussian.mode import Expansion, Landscape, no_worse
 from smcjax.gaussian.quadratic import Quadratic, Vector
 from smcjax.laws.rows import Data
@@ -100,9 +107,9 @@ class Design(NamedTuple):
         return site.plus(Quadratic(slope + matmul(curvature, mean), curvature)), change
 
 
-def _regress(landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion) -> _Pass:
-    moments = marginals(expansion.posterior())
-
+def _regress(
+    landscape: Landscape, centre: Float[Array, "time d"], sites: Quadratic, moments: Marginals
+) -> _Pass:
     def at_row(
         row: Data, centre: Vector, site: Quadratic, mean: Vector, covariance: Array
     ) -> _Pass:
@@ -113,9 +120,7 @@ def _regress(landscape: Landscape, centre: Float[Array, "time d"], expansion: Ex
         target, change = design.fit(site, slopes)
         return _Pass(target, matmul(design.weights, values), change)
 
-    rows = jax.vmap(at_row)(
-        landscape.data, centre, expansion.sites, moments.mean, moments.covariance
-    )
+    rows = jax.vmap(at_row)(landscape.data, centre, sites, moments.mean, moments.covariance)
     return _Pass(rows.target, rows.bound - moments.divergence, rows.change.max())
 
 
@@ -123,41 +128,77 @@ def _blend(sites: Quadratic, target: Quadratic, length: Array) -> Quadratic:
     return jax.tree.map(lambda old, new: old + length * (new - old), sites, target)
 
 
+class Approximation(NamedTuple):
+    """Sites, and the posterior that they give."""
+
+    sites: Quadratic
+    feedback: Staged[Feedback]
+    psi: Quadratic
+    moments: Marginals
+
+    @staticmethod
+    def of(expansion: Expansion, sites: Quadratic) -> "Approximation":
+        posterior = expansion._replace(sites=sites).posterior()
+        return Approximation(sites, posterior.feedback, posterior.psi, marginals(posterior))
+
+
+class _Search(NamedTuple):
+    """`last` is the latest trial's approximation, and `kept` says whether it has the `sites`."""
+
+    sites: Quadratic
+    best: _Pass
+    last: Approximation
+    kept: Bool[Array, ""]
+    length: Float[Array, ""]
+    count: Array
+
+
 def refine(
     landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion, max_passes: int
-) -> tuple[Quadratic, Bool[Array, ""]]:
+) -> tuple[Approximation, Bool[Array, ""]]:
     """For linear states: the NAIS sites, from those of `expansion`, and whether they converged."""
     tolerance = 1e-8 if centre.dtype == jnp.float64 else 1e-5
     fixed_landscape, fixed_centre, fixed = detach((landscape, centre, expansion))
 
-    def iterate(search: tuple) -> tuple:
-        sites, best, length, count = search
-        trial = _blend(sites, best.target, length)
-        found = _regress(fixed_landscape, fixed_centre, fixed._replace(sites=trial))
+    def iterate(search: _Search) -> _Search:
+        sites, best, _, _, length, count = search
+        # One more pass is taken if the last trial was refused, to go back to the best.
+        over = count >= max_passes
+        trial = Approximation.of(fixed, _blend(sites, best.target, jnp.where(over, 0, length)))
+        found = _regress(fixed_landscape, fixed_centre, trial.sites, trial.moments)
         # Quadrature error moves the bound's maximum a little off the fixed point.
         settling = (found.change < best.change) & (best.change < 1e-2)
-        accept = all_finite(found) & (no_worse(found.bound, best.bound) | settling)
-        sites, best = select(accept, (trial, found), (sites, best))
+        accept = all_finite(found) & (no_worse(found.bound, best.bound) | settling) & ~over
+        sites, best = select(accept, (trial.sites, found), (sites, best))
         hopeless = ~accept & (count == 0)
         length = jnp.where(accept, length, length / 2)
-        return sites, best, length, jnp.where(hopeless, max_passes, count + 1)
+        count = jnp.where(hopeless, max_passes, count + 1)
+        return _Search(sites, best, trial, accept | hopeless | over, length, count)
 
     unknown = _Pass(fixed.sites, jnp.full(len(centre), -jnp.inf), jnp.array(jnp.inf))
-    sites, best, length, _ = jax.lax.while_loop(
-        lambda search: (search[1].change > tolerance) & (search[3] < max_passes),
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(Approximation.of, fixed, fixed.sites))
+    sites, best, last, _, length, _ = jax.lax.while_loop(
+        lambda s: ~s.kept | ((s.best.change > tolerance) & (s.count < max_passes)),
         iterate,
-        (fixed.sites, unknown, jnp.array(1.0), jnp.array(0)),
+        _Search(fixed.sites, unknown, blank, jnp.array(False), jnp.array(1.0), jnp.array(0)),
     )
     converged = best.change <= tolerance
+    fixed_point = (sites, length, converged)
+    return differentiated_as(last, _again, landscape, centre, expansion, fixed_point), converged
 
-    # More passes leave the fixed point where it is, and converge to its derivative.
-    live_landscape, live_centre, live = detach_unless(converged, (landscape, centre, expansion))
+
+def _again(
+    landscape: Landscape, centre: Array, expansion: Expansion, fixed_point: tuple
+) -> Approximation:
+    """More passes leave the fixed point where it is, and converge to its derivative."""
+    sites, length, converged = fixed_point
+    landscape, centre, live = detach_unless(converged, (landscape, centre, expansion))
 
     def carry_derivative(moving: Quadratic, _: None) -> tuple[Quadratic, None]:
         # Every pass is taken at the same point, so a gradient linearises it only once.
-        at = sites.plus(jax.tree.map(derivative_of, moving))
-        target = _regress(live_landscape, live_centre, live._replace(sites=at)).target
-        return _blend(at, target, length), None
+        at = with_derivative_of(sites, moving)
+        moments = Approximation.of(live, at).moments
+        return _blend(at, _regress(landscape, centre, at, moments).target, length), None
 
     moving, _ = jax.lax.scan(carry_derivative, sites, length=_DERIVATIVE_PASSES)
-    return sites.plus(jax.tree.map(derivative_of, detach_unless(converged, moving))), converged
+    return Approximation.of(expansion, with_derivative_of(sites, detach_unless(converged, moving)))

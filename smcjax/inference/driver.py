@@ -1,8 +1,6 @@
 """The loop that feeds a search with the objective's values."""
 
 import contextlib
-import dataclasses
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,50 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcjax.core.trees import Tree, take, without_derivative
-from smcjax.inference.objective import Evaluation, Objective, Query, differences, integer, stencil
+from smcjax.inference.evaluator import Evaluator, on_host
+from smcjax.inference.objective import Objective
 from smcjax.inference.target import Position
-from smcjax.runtime.devices import count_workers, in_threads
-from smcjax.runtime.programs import Bound, is_staged
+from smcjax.runtime.programs import is_staged
 from smcjax.runtime.progress import progress_bar
 
 State = TypeVar("State")
-
-# In seconds: evaluations that take less are not worth handing to threads.
-_BRIEF = 1e-3
-
-
-class Evaluator:
-    """An objective for eager calls, from NumPy to NumPy. All differences share one program."""
-
-    def __init__(self, objective: Objective) -> None:
-        self.gradient, like = objective.gradient, np.zeros(objective.anchor.shape)
-        if self.gradient != "autodiff":
-            objective = dataclasses.replace(objective, gradient="none")
-        self._program = Bound(_evaluate, Query(like, integer(0), like), objective)
-
-    def __call__(self, query: Query, with_gradient: bool = True) -> Evaluation:
-        self._program.wait()
-        began = time.perf_counter()
-        found = jax.tree.map(_on_host, self._program(query))
-        if not with_gradient or self.gradient in ("autodiff", "none"):
-            return found
-        around = [query._replace(position=point) for point in stencil(query)[1:]]
-        if time.perf_counter() - began < _BRIEF:
-            others = [self._program(each) for each in around]
-        else:
-            others = in_threads(self._program, around, count_workers(jax.local_devices()[:1]))
-        values = np.array([found.value, *(float(other.value) for other in others)])
-        slope, bends = differences(values, query.gaps)
-        return found._replace(gradient=slope, bends=bends if self.gradient == "fine" else None)
-
-
-def _evaluate(query: Query, objective: Objective) -> Evaluation:
-    return objective(query)
-
-
-def _on_host(leaf: Any) -> Any:
-    leaf = np.asarray(leaf)
-    return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
 
 
 class Driver(NamedTuple):
@@ -65,7 +26,7 @@ class Driver(NamedTuple):
 
     def own(self, tree: Tree) -> Tree:
         """The arrays in the form that this driver's searches work with."""
-        return jax.tree.map(_on_host if self.eager else jnp.asarray, tree)
+        return jax.tree.map(on_host if self.eager else jnp.asarray, tree)
 
     def loop(
         self, go_on: Callable[[State], Any], body: Callable[[State], State], state: State

@@ -19,8 +19,9 @@ from smcjax.core.status import what_ran
 from smcjax.core.trees import is_traced, namespace
 from smcjax.data.options import check_count
 from smcjax.inference.averaging import Averaging, default_optimiser
-from smcjax.inference.driver import Driver, Evaluator, driving
+from smcjax.inference.driver import Driver, driving
 from smcjax.inference.edges import at_bounds
+from smcjax.inference.evaluator import Evaluator
 from smcjax.inference.fit_result import FitResult, assemble
 from smcjax.inference.iterated import N_ITERATIONS, N_STARTS, Traces, can_iterate, iterate
 from smcjax.inference.lbfgs import Lbfgs

@@ -68,9 +68,12 @@ class Objective(eqx.Module):
     anchor: Position
     gradient: str = eqx.field(static=True, default="autodiff")
 
+    def pinned(self, position: Position) -> Position:
+        return jnp.where(jnp.isnan(self.anchor), position, self.anchor)
+
     def value(self, position: Position, stream: Int[Array, ""]) -> tuple[Array, Any]:
         key = jax.random.fold_in(self.key, stream) if self.method.random else None
-        pinned = jnp.where(jnp.isnan(self.anchor), position, self.anchor)
+        pinned = self.pinned(position)
         estimate = self.target.estimate(pinned, self.method, key)
         log_prior = self.target.log_prior(pinned) - ((position - pinned) ** 2).sum() / 2
         return estimate.log_likelihood + log_prior, estimate

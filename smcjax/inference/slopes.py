@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from smcjax.inference.driver import Evaluator
-from smcjax.inference.objective import FIRST_GAP, Objective, Query, integer, magnitude
+from smcjax.inference.evaluator import Evaluator
+from smcjax.inference.objective import Objective, Query, integer, magnitude
 from smcjax.inference.target import Position
 from smcjax.runtime.host import epsilon
 
@@ -45,20 +45,14 @@ def is_biased(objective: Objective, position: Position, smooth: bool) -> bool:
 
 def _compare(evaluate: Evaluator, centre: np.ndarray, offsets: np.ndarray, run: int) -> np.ndarray:
     """Along each offset, the rise less the integral of the gradient, and how large it may be."""
-    found = [
-        evaluate(_query(centre + offset, FIRST_GAP, run))
-        for offset in (0 * centre, *offsets, *-offsets)
-    ]
-    values = np.array([each.value for each in found], float)
-    gradients = np.array([each.gradient for each in found], float)
+    points = centre + np.stack([-offsets, 0 * offsets, offsets], axis=1)
+    values, slopes = evaluate.along(points, offsets, integer(_FIRST_STREAM + run))
     with np.errstate(invalid="ignore", over="ignore"):
-        rise = np.subtract(*values[1:].reshape(2, -1))
-        above, below = (gradients[1:].reshape(2, *offsets.shape) * offsets).sum(axis=2)
-        middle = offsets @ gradients[0]
+        rise, (below, middle, above) = values[:, 2] - values[:, 0], slopes.T
         # Simpson's rule, whose error is far below the bend of the gradient if it can be trusted.
         integral, bend = (below + 4 * middle + above) / 3, np.abs(below - 2 * middle + above)
         size = np.abs([below, middle, above]).max(axis=0)
-        rounding = 1e-7 + 64 * epsilon() * abs(values[0])
+        rounding = 1e-7 + 64 * epsilon() * abs(values[0, 1])
         return np.array([rise - integral, 2 * _SHARE * size + bend + rounding])
 
 

@@ -39,6 +39,10 @@ class Visits(NamedTuple):
         return Visits(detach(path)[:, None], jnp.ones((len(path), 1), bool))
 
 
+class Unrelated(Visits):
+    """Those of a run that never resamples, so that no state is a copy of another."""
+
+
 def _as_written(model: Model, visits: Visits) -> tuple[Model, Visits]:
     if not isinstance(model, Restated):
         return model, visits

@@ -44,6 +44,14 @@ def _simulate(law: Any, key: PRNGKeyArray) -> Any:
 
 def draw_layout(law: Any) -> Any:
     """The shape and dtype of one draw."""
+    if (
+        hasattr(law, "log_prob")
+        and type((parts := unwrap(law)).base) in _SAMPLERS
+        and parts.shape is not None
+    ):
+        # These samplers are long, and tracing one would take a tenth of a small fit.
+        kind = int if parts.base.support.is_discrete else float
+        return jax.ShapeDtypeStruct(parts.shape, jnp.result_type(kind))
     try:
         return jax.eval_shape(lambda: sample(law, jax.random.key(0)))
     except CANNOT_DRAW:

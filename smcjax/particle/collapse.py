@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Code, Status, note
 from smcjax.core.trees import detach, select, take
-from smcjax.laws.audit import Visits
+from smcjax.laws.audit import Unrelated, Visits
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import exact_value, scale_and_shape
 from smcjax.laws.rows import Data, widened
@@ -80,7 +80,11 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
     model, data = detach((model, data))
     step = data[0].step
     state = take(visits.states, (0, 0))
-    if not _may_freeze(model, state, step) or visits.alive.shape[1] < 4:
+    if (
+        isinstance(visits, Unrelated)
+        or visits.alive.shape[1] < 4
+        or not _may_freeze(model, state, step)
+    ):
         return Status.success()
     values = jax.vmap(jax.vmap(_real_entries))(visits.states)
     tied = (values[:, :2] == values[:, 2:]) & (visits.alive[:, :2] & visits.alive[:, 2:])[..., None]

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, derivative_of, map_floats, prepend, take
-from smcjax.laws.audit import Visits
+from smcjax.laws.audit import Unrelated, Visits
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.collapse import judge_weights
 from smcjax.particle.resampling import resample
@@ -198,7 +198,7 @@ class Loop(eqx.Module):
         status = status.renumbered(lambda step: step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
         last = last._replace(log_weights=rescale(last.log_weights, log_mean))
-        return Run(estimate, last, records, visits)
+        return Run(estimate, last, records, visits if self.ess_threshold else Unrelated(*visits))
 
     def _judge(
         self, entering: Float[Array, " time"], resume: Population | None, last: Population | None

@@ -146,6 +146,7 @@ def _in_threads(
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
     work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size)
+    work.wait()
     results = in_threads(work, blocks, n_threads)
     return jax.tree.map(
         lambda *parts: _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *parts),
@@ -153,8 +154,9 @@ def _in_threads(
     )
 
 
-def in_threads(work: Bound, items: Sequence[Any], n_threads: int) -> list[Any]:
-    work.wait()
+def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_threads: int) -> list[Any]:
+    if min(n_threads, len(items)) == 1:
+        return [work(item) for item in items]
     with ThreadPoolExecutor(n_threads) as pool:
         return list(pool.map(lambda item: jax.block_until_ready(work(item)), items))
 

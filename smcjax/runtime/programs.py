@@ -82,7 +82,12 @@ class Bound:
         with _ready_to_wait():
             lowered = _flat(function).lower((layout, static), first, self._arrays)
         self._wide, self._compiled = jax.enable_x64.value, None
-        self._compiling = _in_thread(lowered.compile)
+        self._lowered, self._compiling = lowered, _in_thread(lowered.compile)
+
+    @property
+    def layout(self) -> Any:
+        """The shapes and dtypes of the result, which can stand for it as another's `first`."""
+        return self._lowered.out_info
 
     def wait(self) -> Any:
         if self._compiled is None:

@@ -15,12 +15,13 @@ from jaxtyping import Array, Bool, Float
 from smcjax.core.model import Model, Step
 from smcjax.core.trees import (
     all_finite,
-    derivative_of,
     detach,
     detach_unless,
+    differentiated_as,
     prepend,
     select,
     take,
+    with_derivative_of,
 )
 from smcjax.gaussian.nais import Design
 from smcjax.gaussian.quadratic import Quadratic, Vector
@@ -166,14 +167,20 @@ def refine_nonlinear(
         (unknown, jnp.array(1.0), jnp.array(0)),
     )
     converged = distance < _CLOSE
-    live = detach_unless(converged, problem)
+    fixed_point = (moments, twist, length, converged)
+    return differentiated_as(twist, _again, problem, fixed_point), converged
+
+
+def _again(problem: _Problem, fixed_point: tuple) -> Refined:
+    """More passes leave the fixed point where it is, and converge to its derivative."""
+    moments, twist, length, converged = fixed_point
+    live, skewed = detach_unless(converged, problem), twist.skew is not None
 
     def carry_derivative(carry: tuple[Moments, Refined], _: None) -> tuple[Any, None]:
         # Every pass is taken at the fixed point, so a gradient linearises it only once.
-        at = jax.tree.map(lambda value, moving: value + derivative_of(moving), moments, carry[0])
+        at = with_derivative_of(moments, carry[0])
         twist, target = live.turn(at, skewed)
         return (_towards(at, target, length), twist), None
 
     (_, moving), _ = jax.lax.scan(carry_derivative, (moments, twist), length=_DERIVATIVE_PASSES)
-    moving = detach_unless(converged, moving)
-    return jax.tree.map(lambda value, own: value + derivative_of(own), twist, moving), converged
+    return detach_unless(converged, moving)

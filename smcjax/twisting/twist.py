@@ -7,11 +7,18 @@ from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model
 from smcjax.core.status import Code, Status, note
-from smcjax.core.trees import all_finite, detach, detach_unless, select, zero_unless
+from smcjax.core.trees import (
+    all_finite,
+    detach,
+    detach_unless,
+    differentiated_as,
+    select,
+    zero_unless,
+)
 from smcjax.gaussian import nais
-from smcjax.gaussian.chain import marginals
+from smcjax.gaussian.chain import Posterior
 from smcjax.gaussian.diffuse import judge_start
-from smcjax.gaussian.mode import Landscape, find_mode, polish
+from smcjax.gaussian.mode import Landscape, Path, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
 from smcjax.laws.diffuse import n_diffuse
@@ -78,14 +85,14 @@ def fit_twist(
     # gets none, which keeps its NaNs out.
     landscape = detach(landscape) if refine and not linear else detach_unless(converged, landscape)
     if not (form.linear_gaussian or refine):
-        polished = detach_unless(converged, polish(landscape, mode, 1))
-        mode = jax.tree.map(lambda new, old: jnp.where(converged, new, old), polished, mode)
+        mode = differentiated_as(mode, _polished, landscape, mode, converged)
     expansion = landscape.expand(mode, clip=~converged)
     if refine and linear:
-        sites, refined = nais.refine(landscape, mode.states, expansion, n_passes)
-        expansion = expansion._replace(sites=sites)
-    posterior = expansion.posterior()
-    psi, sites, moments = posterior.psi, expansion.sites, marginals(posterior)
+        fitted, refined = nais.refine(landscape, mode.states, expansion, n_passes)
+    else:
+        fitted = nais.Approximation.of(expansion, expansion.sites)
+    sites, feedback, psi, moments = fitted
+    posterior = Posterior(expansion.links, feedback, psi)
     series: Skew | Series | None = None
     if not gaussian and needs_taming(model, data):
         psi, sites = jax.vmap(tamed)(psi), jax.vmap(tamed)(sites)
@@ -117,3 +124,7 @@ def fit_twist(
         series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
     centre, psi, sites = zero_unless(active, (mode.states, psi, sites))
     return Twist(centre, psi, sites, active, status, zero_unless(usable, series))
+
+
+def _polished(landscape: Landscape, mode: Path, converged: Bool[Array, ""]) -> Path:
+    return detach_unless(converged, polish(landscape, mode, 1))
