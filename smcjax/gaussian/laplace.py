@@ -17,6 +17,7 @@ from smcjax.gaussian.diffuse import filtered_offsets, judge_start, marked
 from smcjax.gaussian.mode import Expansion, Landscape, Path, find_mode, polish
 from smcjax.gaussian.shape import probe
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.laws.concavity import has_concave_observation
 from smcjax.laws.diffuse import flat_constant
 from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data
@@ -66,10 +67,11 @@ class Laplace(Method):
         value = landscape.log_terms(mode).sum() - posterior.log_determinant()
         value += flat_constant(model, data[0].step)
         converged &= jnp.isfinite(value)
-        peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
         status = judge_start(landscape.start(), posterior, converged)
         status = status.merge(Status.when(~converged, Code.NO_MODE))
-        status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
+        if not has_concave_observation(model, data[0].step, surely=True):
+            peaks = probe(landscape, mode.states, marginals(posterior).covariance).several_peaks
+            status = status.merge(Status.first(peaks, Code.SEVERAL_MODES))
         status = status.after_audit(landscape.audit(mode.states))
         estimate = Estimate(status.settle(value), status)
         mode = mode._replace(states=jnp.where(~status.failed, mode.states, jnp.nan))

@@ -200,11 +200,16 @@ def starting_path(landscape: Landscape) -> Path:
     return select(better, steered, quiet)
 
 
-def find_mode(landscape: Landscape, max_iterations: int) -> tuple[Path, Bool[Array, ""]]:
-    """The mode, as a constant to derivatives, and whether the search reached a strict maximum."""
+def find_mode(
+    landscape: Landscape, max_iterations: int, *, rough: bool = False
+) -> tuple[Path, Bool[Array, ""]]:
+    """The mode, as a constant to derivatives, and whether the search reached a strict maximum.
+
+    A `rough` search takes its last step from a third of a standard deviation away.
+    """
     landscape = detach(landscape)
     start = starting_path(landscape)
-    tolerance = 1e-10 if start.states.dtype == jnp.float64 else 1e-3
+    tolerance = 0.1 if rough else 1e-10 if start.states.dtype == jnp.float64 else 1e-3
 
     def distance(shock: Array, feedback: Feedback) -> Array:
         return (matmul(feedback.tilt.root.T, feedback.shift - shock) ** 2).sum()

@@ -12,10 +12,11 @@ import numpy as np
 from smcjax.core.model import Step
 from smcjax.core.status import Status
 from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
-from smcjax.inference.target import particle_count, with_particles
-from smcjax.inference.warmup import Sampler, adapt, retuned_count, stage_at
+from smcjax.inference.target import is_small, particle_count, with_particles
+from smcjax.inference.warmup import Lesson, Sampler, adapt, retuned_count, stage_at
 from smcjax.runtime import storage
 from smcjax.runtime.devices import map_runs, writes_files
+from smcjax.runtime.programs import Bound
 from smcjax.runtime.progress import progress_bar
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
@@ -107,7 +108,9 @@ class Schedule:
             sampler, draws = self._batch(kernel, sampler, index)
             jumps = kernel.sampler == "mixture"
             return jax.lax.cond(
-                index < self.n_warmup, lambda: adapt(sampler, draws, index, jumps), lambda: sampler
+                index < self.n_warmup,
+                lambda: adapt((sampler, Lesson.of(draws, index)), jumps),
+                lambda: sampler,
             ), draws
 
         sampler, draws = jax.lax.scan(batch, sampler, jnp.arange(self.n_total, dtype=jnp.int32))
@@ -123,6 +126,9 @@ class Schedule:
             checkpoint, show = None, False
         # Saving at once finds a path that cannot be written before any work is at stake.
         saved_at = -np.inf
+        # It compiles while the chains' step is traced.
+        blank = (progress.sampler, Lesson.blank(progress.sampler))
+        learn = Bound(adapt, blank, progress.kernel.sampler == "mixture", small=True)
         total, done = BATCH * self.n_total, BATCH * min(progress.n_done, self.n_total)
         try:
             with progress_bar("sample_posterior", show, total=total, initial=done) as bar:
@@ -130,7 +136,7 @@ class Schedule:
                     if checkpoint is not None and time.monotonic() - saved_at >= checkpoint.seconds:
                         checkpoint.save(progress)
                         saved_at = time.monotonic()
-                    progress = self._advance(progress)
+                    progress = self._advance(progress, learn)
                     bar.update(BATCH)
         finally:
             if checkpoint is not None:
@@ -139,16 +145,18 @@ class Schedule:
 
     def _batch(self, kernel: Kernel, sampler: Sampler, index: Any) -> tuple[Sampler, Draw]:
         shared = (kernel, sampler.tuning, stage_at(index, self.n_warmup))
-        chains, draws = map_runs(run_batch, sampler.chains, shared, devices=self.devices)
+        chains, draws = map_runs(
+            run_batch, sampler.chains, shared, devices=self.devices, small=is_small(kernel.method)
+        )
         return sampler._replace(chains=chains), draws
 
-    def _advance(self, progress: Progress) -> Progress:
+    def _advance(self, progress: Progress, learn: Bound) -> Progress:
         kernel, sampler, kept, n_done = progress
-        index = jnp.asarray(n_done, jnp.int32)
+        index = np.int32(n_done)
         sampler, draws = self._batch(kernel, sampler, index)
         if n_done >= self.n_warmup:
             return Progress(kernel, sampler, (*kept, jax.device_get(draws)), n_done + 1)
-        sampler = adapt(sampler, draws, index, kernel.sampler == "mixture")
+        sampler = learn((sampler, Lesson.of(draws, index)))
         progress = Progress(kernel, sampler, kept, n_done + 1)
         if progress.n_done == self.n_warmup:
             _check_found(kernel, sampler)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from smcjax.core.parameters import make_feasible
 from smcjax.inference.objective import Evaluation, Objective, Query, differences, integer, stencil
-from smcjax.inference.target import Position
+from smcjax.inference.target import Position, is_small
 from smcjax.laws.rows import match
 from smcjax.runtime.devices import count_workers, in_threads
 from smcjax.runtime.programs import Bound
@@ -36,9 +36,13 @@ class Evaluator:
             objective = dataclasses.replace(objective, gradient="none")
             if isinstance(method, Twisted) and method.twist is None:
                 plain = dataclasses.replace(method, n_particles=1, ess_threshold=0.0, defensive=0.0)
-                self._fit = Bound(_fit_twist, like, dataclasses.replace(objective, method=plain))
+                self._fit = Bound(
+                    _fit_twist, like, dataclasses.replace(objective, method=plain), small=True
+                )
         layout = self._fit and self._fit.layout
-        self._run = Bound(_evaluate, (Query(like, integer(0), like), layout), objective)
+        self._run = Bound(
+            _evaluate, (Query(like, integer(0), like), layout), objective, small=is_small(method)
+        )
         self._twists: dict[bytes, Twist] = {}
         self._seconds = np.inf
 

@@ -23,7 +23,7 @@ from smcjax.core.method import Method
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
-from smcjax.inference.mixture import StudentMixture
+from smcjax.inference.mixture import N_EXTRA, StudentMixture
 from smcjax.inference.target import Position, Target
 from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 
@@ -116,9 +116,11 @@ class Kernel(eqx.Module):
         self, chain: Chain, tuning: Tuning, noise: Noise, gain: Scalar, probe: Array
     ) -> tuple[Chain, Draw]:
         old = chain.point
-        thresholds = jnp.log(noise.uniform((2,)))
+        # Each request for noise is a long piece of code to compile, so the step makes few.
+        uniforms, normals = noise.uniform((4,)), noise.normal((len(old.position) + N_EXTRA,))
+        thresholds = jnp.log(uniforms[:2])
         propose = self._leapfrog if self.sampler == "hamiltonian" else self._walk_or_jump
-        new, log_hastings, jumped = propose(chain, tuning, noise.substream(2), probe)
+        new, log_hastings, jumped = propose(chain, tuning, uniforms[2:], normals, probe)
 
         first = jnp.zeros(())
         if self.screen:
@@ -178,15 +180,15 @@ class Kernel(eqx.Module):
         return estimate.log_likelihood + log_prior, log_prior
 
     def _walk_or_jump(
-        self, chain: Chain, tuning: Tuning, noise: Noise, probe: Array
+        self, chain: Chain, tuning: Tuning, uniforms: Array, normals: Array, probe: Array
     ) -> tuple[Point, Scalar, Array]:
         old, size = chain.point, len(chain.point.position)
         length = jnp.where(probe, 0, jnp.exp(chain.log_scale) * 2.38 / size**0.5)
-        position = old.position + length * (tuning.root @ noise.normal((size,)))
+        position = old.position + length * (tuning.root @ normals[:size])
         log_hastings, jumped = jnp.zeros(()), jnp.array(False)
         if self.sampler == "mixture":
-            jumped = (noise.uniform() < tuning.jump_share) & ~probe
-            position = jnp.where(jumped, tuning.mixture.sample(noise.substream(1)), position)
+            jumped = (uniforms[0] < tuning.jump_share) & ~probe
+            position = jnp.where(jumped, tuning.mixture.sample(uniforms[1], normals), position)
             back, forth = tuning.mixture.log_density(jnp.stack([old.position, position]))
             log_hastings = jnp.where(jumped, back - forth, 0)
         surrogate, log_prior = self._surrogate(position)
@@ -194,10 +196,10 @@ class Kernel(eqx.Module):
         return new, log_hastings, jumped
 
     def _leapfrog(
-        self, chain: Chain, tuning: Tuning, noise: Noise, probe: Array
+        self, chain: Chain, tuning: Tuning, uniforms: Array, normals: Array, probe: Array
     ) -> tuple[Point, Scalar, Array]:
         # Around a quarter of a Gaussian's period, at random so that no orbit closes.
-        duration = 0.8 + 1.6 * noise.uniform()
+        duration = 0.8 + 1.6 * uniforms[0]
         longest = jnp.exp(chain.log_scale)
         n_leaps = jnp.where(probe, 1, jnp.clip(jnp.ceil(duration / longest), 1, _MAX_LEAPS))
         length = jnp.where(probe, 0, jnp.minimum(duration / n_leaps, longest))
@@ -211,7 +213,7 @@ class Kernel(eqx.Module):
             point = Point(position, log_prior, value, force, point.log_likelihood, point.seeds)
             return point, momentum + length / 2 * (force @ tuning.root)
 
-        first = noise.normal(chain.point.position.shape)
+        first = normals[:-N_EXTRA]
         new, last = jax.lax.fori_loop(0, n_leaps.astype(int), leap, (chain.point, first))
         return new, (first @ first - last @ last) / 2, jnp.array(False)
 

@@ -1,22 +1,27 @@
 """A mixture of Student laws fitted to past draws, as an independence proposal.
 
 It follows Pitt, Silva, Giordani and Kohn (2012). Three components can bend with a skewed or
-funnel-shaped posterior; a fourth, wide one keeps the importance ratio small in the tails.
+funnel-shaped posterior. A fourth, with heavy tails, lies over the widest part, since the mouth of a
+funnel is where a chain would otherwise stick.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import gammaln
 
+from smcjax.core.trees import take
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
-from smcjax.runtime.noise import Noise
 
-_DEGREES = 6
 _N_FITTED, _N_PASSES = 3, 20
-_WIDE_SHARE, _WIDENING = 0.1, 2.0
+_DEGREES = np.array([20] * _N_FITTED + [4])
+_WIDE_SHARE, _WIDENING = 0.15, 1.6
+# How many normals a draw takes beyond one for each coordinate.
+N_EXTRA = int(_DEGREES.max())
 
 
 class StudentMixture(NamedTuple):
@@ -31,10 +36,10 @@ class StudentMixture(NamedTuple):
             jnp.zeros(n) - jnp.log(n), jnp.stack([mean] * n), jnp.stack([root] * n)
         )
 
-    def sample(self, noise: Noise) -> Position:
-        component = (jnp.cumsum(jnp.exp(self.log_weights))[:-1] < noise.uniform()).sum()
-        normals = noise.normal((self.means.shape[1] + _DEGREES,))
-        student = normals[_DEGREES:] / jnp.sqrt(jnp.mean(normals[:_DEGREES] ** 2))
+    def sample(self, uniform: Float[Array, ""], normals: Float[Array, " size+extra"]) -> Position:
+        component = (jnp.cumsum(jnp.exp(self.log_weights))[:-1] < uniform).sum()
+        counted = jnp.arange(N_EXTRA) < jnp.asarray(_DEGREES)[component]
+        student = normals[:-N_EXTRA] / jnp.sqrt(jnp.mean(normals[-N_EXTRA:] ** 2, where=counted))
         return self.means[component] + self.roots[component] @ student
 
     def log_density(self, points: Float[Array, "n size"]) -> Float[Array, " n"]:
@@ -42,12 +47,15 @@ class StudentMixture(NamedTuple):
         return jax.nn.logsumexp(self._log_terms(points), axis=0)
 
     def _log_terms(self, points: Float[Array, "n size"]) -> Float[Array, "component n"]:
-        def term(log_weight: Array, mean: Array, root: Array) -> Array:
+        size, degrees = points.shape[1], _DEGREES[: len(self.means)]
+        levels = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(degrees)
+
+        def term(log_weight: Array, mean: Array, root: Array, df: Array, level: Array) -> Array:
             distances = (linalg.solve_lower(root, (points - mean[None]).T) ** 2).sum(axis=0)
-            kernel = -(_DEGREES + len(mean)) / 2 * jnp.log1p(distances / _DEGREES)
+            kernel = level - (df + size) / 2 * jnp.log1p(distances / df)
             return log_weight - linalg.log_determinant(root) + kernel
 
-        return jax.vmap(term)(*self)
+        return jax.vmap(term)(*self, jnp.asarray(degrees, float), jnp.asarray(levels, float))
 
 
 def fit_mixture(
@@ -80,8 +88,11 @@ def fit_mixture(
         jax.lax.fori_loop(0, _N_PASSES, improve, slices)
     )
     weights = (1 - _WIDE_SHARE) * jax.nn.softmax(log_weights)
+    # With several modes, the whole is wider than any of its parts.
+    options = jnp.vstack([means, centre[None]]), jnp.vstack([roots, root[None]])
+    middle, widest = take(options, jnp.argmax(jax.vmap(linalg.log_determinant)(options[1])))
     return StudentMixture(
         jnp.log(jnp.append(weights, _WIDE_SHARE)),
-        jnp.vstack([means, centre[None]]),
-        jnp.vstack([roots, _WIDENING * root[None]]),
+        jnp.vstack([means, middle[None]]),
+        jnp.vstack([roots, _WIDENING * widest[None]]),
     )

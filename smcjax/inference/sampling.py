@@ -173,7 +173,7 @@ def _for_chains(method: Method, *, tuned: bool, correlated: bool) -> Method:
         smooth = method.continuous_form() is not None
         method = with_particles(method, MIN_PARTICLES if smooth else _PILOT_PARTICLES)
         # A chain needs little precision, and a few more particles cost less than refining a twist.
-        method = with_option(method, "refine", False)
+        method = with_option(with_option(method, "refine", False), "_rough", True)
     # Two runs that resample at different steps lose their correlation.
     return with_option(method, "ess_threshold", 1.0) if correlated else method
 

@@ -23,6 +23,7 @@ from smcjax.verbs.filtering import compute
 
 Position = Float[Array, " size"]
 Prior = Mapping[str, Law] | Callable[[Any], Any]
+_FEW_PARTICLES = 128
 
 
 class Target(eqx.Module):
@@ -120,6 +121,11 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
 
 def particle_count(method: Method) -> int | None:
     return getattr(innermost(method), "n_particles", None) if method.random else None
+
+
+def is_small(method: Method) -> bool:
+    """Whether a step of the method works on short arrays."""
+    return (particle_count(method) or 0) <= _FEW_PARTICLES
 
 
 def with_option(method: Any, name: str, value: Any) -> Method:

@@ -1,18 +1,18 @@
 """Learning the proposals and the particle count during warm-up. Nothing adapts after it.
 
 The random walk takes the covariance of past draws (Haario, Saksman and Tamminen, 2001). Here
-those are the later half of the draws so far, of all chains, so that the way in is forgotten.
+those are the later draws so far, of all chains, so that the way in is forgotten.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.trees import all_finite, select
+from smcjax.core.trees import all_finite, namespace, select
 from smcjax.inference.kernel import BATCH, N_PROBES, Chain, Draw, Kernel, Stage, Tuning
 from smcjax.inference.mixture import StudentMixture, fit_mixture
 from smcjax.inference.target import Position
@@ -72,16 +72,36 @@ def _n_probing(n_batches: int) -> int:
     return math.ceil(_PROBING_SHARE * n_batches)
 
 
-@eqx.filter_jit
 def stage_at(index: Int[Array, ""], n_batches: int) -> Stage:
     """The stage of batch `index`, after a warm-up of `n_batches`."""
     gain = 0.02 + 0.3 * (1 - index.astype(float) / n_batches) ** 2
-    return Stage(index, jnp.where(index < n_batches, gain, 0), index < _n_probing(n_batches))
+    gain = namespace(index).where(index < n_batches, gain, 0)
+    return Stage(index, gain, index < _n_probing(n_batches))
 
 
-@brief_program
-def adapt(sampler: Sampler, draws: Draw, index: Int[Array, ""], jumps: bool) -> Sampler:
-    """Learn from the draws of warm-up batch `index`, shaped (chain, draw, ...)."""
+class Lesson(NamedTuple):
+    """The part of warm-up batch `index` that is learned from, shaped (chain, draw, ...)."""
+
+    position: Float[Array, "chain draw size"]
+    accepted: Bool[Array, "chain draw"]
+    jumped: Bool[Array, "chain draw"]
+    change: Float[Array, "chain draw"]
+    index: Int[Array, ""]  # type: ignore[assignment]
+
+    @staticmethod
+    def of(draws: Draw, index: Any) -> "Lesson":
+        return Lesson(draws.position, draws.accepted, draws.jumped, draws.change, index)
+
+    @staticmethod
+    def blank(sampler: Sampler) -> "Lesson":
+        n_chains, size = sampler.chains.point.position.shape
+        flags, numbers = np.zeros((n_chains, BATCH), bool), np.zeros((n_chains, BATCH, size))
+        return Lesson(numbers, flags, flags, numbers[..., 0], np.int32(0))  # type: ignore[arg-type]
+
+
+def adapt(given: tuple[Sampler, Lesson], jumps: bool) -> Sampler:
+    sampler, draws = given
+    index = draws.index
     chains, tuning, history = sampler
     n_batches, n_draws, size = history.positions.shape
     # An estimate of zero is a sign of much noise.
@@ -99,7 +119,8 @@ def adapt(sampler: Sampler, draws: Draw, index: Int[Array, ""], jumps: bool) -> 
         batches = jnp.arange(n_batches)
         return jnp.where((first <= batches) & (batches <= last), values, 0).sum()
 
-    first = (index + 1) // 2
+    # The first draws are far from typical, and for a while they would be many.
+    first = jnp.minimum((index + 1) // 2, n_batches // 4)
     spread = (jnp.arange(_N_POINTS) + 0.5) / _N_POINTS * (index + 1 - first) * n_draws
     points = history.positions.reshape(-1, size)[first * n_draws + spread.astype(jnp.int32)]
     offsets = points - points.mean(axis=0)[None]
@@ -112,7 +133,7 @@ def adapt(sampler: Sampler, draws: Draw, index: Int[Array, ""], jumps: bool) -> 
         rate = total(history.n_jumps, index - 3, index) / (tried + 10)
         learned = learned._replace(
             mixture=fit_mixture(points, learned.root, n_moves / 3),
-            jump_share=jnp.clip(4 * rate, 0.1, 0.9),
+            jump_share=jnp.clip(4 * rate, 0.1, 0.95),
         )
     tuning = select(all_finite(learned), learned, tuning)
 

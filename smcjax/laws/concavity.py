@@ -36,9 +36,12 @@ _WAYS: dict[type, tuple[tuple[Any, ...], ...]] = {
 }
 
 
-def has_concave_observation(model: Model, step: Step) -> bool:
+def has_concave_observation(model: Model, step: Step, *, surely: bool = False) -> bool:
+    """With `surely`, a law that is only `_nearly_concave` does not count."""
     state = example_state(model, step)
     law = unwrap(model.observation(state, step)).base
+    if surely and getattr(law, "_nearly_concave", False):
+        return False
 
     def degree_of(name: str) -> Degree:
         return degree(lambda x: getattr(unwrap(model.observation(x, step)).base, name), state)

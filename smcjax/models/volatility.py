@@ -24,8 +24,12 @@ class Scaled(eqx.Module):
     standard: Any
     log_scale: Float[Array, "*d"]
 
-    # With correlation that holds only near the mode, which the twist's probe watches.
     _concave_ways: ClassVar = (("log_scale", Degree.AFFINE),)
+
+    @property
+    def _nearly_concave(self) -> bool:
+        # With correlation it is concave only near the mode, which the twist's probe watches.
+        return isinstance(self.standard, _Correlated)
 
     @property
     def mean(self) -> Float[Array, "*d"]:

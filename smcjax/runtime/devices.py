@@ -84,6 +84,7 @@ def map_runs(
     *,
     devices: Devices = None,
     batch_size: int | None = None,
+    small: bool = False,
 ) -> PyTree:
     """Stack `function(run, shared)` over the leading axis of `runs`.
 
@@ -96,6 +97,7 @@ def map_runs(
         shared: any pytree. Leaves that are not arrays are static.
         batch_size: how many runs a device takes at once. The default is one on a CPU, where
             `vmap` would run both branches of each `cond`, and all of them elsewhere.
+        small: as for `Bound`.
     """
     devices = read_devices(devices)
     n_runs = len(jax.tree.leaves(runs)[0])
@@ -105,10 +107,10 @@ def map_runs(
         return _on_one_device(runs, function, shared, batch_size)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not spans_hosts(devices):
-        return _on_this_host(function, runs, shared, local, batch_size)
+        return _on_this_host(function, runs, shared, local, batch_size, small)
     blocks = _blocks(n_runs, jax.process_count())
     own = _on_this_host(
-        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size
+        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size, small
     )
     return jax.tree.map(lambda leaf: _gather(leaf)[:n_runs], own)
 
@@ -120,38 +122,37 @@ def _blocks(n_runs: int, n_blocks: int) -> np.ndarray:
 
 
 def _on_this_host(
-    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
+    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int, small: bool
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
     devices = devices[:n_runs]
     if len(devices) == 1:
-        n_threads = min(_count_threads(devices[0]), n_runs)
-        return _in_threads(function, runs, shared, devices[0], batch_size, n_threads)
+        return _on_all_cores(function, runs, shared, devices[0], batch_size, small)
     mesh = Mesh(np.array(devices), ("runs",))
     arrays, static = eqx.partition(shared, eqx.is_array)
     padded = take(runs, _blocks(n_runs, len(devices)).ravel())
     padded = jax.device_put(padded, jax.NamedSharding(mesh, PartitionSpec("runs")))
     arrays = jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec()))
     results = _sharded(function, padded, arrays, static, mesh, batch_size)
-    return jax.tree.map(lambda leaf: _through_host(lambda a: a[:n_runs], leaf), results)
+    return _through_host(lambda array: array[:n_runs], results)
 
 
-def _in_threads(
-    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, n_threads: int
+def _on_all_cores(
+    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, small: bool
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
+    n_threads = min(_count_threads(device), n_runs)
     arrays, static = eqx.partition(shared, eqx.is_array)
     # Indexing in NumPy saves compiling and dispatching a gather for each leaf.
     runs = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), runs)
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
-    work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size)
+    work = Bound(
+        _on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size, small=small
+    )
     work.wait()
     results = in_threads(work, blocks, n_threads)
-    return jax.tree.map(
-        lambda *parts: _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *parts),
-        *results,
-    )
+    return _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *results)
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_threads: int) -> list[Any]:
@@ -187,9 +188,13 @@ def _gather(leaf: Any) -> Any:
     return _through_host(lambda array: multihost_utils.process_allgather(array, tiled=True), leaf)
 
 
-def _through_host(change: Callable[..., Any], *leaves: Any) -> Any:
+def _through_host(change: Callable[..., Any], *trees: PyTree) -> PyTree:
     """Change arrays in NumPy. The result is tied to no device, so it mixes with others."""
-    if is_key(leaves[0]):
-        words = _through_host(change, *map(jax.random.key_data, leaves))
+
+    def changed(*leaves: Any) -> Any:
+        if not is_key(leaves[0]):
+            return change(*map(np.asarray, leaves))
+        words = changed(*map(jax.random.key_data, leaves))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaves[0]))
-    return jax.device_put(change(*map(np.asarray, leaves)))
+
+    return jax.device_put(jax.tree.map(changed, *trees))

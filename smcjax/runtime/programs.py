@@ -65,22 +65,27 @@ class _Program:
             return _trace(self._nested, arguments, self._brief)
 
         whole.__name__ = whole.__qualname__ = self.__name__  # type: ignore[attr-defined]
-        return eqx.filter_jit(whole, compiler_options=_options(self._brief))
+        return eqx.filter_jit(whole, compiler_options=_options(self._brief, self._brief))
 
 
 class Bound:
     """`function(first, *rest)` for fixed `rest`. It compiles in a thread; any thread may call it.
 
-    `first` and the result are pytrees of arrays. A call takes a tenth of a jitted one's overhead.
+    `first` and the result are pytrees of arrays. A call has far less overhead than a jitted one.
+
+    Args:
+        small: the work is on arrays of a few hundred entries, so cheaper kernels are as fast.
     """
 
-    def __init__(self, function: Callable[..., Any], first: Any, *rest: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], first: Any, *rest: Any, small: bool = False
+    ) -> None:
         leaves, layout = jax.tree.flatten(rest)
         self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
         # Traced here, where the caller's JAX settings hold; they do not pass to other threads.
         with _ready_to_wait():
-            lowered = _flat(function).lower((layout, static), first, self._arrays)
+            lowered = _flat(function, small).lower((layout, static), first, self._arrays)
         self._wide, self._compiled = jax.enable_x64.value, None
         self._lowered, self._compiling = lowered, _in_thread(lowered.compile)
 
@@ -108,7 +113,7 @@ def _in_thread(work: Callable[[], Any]) -> Future:
 
 
 @functools.lru_cache(256)
-def _flat(function: Callable[..., Any]) -> Any:
+def _flat(function: Callable[..., Any], small: bool) -> Any:
     nested = eqx.filter_jit(function)
 
     def whole(static: Any, first: Any, arrays: list[Any]) -> Any:
@@ -116,7 +121,7 @@ def _flat(function: Callable[..., Any]) -> Any:
         return _trace(nested, (first, *jax.tree.unflatten(static[0], leaves)), brief=False)
 
     whole.__name__ = whole.__qualname__ = function.__name__
-    return jax.jit(whole, static_argnums=0, compiler_options=_options(brief=False))
+    return jax.jit(whole, static_argnums=0, compiler_options=_options(small, brief=False))
 
 
 def _trace(function: Callable[..., Any], arguments: tuple[Any, ...], brief: bool) -> Any:
@@ -149,12 +154,12 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _options(brief: bool) -> dict[str, Any]:
+def _options(small: bool, brief: bool) -> dict[str, Any]:
     if not _TESTED or jax.default_backend() != "cpu":
         return {}
     options = {
-        # The older emitters take a third less time, and their kernels are as fast.
-        "xla_cpu_use_fusion_emitters": False,
+        # The older emitters take a third less time. On long arrays their kernels are slower.
+        **({"xla_cpu_use_fusion_emitters": False} if small else {}),
         "xla_cpu_parallel_codegen_split_count": 1 if brief else count_cores(),
         **({"xla_backend_optimization_level": 0} if brief else {}),
     }

@@ -15,20 +15,22 @@ import equinox as eqx
 import jax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
 from smcjax.core.trees import Tree
 
 # XLA hands larger operations to libraries and threads, which one kernel cannot call.
-_MOST_ENTRIES, _LARGEST_PRODUCT = 1024, 7
+_MOST_ENTRIES, _LARGEST_PRODUCT = 2048, 7
+# Beyond this size of its operations, a loop gains more from XLA's newer emitters.
+_MEAN_ENTRIES = 150
 _MOVES = frozenset(
     {"call", "case", "constant", "dynamic_slice", "dynamic_update_slice", "optimization_barrier"}
-    | {"reshape", "return", "while"}
+    | {"func", "reshape", "return", "while"}
 )
 _COMPUTES = frozenset(
     {"abs", "add", "and", "bitcast_convert", "broadcast_in_dim", "clamp", "compare", "complex"}
-    | {"concatenate", "convert", "cosine", "divide", "dot_general", "exponential", "floor"}
+    | {"concatenate", "convert", "cosine", "divide", "exponential", "floor"}
     | {"exponential_minus_one", "gather", "imag", "iota", "is_finite", "lgamma", "log", "maximum"}
     | {"log_plus_one", "minimum", "multiply", "negate", "not", "or", "pad", "power", "real"}
     | {"reduce", "reduce_window", "remainder", "reverse", "round_nearest_even", "rsqrt", "select"}
@@ -48,7 +50,7 @@ def with_loops_joined(results: Tree) -> Tree:
 class _Joiner:
     def __init__(self, context: Any) -> None:
         self.module, self.functions = context.module, context.symbol_table
-        self.small: dict[str, bool] = {}
+        self.sizes_by_name: dict[str, list[float]] = {}
         self.visited: set[str] = set()
 
     def join_within(self, operation: Any) -> None:
@@ -61,20 +63,28 @@ class _Joiner:
                 self.visited.add(callee)
                 self.join_within(self.functions[callee])
 
-    def _is_small(self, operation: Any) -> bool:
+    def _is_small(self, loop: Any) -> bool:
+        sizes = self._sizes(loop)
+        return sum(sizes) <= _MEAN_ENTRIES * len(sizes)
+
+    def _sizes(self, operation: Any) -> list[float]:
+        """How many entries each operation inside computes; infinity if it cannot be joined."""
         name = operation.name.partition(".")[2]
         if name == "call":
-            callee = operation.attributes["callee"].value
-            if callee not in self.small:
-                self.small[callee] = all(map(self._is_small, _children(self.functions[callee])))
-            return self.small[callee]
+            if (callee := operation.attributes["callee"].value) not in self.sizes_by_name:
+                self.sizes_by_name[callee] = self._sizes(self.functions[callee].operation)
+            return self.sizes_by_name[callee]
+        sizes: list[float] = []
         if name not in _MOVES:
+            if name not in _COMPUTES and name != "dot_general":
+                return [math.inf]
             shapes = [value.type.shape for value in (*operation.operands, *operation.results)]
-            if name not in _COMPUTES or max(map(math.prod, shapes)) > _MOST_ENTRIES:
-                return False
-            if name == "dot_general" and not _is_small_product(*shapes):
-                return False
-        return all(map(self._is_small, _children(operation)))
+            if max(map(math.prod, shapes)) > _MOST_ENTRIES or (
+                name == "dot_general" and not _is_small_product(*shapes)
+            ):
+                return [math.inf]
+            sizes = [] if name in ("broadcast_in_dim", "iota") else [math.prod(shapes[-1])]
+        return sizes + [size for inner in _children(operation) for size in self._sizes(inner)]
 
     def _outline(self, loop: Any) -> None:
         """Move the loop into a function of its own, and call that."""
@@ -82,14 +92,16 @@ class _Joiner:
         constants = [v for v in used if getattr(v.owner, "name", "") == "stablehlo.constant"]
         arguments = [value for value in used if value not in constants]
         types = [value.type for value in arguments]
-        # The emitter aborts on an argument without a use, and XLA may yet drop one from the loop.
+        # The emitter aborts on an argument without a use. XLA may drop one from the loop, so all
+        # are returned too; or put a constant in its place, so they pass through a barrier.
         results = [value.type for value in loop.results] + types
         with loop.location, ir.InsertionPoint(self.module.body):
             function = func.FuncOp("small_loop", (types, results), visibility="private")
             name = ir.StringAttr(self.functions.insert(function)).value
             block = function.add_entry_block()
             with ir.InsertionPoint(loop):
-                call = func.CallOp(results, name, arguments)
+                hidden = stablehlo.OptimizationBarrierOp(arguments).results if arguments else []
+                call = func.CallOp(results, name, list(hidden))
             call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
                 {key: ir.StringAttr.get(flag) for key, flag in _ATTRIBUTES.items()}
             )

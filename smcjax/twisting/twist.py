@@ -21,6 +21,7 @@ from smcjax.gaussian.diffuse import judge_start
 from smcjax.gaussian.mode import Landscape, Path, find_mode, polish
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.laws.concavity import has_concave_observation
 from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.restated import with_gaussian_laws
 from smcjax.laws.rows import Data
@@ -69,6 +70,7 @@ def fit_twist(
     max_iterations: int,
     cautious: bool,
     skew: bool = False,
+    rough: bool = False,
 ) -> Twist:
     """Fit a twist for a model whose laws have outlines. See `Twisted` for the options."""
     landscape = Landscape(with_gaussian_laws(model), data)
@@ -76,7 +78,7 @@ def fit_twist(
     linear = gaussian and form.linear_states
     # No particle can be drawn from a flat prior, so there is nothing to fall back on.
     cautious = cautious and not n_diffuse(model, data[0].step)
-    mode, converged = find_mode(landscape, max_iterations)
+    mode, converged = find_mode(landscape, max_iterations, rough=rough and linear)
     simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
     refine = refine and not (simple and form.observation.linear_gaussian)
     n_passes, refined = min(max_iterations, _MAX_NAIS_PASSES), jnp.array(False)
@@ -109,7 +111,10 @@ def fit_twist(
     status = Status.when(~((converged | refined) & active), Code.NOT_CONVERGED)
     # Only a log-concave posterior is sure to have no second mode.
     status = status.doubting(not linear)
-    if not form.observation.linear_gaussian:
+    if not (
+        form.observation.linear_gaussian
+        or has_concave_observation(model, data[0].step, surely=True)
+    ):
         shape = probe(landscape, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
         status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))

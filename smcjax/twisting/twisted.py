@@ -68,6 +68,8 @@ class Twisted(ParticleMethod):
     cautious: bool = eqx.field(static=True, default=False)
     max_iterations: int = eqx.field(static=True, default=200)
     defensive: float | str = eqx.field(static=True, default=0.0)
+    # Any twist is unbiased, so a chain can do with a mode that is found roughly.
+    _rough: bool = eqx.field(static=True, default=False, repr=False, metadata={"described": False})
 
     online: ClassVar[bool] = False
 
@@ -109,6 +111,7 @@ class Twisted(ParticleMethod):
                 max_iterations=self.max_iterations,
                 cautious=self.cautious,
                 skew=self.skew,
+                rough=self._rough,
             )
         expected = (len(data), example_state(model, data[0].step).size)
         if self.twist.centre.shape != expected:
