@@ -11,11 +11,12 @@ import numpy as np
 
 from smcjax.core.model import Step
 from smcjax.core.status import Status
-from smcjax.inference.kernel import BATCH, Draw, Kernel, run_batch
+from smcjax.core.trees import take
+from smcjax.inference.kernel import BATCH, Chain, Draw, Kernel, Stage, Tuning, run_batch
 from smcjax.inference.target import is_small, particle_count, with_particles
 from smcjax.inference.warmup import Lesson, Sampler, adapt, retuned_count, stage_at
 from smcjax.runtime import storage
-from smcjax.runtime.devices import map_runs, writes_files
+from smcjax.runtime.devices import count_workers, in_threads, is_lone_cpu, map_runs, writes_files
 from smcjax.runtime.programs import Bound
 from smcjax.runtime.progress import progress_bar
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
@@ -100,6 +101,7 @@ class Schedule:
     n_total: int
     tune_particles: bool
     devices: Any
+    _programs: dict[int | None, Bound] = dataclasses.field(default_factory=dict, init=False)
 
     def run_traced(self, kernel: Kernel, sampler: Sampler) -> tuple[Sampler, Draw]:
         """The whole run as one scan, for `jit` and `vmap`."""
@@ -145,15 +147,32 @@ class Schedule:
 
     def _batch(self, kernel: Kernel, sampler: Sampler, index: Any) -> tuple[Sampler, Draw]:
         shared = (kernel, sampler.tuning, stage_at(index, self.n_warmup))
-        chains, draws = map_runs(
-            run_batch, sampler.chains, shared, devices=self.devices, small=is_small(kernel.method)
+        chains, draws = map_runs(run_batch, sampler.chains, shared, devices=self.devices)
+        return sampler._replace(chains=chains), draws
+
+    def _batch_in_threads(
+        self, kernel: Kernel, sampler: Sampler, index: Any
+    ) -> tuple[Sampler, Draw]:
+        """The same with one call for each chain, which is less to compile and to hand over."""
+        chains, rest = (
+            jax.device_get(sampler.chains),
+            (sampler.tuning, stage_at(index, self.n_warmup)),
         )
+        runs = [(take(chains, place), *rest) for place in range(len(chains.seed))]
+        if (count := particle_count(kernel.method)) not in self._programs:
+            self._programs[count] = Bound(
+                _one_chain, runs[0], kernel, small=is_small(kernel.method)
+            )
+            self._programs[count].wait()
+        ends = in_threads(self._programs[count], runs, count_workers(self.devices))
+        chains, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *ends)
         return sampler._replace(chains=chains), draws
 
     def _advance(self, progress: Progress, learn: Bound) -> Progress:
         kernel, sampler, kept, n_done = progress
         index = np.int32(n_done)
-        sampler, draws = self._batch(kernel, sampler, index)
+        batch = self._batch_in_threads if is_lone_cpu(self.devices) else self._batch
+        sampler, draws = batch(kernel, sampler, index)
         if n_done >= self.n_warmup:
             return Progress(kernel, sampler, (*kept, jax.device_get(draws)), n_done + 1)
         sampler = learn((sampler, Lesson.of(draws, index)))
@@ -164,6 +183,10 @@ class Schedule:
             variance = float(sampler.tuning.variance)
             return progress.with_count(retuned_count(count, variance, n_done + 1, self.n_warmup))
         return progress
+
+
+def _one_chain(run: tuple[Chain, Tuning, Stage], kernel: Kernel) -> tuple[Chain, Draw]:
+    return run_batch(run[0], (kernel, *run[1:]))
 
 
 def _check_found(kernel: Kernel, sampler: Sampler) -> None:

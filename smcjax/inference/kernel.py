@@ -25,6 +25,7 @@ from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
 from smcjax.inference.mixture import N_EXTRA, StudentMixture
 from smcjax.inference.target import Position, Target
+from smcjax.runtime.kernels import stored
 from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 
 BATCH = 25
@@ -117,7 +118,10 @@ class Kernel(eqx.Module):
     ) -> tuple[Chain, Draw]:
         old = chain.point
         # Each request for noise is a long piece of code to compile, so the step makes few.
-        uniforms, normals = noise.uniform((4,)), noise.normal((len(old.position) + N_EXTRA,))
+        uniforms, normals = (
+            stored(noise.uniform((4,))),
+            noise.normal((len(old.position) + N_EXTRA,)),
+        )
         thresholds = jnp.log(uniforms[:2])
         propose = self._leapfrog if self.sampler == "hamiltonian" else self._walk_or_jump
         new, log_hastings, jumped = propose(chain, tuning, uniforms[2:], normals, probe)
@@ -127,7 +131,7 @@ class Kernel(eqx.Module):
             usable = jnp.isfinite(new.surrogate) & jnp.isfinite(old.surrogate) & ~probe
             first = jnp.where(usable, new.surrogate - old.surrogate + log_hastings, 0)
             first = jnp.clip(first, -_MAX_SCREEN, _MAX_SCREEN)
-        seeds = self._fresh_seeds(noise.substream(1))
+        seeds = stored(self._fresh_seeds(noise.substream(1)))
         if self.correlation:
             kept = noise.substream(3).uniform((N_BLOCKS, 1)) < self.correlation
             seeds = jnp.where(kept, old.seeds, seeds)
@@ -223,7 +227,7 @@ def run_batch(chain: Chain, shared: tuple[Kernel, Tuning, Stage]) -> tuple[Chain
     kernel, tuning, stage = shared
 
     def step(chain: Chain, count: Array) -> tuple[Chain, Draw]:
-        noise = Noise(chain.seed).child(BATCH * stage.batch + count)
+        noise = stored(Noise(chain.seed).child(BATCH * stage.batch + count))
         return kernel.step(chain, tuning, noise, stage.gain, stage.probing & (count < N_PROBES))
 
     return jax.lax.scan(step, chain, jnp.arange(BATCH, dtype=jnp.int32))

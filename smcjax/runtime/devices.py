@@ -66,6 +66,11 @@ def check_hosts_agree(given: Callable[[], Mapping[str, Any]], devices: Devices =
             )
 
 
+def is_lone_cpu(devices: Devices = None) -> bool:
+    """Whether there is just JAX's default, one CPU device whose cores are reached by threads."""
+    return read_devices(devices)[0].platform == "cpu" and jax.device_count() == 1
+
+
 def count_workers(devices: Devices = None) -> int:
     """How many blocks of runs are worked on at the same time."""
     return len(read_devices(devices)) * _count_threads(read_devices(devices)[0])
@@ -84,7 +89,6 @@ def map_runs(
     *,
     devices: Devices = None,
     batch_size: int | None = None,
-    small: bool = False,
 ) -> PyTree:
     """Stack `function(run, shared)` over the leading axis of `runs`.
 
@@ -97,7 +101,6 @@ def map_runs(
         shared: any pytree. Leaves that are not arrays are static.
         batch_size: how many runs a device takes at once. The default is one on a CPU, where
             `vmap` would run both branches of each `cond`, and all of them elsewhere.
-        small: as for `Bound`.
     """
     devices = read_devices(devices)
     n_runs = len(jax.tree.leaves(runs)[0])
@@ -107,10 +110,10 @@ def map_runs(
         return _on_one_device(runs, function, shared, batch_size)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not spans_hosts(devices):
-        return _on_this_host(function, runs, shared, local, batch_size, small)
+        return _on_this_host(function, runs, shared, local, batch_size)
     blocks = _blocks(n_runs, jax.process_count())
     own = _on_this_host(
-        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size, small
+        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size
     )
     return jax.tree.map(lambda leaf: _gather(leaf)[:n_runs], own)
 
@@ -122,12 +125,13 @@ def _blocks(n_runs: int, n_blocks: int) -> np.ndarray:
 
 
 def _on_this_host(
-    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int, small: bool
+    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
     devices = devices[:n_runs]
     if len(devices) == 1:
-        return _on_all_cores(function, runs, shared, devices[0], batch_size, small)
+        n_threads = min(_count_threads(devices[0]), n_runs)
+        return _on_all_cores(function, runs, shared, devices[0], batch_size, n_threads)
     mesh = Mesh(np.array(devices), ("runs",))
     arrays, static = eqx.partition(shared, eqx.is_array)
     padded = take(runs, _blocks(n_runs, len(devices)).ravel())
@@ -138,18 +142,15 @@ def _on_this_host(
 
 
 def _on_all_cores(
-    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, small: bool
+    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, n_threads: int
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
-    n_threads = min(_count_threads(device), n_runs)
     arrays, static = eqx.partition(shared, eqx.is_array)
     # Indexing in NumPy saves compiling and dispatching a gather for each leaf.
     runs = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), runs)
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
-    work = Bound(
-        _on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size, small=small
-    )
+    work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size)
     work.wait()
     results = in_threads(work, blocks, n_threads)
     return _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *results)

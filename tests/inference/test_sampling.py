@@ -171,11 +171,11 @@ def test_an_interrupted_run_resumes_to_the_same_draws(stop_at, tmp_path, monkeyp
 
     whole, advance, batches = run(110), chains.Schedule._advance, []
 
-    def interrupted(self, progress):
+    def interrupted(self, progress, learn):
         batches.append(progress.n_done)
         if len(batches) == stop_at + 1:
             raise KeyboardInterrupt
-        return advance(self, progress)
+        return advance(self, progress, learn)
 
     monkeypatch.setattr(chains.Schedule, "_advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
