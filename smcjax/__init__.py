@@ -86,6 +86,7 @@ from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
 from smcjax.particle.rao_blackwell import RaoBlackwellised
+from smcjax.runtime.cache import enable_cache
 from smcjax.twisting import (
     IAPF,
     BatchTwisted,
@@ -169,6 +170,7 @@ __all__ = [
     "diagnose_weights",
     "durham_gallant_density",
     "efficient_importance_sampling",
+    "enable_cache",
     "event_rows",
     "explain",
     "fill_paths",

@@ -1,6 +1,7 @@
 """What the verbs return."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from smcjax.core.status import Status, what_ran
 
 # The fields of a result that have no time axis.
 NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method", "_names")
+_DETAILS_BY_STEP = ("twisted_ess", "unresolved", "diffuse_rows")
 
 
 class Estimate(eqx.Module):
@@ -113,6 +115,17 @@ class StateSummary(Estimate):
     def index(self) -> Any:
         """The pandas index of the data, or None."""
         return None if self.labels is None else self.labels.index
+
+    def _by_step(self, change: Callable[[Any, int], Any]) -> Self:
+        """With `change(array, axis)` in place of each array that has a time axis."""
+        names = [field.name for field in dataclasses.fields(self) if field.name not in NOT_BY_STEP]
+
+        def changed(name: str, tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: change(leaf, int(name == "paths")), tree)
+
+        fields = {name: changed(name, getattr(self, name)) for name in names}
+        details = {n: changed(n, self.details[n]) for n in _DETAILS_BY_STEP if n in self.details}
+        return dataclasses.replace(self, details=self.details | details, **fields)
 
     def _by(self, method: str) -> Self:
         return dataclasses.replace(self, _method=method)

@@ -50,7 +50,7 @@ def read_series(
         raise ValueError(f"`y` has no rows or no columns (shape {values.shape}). Give some data.")
     values = _on_device(values, float)
     if not is_traced(values):
-        reject_rows(np.isinf(values), "`y` is infinite", "Use NaN for a missing value.")
+        reject_rows(np.isinf(np.asarray(values)), "`y` is infinite", "Use NaN for a missing value.")
     if by_label:
         doubt_index(y)
         inputs = aligned_inputs(inputs, read_index(y))

@@ -20,7 +20,7 @@ _YEARS = (1600, 2200)
 
 def reject_rows(bad: Any, problem: str, cure: str) -> None:
     """Raise, naming the first row that has a True entry."""
-    if np.any(bad):
+    if np.asarray(bad).any():
         raise ValueError(f"{problem} at row {np.argwhere(np.atleast_1d(bad))[0, 0]}. {cure}")
 
 

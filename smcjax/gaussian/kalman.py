@@ -155,8 +155,9 @@ class ExtendedKalman(Method):
 
         @jax.checkpoint
         def step(belief: Belief, row: Data) -> tuple[Belief, Any]:
-            belief, rewind, log_density = self.advance(model, belief, row)
-            return belief, ((belief, log_density), rewind)
+            moved, rewind, log_density = self.advance(model, belief, row)
+            belief, rewind = row.unless_padding((moved, rewind), lambda: (belief, rewind.still()))
+            return belief, ((belief, row.without_padding(log_density)), rewind)
 
         if resume is None:
             first, _, log_density = self.advance(model, None, data[0])
@@ -216,7 +217,8 @@ class ExtendedKalman(Method):
             }
         if request.n_paths:
             noise = Noise.from_key(key)
-            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noise, start)
+            noises = jax.vmap(noise.child)(data.step.index)
+            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noises, start)
             fields["paths"] = as_paths(model, data, states, noise)
         return SmoothResult(run.estimate.log_likelihood, status, **fields)
 

@@ -105,9 +105,10 @@ class Landscape(eqx.Module):
         bends = jnp.zeros_like(sites.curvature)
         first = Link(initial.loc.ravel() - states[0], bends[0], initial.factor)
         rest = jax.vmap(link)(states[:-1], states[1:], path.shocks.rest, steps)
+        rest = self.data[1:].without_padding(rest)
         if not self.form.linear_states:
             later = jax.vmap(bend)(states[:-1], path.pull[1:], path.shocks.rest, steps)
-            bends = append(later, bends[0])
+            bends = append(self.data[1:].without_padding(later), bends[0])
         if clip is not None:
             curvature = jax.lax.cond(clip, lambda: self._clipped(sites), lambda: sites.curvature)
             sites, bends = Quadratic(sites.slope, curvature), jnp.where(clip, 0, bends)
@@ -142,9 +143,11 @@ class Landscape(eqx.Module):
         return Staged(jnp.zeros(initial.noise_size), jnp.zeros((len(self.data) - 1, size)))
 
     def _roll_out(self, choose: Any, inputs: Staged) -> tuple[Array, Staged[Array]]:
-        def step(previous: Vector, row: tuple[Any, Step]) -> tuple[Vector, Any]:
+        def step(previous: Vector, row: tuple[Any, Data]) -> tuple[Vector, Any]:
             shock = choose(row[0], previous)
-            state = self._advance(previous, shock, row[1])
+            state = row[1].unless_padding(
+                self._advance(previous, shock, row[1].step), lambda: previous
+            )
             return state, (state, shock)
 
         initial = self.start()
@@ -152,7 +155,7 @@ class Landscape(eqx.Module):
         first = initial.from_noise(shock).ravel()
         # A gradient repeats this small step faster than it could store its parts.
         lean = jax.checkpoint(step, prevent_cse=False)
-        _, (states, shocks) = jax.lax.scan(lean, first, (inputs.rest, self.data[1:].step))
+        _, (states, shocks) = jax.lax.scan(lean, first, (inputs.rest, self.data[1:]))
         return Staged(first, states).join(), Staged(shock, shocks)
 
     def start(self) -> Any:
@@ -181,7 +184,7 @@ class _Search(NamedTuple):
 
 def no_worse(new: Float[Array, " time"], old: Float[Array, " time"]) -> Bool[Array, ""]:
     """Whether a sum of terms is finite and has not fallen by more than rounding error."""
-    slack = 16 * jnp.finfo(old.dtype).eps * (jnp.abs(new) + 1).sum()
+    slack = 16 * jnp.finfo(old.dtype).eps * (jnp.abs(new) + (new != 0)).sum()
     return jnp.isfinite(new.sum()) & ~((new - old).sum() < -slack)
 
 
@@ -205,11 +208,11 @@ def find_mode(
 ) -> tuple[Path, Bool[Array, ""]]:
     """The mode, as a constant to derivatives, and whether the search reached a strict maximum.
 
-    A `rough` search takes its last step from a third of a standard deviation away.
+    A `rough` search takes its last step from within a standard deviation of the mode.
     """
     landscape = detach(landscape)
     start = starting_path(landscape)
-    tolerance = 0.1 if rough else 1e-10 if start.states.dtype == jnp.float64 else 1e-3
+    tolerance = 1.0 if rough else 1e-10 if start.states.dtype == jnp.float64 else 1e-3
 
     def distance(shock: Array, feedback: Feedback) -> Array:
         return (matmul(feedback.tilt.root.T, feedback.shift - shock) ** 2).sum()

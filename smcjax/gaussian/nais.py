@@ -150,7 +150,7 @@ class _Search(NamedTuple):
     last: Approximation
     kept: Bool[Array, ""]
     length: Float[Array, ""]
-    count: Array
+    n_passes: Array
 
 
 def refine(
@@ -178,7 +178,7 @@ def refine(
     unknown = _Pass(fixed.sites, jnp.full(len(centre), -jnp.inf), jnp.array(jnp.inf))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(Approximation.of, fixed, fixed.sites))
     sites, best, last, _, length, _ = jax.lax.while_loop(
-        lambda s: ~s.kept | ((s.best.change > tolerance) & (s.count < max_passes)),
+        lambda s: ~s.kept | ((s.best.change > tolerance) & (s.n_passes < max_passes)),
         iterate,
         _Search(fixed.sites, unknown, blank, jnp.array(False), jnp.array(1.0), jnp.array(0)),
     )

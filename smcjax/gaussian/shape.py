@@ -35,7 +35,8 @@ def probe(
     landscape, centre, covariance = detach((landscape, centre, covariance))
     n_steps, d = centre.shape
     n_lines = 1 if d == 1 else max(2, 64 // n_steps)
-    lines = Noise(jnp.zeros(2, jnp.uint32)).normal((n_steps, n_lines, d))
+    # A row's uniforms do not depend on how many rows follow it.
+    lines = Noise(jnp.zeros(2, jnp.uint32)).uniform((n_steps, n_lines, d)) - 0.5
     outwards = 2.0 ** jnp.arange(-1, 11)
     distances = jnp.concatenate([-outwards[::-1], jnp.zeros(1), outwards])
 

@@ -46,6 +46,12 @@ class Rewind(NamedTuple):
     gain: Float[Array, "*time d d"]
     spread: Float[Array, "*time d m"]
 
+    def still(self) -> "Rewind":
+        """One of this shape for a step in which nothing happens."""
+        return Rewind(
+            jnp.zeros_like(self.shift), jnp.eye(len(self.gain)), jnp.zeros_like(self.spread)
+        )
+
     def after(self, later: "Rewind") -> "Rewind":
         spread = jnp.hstack([matmul(self.gain, later.spread), self.spread])
         return Rewind(
@@ -170,16 +176,15 @@ def smoothed_slopes(beliefs: Belief, rewinds: Rewind) -> Float[Array, "time d q"
 
 
 def sample_states(
-    beliefs: Belief, rewinds: Rewind, n: int, noise: Noise, start: Resolved | None = None
+    beliefs: Belief, rewinds: Rewind, n: int, noises: Noise, start: Resolved | None = None
 ) -> Float[Array, "time n d"]:
-    """The simulation smoother."""
+    """The simulation smoother. `noises` has a source for each row."""
 
     def step(later: Array, rewind: Rewind, noise: Noise) -> Array:
         fresh = matmul(noise.normal((n, rewind.spread.shape[1])), rewind.spread.T)
         return rewind.shift[None] + matmul(later, rewind.gain.T) + fresh
 
-    n_steps, d, width = beliefs.factor.shape
-    noises = jax.vmap(noise.child)(jnp.arange(n_steps))
+    _, d, width = beliefs.factor.shape
     last = take(noises, -1).normal((n, width))
     if start is not None:
         mean, factor = _last_law(d, start)

@@ -167,17 +167,18 @@ class _Chain(NamedTuple):
             return rescale(joint, increment), increment, predicted
 
         @jax.checkpoint
-        def step(log_masses: LogMasses, row: tuple[Step, LogMasses]) -> tuple[LogMasses, Any]:
-            found = update(_log_sum(_times(log_masses[:, None], kernel_at(row[0]))), row[1])
+        def step(log_masses: LogMasses, row: tuple[Data, LogMasses]) -> tuple[LogMasses, Any]:
+            found = update(_log_sum(_times(log_masses[:, None], kernel_at(row[0].step))), row[1])
+            found = row[0].unless_padding(found, lambda: (log_masses, jnp.zeros(()), log_masses))
             return found[0], found
 
         if resume is None:
             first = update(self.opening(), fits[0])
             found = prepend(
-                first, jax.lax.scan(step, first[0], take((steps, fits), slice(1, None)))[1]
+                first, jax.lax.scan(step, first[0], take((self.data, fits), slice(1, None)))[1]
             )
         else:
-            found = jax.lax.scan(step, resume, (steps, fits))[1]
+            found = jax.lax.scan(step, resume, (self.data, fits))[1]
         filtered, increments, predicted = found
         status = Status.of_increments(increments)
         if not self.sure:

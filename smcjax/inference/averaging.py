@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from smcjax.core.trees import is_traced, select
 from smcjax.inference.objective import Evaluation, Objective, Query, Search, integer, magnitude
 from smcjax.inference.target import Position
+from smcjax.runtime.host import NO
 from smcjax.runtime.programs import brief_program, program
 
 _FEW_PARAMETERS = 25
@@ -60,10 +61,10 @@ class Averaging(Search):
 
     @property
     def cut_short(self) -> Bool[Array, ""]:
-        return np.False_
+        return NO
 
     def ask(self) -> Query:
-        current = self.current if is_traced(self.current) else np.asarray(self.current)
+        current: Any = self.current if is_traced(self.current) else np.asarray(self.current)
         return Query(current, self.n_steps, 0.05 * magnitude(current))
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:

@@ -30,7 +30,8 @@ class Evaluator:
     """
 
     def __init__(self, objective: Objective) -> None:
-        self.gradient, like = objective.gradient, np.zeros(objective.anchor.shape)
+        self.gradient = objective.gradient
+        like: Any = np.zeros(objective.anchor.shape)
         self._fit, method = None, objective.method
         if self.gradient != "autodiff":
             objective = dataclasses.replace(objective, gradient="none")
@@ -50,7 +51,8 @@ class Evaluator:
         if not with_gradient or self.gradient in ("autodiff", "none"):
             return self._at(query.position[None], query.stream)[0]
         found = self._at(stencil(query), query.stream)
-        slope, bends = differences(np.array([each.value for each in found]), query.gaps)
+        values: Any = np.array([each.value for each in found])
+        slope, bends = differences(values, query.gaps)
         return found[0]._replace(gradient=slope, bends=bends if self.gradient == "fine" else None)
 
     def along(
@@ -69,7 +71,7 @@ class Evaluator:
         gradients = np.reshape([each.gradient for each in found], points[:, :, 0].shape)
         return values[..., 0], (gradients * lines[:, None]).sum(axis=2)
 
-    def _at(self, positions: Float[np.ndarray, "point size"], stream: Any) -> list[Evaluation]:
+    def _at(self, positions: Any, stream: Any) -> list[Evaluation]:
         distinct = {position.tobytes(): position for position in positions}
         self._twists = {name: self._twists[name] for name in distinct.keys() & self._twists}
 

@@ -18,6 +18,7 @@ from smcjax.core.results import Estimate
 from smcjax.core.status import what_ran
 from smcjax.core.trees import is_traced, namespace
 from smcjax.data.options import check_count
+from smcjax.data.padding import length_class, unpadded
 from smcjax.inference.averaging import Averaging, default_optimiser
 from smcjax.inference.driver import Driver, driving
 from smcjax.inference.edges import at_bounds
@@ -51,7 +52,7 @@ _SEARCH_PARTICLES, _LEAN_PARTICLES, _MANY_PARAMETERS = 128, 32, 40
 _MAX_CURVATURE_SIZE = 100
 # Up to this many free numbers differences run as fast as autodiff, and up to this many observations
 # their further runs take less time than autodiff takes to compile.
-_FEW_PARAMETERS, _FEW_OBSERVATIONS = 4, 2000
+_FEW_PARAMETERS, _FEW_OBSERVATIONS = 4, 2048
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
 # In nats, of the log-likelihood at the end of a fit.
@@ -103,7 +104,12 @@ def fit(
         raise TypeError(f"`optimiser` must be one such as optax.adam(0.01), got {optimiser!r}.")
     if n_starts > 1:
         read_key(key, "A fit from several starts")
-    target, chosen, start = read_target("fit", model, y, method, key, inputs, times, fixed, prior)
+    target, chosen, start = read_target(
+        "fit", model, y, method, key, inputs, times, fixed, prior, reuse=True
+    )
+    if can_iterate(target, chosen):
+        # Iterated filtering would perturb the parameters at padded rows too.
+        target = dataclasses.replace(target, series=unpadded(target.series))
     if standard_errors is None:
         standard_errors = len(start) <= _MAX_CURVATURE_SIZE
 
@@ -251,7 +257,8 @@ class _Plan:
         )
 
     def _objective(self, method: Method, like: Position, gradient: str = "autodiff") -> Objective:
-        return Objective(self.target, method, self.key, np.full(like.shape, np.nan), gradient)
+        free: Any = np.full(like.shape, np.nan)
+        return Objective(self.target, method, self.key, free, gradient)
 
     def _differentiated(self, method: Method, start: Position) -> Objective:
         """The objective with the gradient that it has."""
@@ -260,7 +267,8 @@ class _Plan:
 
     def _smooth_objective(self, method: Method, start: Position) -> Objective:
         """Fine differences need only the likelihood, which compiles in a third of the time."""
-        short = self.target.series.y.size <= _FEW_OBSERVATIONS
+        y = self.target.series.y
+        short = length_class(len(y)) * (y.size // len(y)) <= _FEW_OBSERVATIONS
         few = len(start) <= (MAX_DIFFERENCES_SIZE if short else _FEW_PARAMETERS)
         if self.driver.eager and self.optimiser is None and few and epsilon() < 1e-10:
             return self._objective(method, start, "fine")

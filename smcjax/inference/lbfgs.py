@@ -21,7 +21,7 @@ from smcjax.inference.objective import (
     magnitude,
 )
 from smcjax.inference.target import Position
-from smcjax.runtime.host import either, epsilon, matmul, solve_lower
+from smcjax.runtime.host import NO, either, epsilon, matmul, solve_lower
 
 _MEMORY = 20
 _PATIENT_TRIALS, _MAX_TRIALS = 8, 24
@@ -87,7 +87,7 @@ class Lbfgs(Search):
             n_stalls=integer(0),
             n_steps=integer(-1),
             max_steps=max_steps,
-            done=np.False_,
+            done=NO,
         )
 
     @property

@@ -27,7 +27,7 @@ from smcjax.inference.objective import (
 )
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
-from smcjax.runtime.host import eigh, either, epsilon, logsumexp, matmul, put
+from smcjax.runtime.host import NO, eigh, either, epsilon, logsumexp, matmul, put
 
 Matrix = Float[Array, "size size"]
 
@@ -89,7 +89,7 @@ class Repeats(Search):
 
     @staticmethod
     def at(position: Position, n_draws: int, first_stream: Any = _FIRST_STREAM // 2) -> "Repeats":
-        empty, no = namespace(position).zeros(n_draws), np.False_
+        empty, no = namespace(position).zeros(n_draws), NO
         ok, zero = Status.success(), integer(0)
         return Repeats(position, empty, ok, ok, zero, integer(first_stream), zero, no)
 
@@ -182,7 +182,7 @@ class Survey(Search):
             gradients=xp.zeros((n_draws, size)),
             n_probed=integer(0),
             pilot=(index == 0) & (not smooth),
-            done=np.False_,
+            done=NO,
         )
 
     def ask(self) -> Query:

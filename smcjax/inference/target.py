@@ -20,6 +20,7 @@ from smcjax.panels.method import EachGroup, innermost
 from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import check_values, prepare, read_call
 from smcjax.verbs.filtering import compute
+from smcjax.verbs.lengths import for_reuse
 
 Position = Float[Array, " size"]
 Prior = Mapping[str, Law] | Callable[[Any], Any]
@@ -73,9 +74,15 @@ def read_target(
     times: Any,
     fixed: Collection[str],
     prior: Prior | None,
+    *,
+    reuse: bool = False,
 ) -> tuple[Target, Method, Position]:
-    """Check a call. Returns its target, its method, and the model's own position."""
+    """Check a call. Returns its target, its method, and the model's own position.
+
+    With `reuse` the target's series may be padded.
+    """
     model, series = read_call(model, y, method, inputs, times)
+    series = for_reuse(verb, model, series, method) if reuse else series
     coordinates = Coordinates(model, fixed)
     target = Target(coordinates, series, _read_prior(prior, coordinates.names))
     method, start, log_prior = _open(target, method, key, verb)

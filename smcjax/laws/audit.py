@@ -68,7 +68,10 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
 
     def by_row(check: Any, at: Visits, rows: Data) -> dict[str, Array]:
         found = jax.vmap(jax.vmap(check, (0, None)))(at.states, rows)
-        return {words: (each & at.alive).any(axis=1) for words, each in found.items()}
+        return {
+            words: rows.without_padding((each & at.alive).any(axis=1))
+            for words, each in found.items()
+        }
 
     initial = argument_faults(model.initial(data[0].step))
     faults = {("initial", words): found & (index == 0) for words, found in initial.items()}
@@ -103,7 +106,7 @@ def check_density(model: Model, data: Data, visits: Visits) -> Status:
 
     def trial(key: Array) -> tuple[Array, Array]:
         keys = jax.random.split(key, 7)
-        row = jax.random.randint(keys[0], (), 1, len(data))
+        row = jax.random.randint(keys[0], (), 1, data.n_rows)
         # Parents from neighbouring rows differ even where each row has one state.
         rows = jnp.stack([row - 1, row - jax.random.randint(keys[1], (), 0, 2)])
         places = rows, jax.random.randint(keys[2], (2,), 0, visits.alive.shape[1])

@@ -306,6 +306,6 @@ def _with_base_observations(model: Model, data: Data) -> tuple[Model, Data, Floa
         inside = jnp.isfinite(jax.lax.stop_gradient(chart.inverse(row.y))) & row.observed
         z = chart.inverse(jnp.where(inside, row.y, chart(jnp.ones(row.y.shape))))
         gain = jnp.where(inside, -chart.with_log_slope(z)[1], jnp.where(row.observed, -jnp.inf, 0))
-        return Data(z, inside, row.step), gain.sum()
+        return dataclasses.replace(row, y=z, observed=inside), gain.sum()
 
     return wrapped.viewed("base"), *jax.vmap(convert)(data[:])

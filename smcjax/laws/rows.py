@@ -1,7 +1,7 @@
 """A series matched to a model: what methods scan over."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.trees import detach_unless, prepend, take
+from smcjax.core.trees import Tree, detach_unless, prepend, take
+from smcjax.data.padding import PaddedSeries
 from smcjax.data.reading import Series
 from smcjax.laws.count_densities import safely
 from smcjax.laws.densities import observed_log_density
@@ -36,14 +37,27 @@ class Data(eqx.Module):
     step: Step
 
     @classmethod
-    def of(cls, series: Series) -> Self:
+    def of(cls, series: Series) -> "Data":
         y = series.y
         observed = ~jnp.isnan(y)
         first_seen = jnp.take_along_axis(y, jnp.argmax(observed, axis=0)[None], axis=0)
         placeholder = jax.lax.stop_gradient(jnp.nan_to_num(first_seen, nan=1.0))
         previous = prepend(jnp.zeros_like(y[0]), y[:-1])
         step = Step(jnp.arange(len(y)), series.times, series.dt, series.inputs, previous)
-        return cls(jnp.where(observed, y, placeholder), observed, step)
+        data = Data(jnp.where(observed, y, placeholder), observed, step)
+        if not isinstance(series, PaddedSeries):
+            return data
+        data, real = data[jnp.minimum(step.index, series.n_rows - 1)], step.index < series.n_rows
+        return PaddedData(data.y, data.observed & _along(real, y), data.step, real)
+
+    @property
+    def n_rows(self) -> Any:
+        """How many rows there are, without any padding."""
+        return len(self)
+
+    def unless_padding(self, own: Tree, idle: Callable[[], Tree]) -> Tree:
+        """`own`, with `idle()` in the rows that are padding. Both have this object's time axis."""
+        return own
 
     def __len__(self) -> int:
         return len(self.y)
@@ -55,6 +69,10 @@ class Data(eqx.Module):
     def y_with_gaps(self) -> Float[Array, "..."]:
         """The observations as they were given, with NaN where they are missing."""
         return jnp.where(self.observed, self.y, jnp.nan)
+
+    def without_padding(self, own: Tree) -> Tree:
+        """`own`, with zeros in the rows that are padding."""
+        return self.unless_padding(own, lambda: jax.tree.map(jnp.zeros_like, own))
 
     def counted(self, model: Model) -> Bool[Array, "..."]:
         """For one row, the observed entries that no mask leaves out, whatever the state."""
@@ -78,6 +96,33 @@ class Data(eqx.Module):
             return own.observation(state, self.step)
 
         return safely(lambda law: observed_log_density(law, self.y, self.observed), build)
+
+
+class PaddedData(Data):
+    """Rows that are not `real` are missing, and repeat the last real step, even its index.
+
+    So the model is asked about no other step. A method that allows padding must let nothing from
+    such a row reach a result or a status.
+    """
+
+    real: Bool[Array, "..."]
+
+    @property
+    def n_rows(self) -> Any:
+        return self.real.sum()
+
+    def unless_padding(self, own: Tree, idle: Callable[[], Tree]) -> Tree:
+        return jax.tree.map(lambda a, b: jnp.where(_along(self.real, a), a, b), own, idle())
+
+
+def _along(rows: Array, table: Any) -> Array:
+    return rows.reshape(rows.shape + (1,) * (jnp.ndim(table) - rows.ndim))
+
+
+def padding_in(rows: Any) -> PaddedData | None:
+    """The padded data in a pytree, if it has any."""
+    nodes = jax.tree.leaves(rows, is_leaf=lambda node: isinstance(node, PaddedData))
+    return next((node for node in nodes if isinstance(node, PaddedData)), None)
 
 
 def example_state(model: Model, step: Step) -> Any:

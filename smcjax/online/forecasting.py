@@ -20,7 +20,7 @@ from smcjax.data.tables import Columns, series_names
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
 from smcjax.laws.faults import out_of_order
-from smcjax.laws.rows import example_state
+from smcjax.laws.rows import example_state, padding_in
 from smcjax.laws.scores import has_differentiable_draws
 from smcjax.online.clock import Clock, Span
 from smcjax.online.future import Past, dated_future
@@ -33,6 +33,7 @@ from smcjax.runtime.weighted import summarise
 from smcjax.verbs.averaging import count, over_draws, overall_status, pooled, posterior_draws
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
 from smcjax.verbs.labels import named, own_inputs
+from smcjax.verbs.lengths import for_reuse
 from smcjax.verbs.simulation import after, carry_on, emit
 
 _NO_GRADIENT = (
@@ -153,6 +154,7 @@ def forecast(
             source = start(model, source.method, key=source.key, inputs=row)
         result, series = _from_state(source, future, key, has_begun(source))
     elif posterior is None:
+        series = for_reuse("forecast", model, series, method)
         result = _from_data(model, series, method, clock, future, key)
     else:
         draws = posterior_draws(posterior, model, n_draws)
@@ -181,7 +183,9 @@ def _from_data(
     model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
 ) -> Forecast:
     data, past = filter_in_full(model, series, method, key)
-    return _extend(model, past, data.y_with_gaps[-1], clock, future, key, moved=False)
+    last = data.n_rows - 1
+    past = past._by_step(lambda leaf, _: leaf[last][None]) if padding_in(data) is not None else past
+    return _extend(model, past, data.y_with_gaps[last], clock, future, key, moved=False)
 
 
 def _at_draw(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> Forecast:

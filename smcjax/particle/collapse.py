@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Code, Status, note
-from smcjax.core.trees import detach, select, take
+from smcjax.core.trees import detach, namespace, select, take
 from smcjax.laws.audit import Unrelated, Visits
 from smcjax.laws.draws import sample
 from smcjax.laws.forms import exact_value, scale_and_shape
@@ -95,12 +95,15 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
         starts = jax.vmap(lambda key: widened(model, step, sample(model.initial(step), key)))(keys)
 
         def advance(count: Array, pair: Any) -> Any:
-            key, now = jax.random.fold_in(keys[0], count), take(data.step, (count + 1) % len(data))
+            key, now = (
+                jax.random.fold_in(keys[0], count),
+                take(data.step, (count + 1) % data.n_rows),
+            )
             moved = jax.vmap(lambda x: sample(model.transition(x, now), key))(pair)
             return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, pair)
 
-        n_steps = max(len(data) - 1, tied.shape[1])
-        ends = jax.lax.fori_loop(0, n_steps, advance, starts)
+        n_steps = namespace(data.n_rows).maximum(data.n_rows - 1, tied.shape[1])
+        ends = jax.lax.fori_loop(0, n_steps.astype(int), advance, starts)
         before, after = (jax.vmap(_real_entries)(pair) for pair in (starts, ends))
         # Whole numbers tie by chance, and by right where the data leave no doubt of them.
         real = (after != jnp.round(after)).all(axis=0) | (jnp.abs(after) > 2**22).all(axis=0)

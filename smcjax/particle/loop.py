@@ -11,6 +11,7 @@ changes no value, and makes the gradient a consistent estimate of the score.
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,8 +24,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import append, derivative_of, map_floats, prepend, take
+from smcjax.core.trees import append, derivative_of, map_floats, prepend, select, take
 from smcjax.laws.audit import Unrelated, Visits
+from smcjax.laws.rows import PaddedData, padding_in
 from smcjax.particle.checkpointing import checkpointed_scan
 from smcjax.particle.collapse import judge_weights
 from smcjax.particle.resampling import resample
@@ -176,8 +178,11 @@ class Loop(eqx.Module):
             row, noise = inputs
             # Slicing an array out of the rows inside a kernel stops it from being vectorised.
             row = map_floats(lambda leaf: stored(leaf) if leaf.size > 1 else leaf, row)
-            population, selection, code = loop.advance(model, population, row, noise)
-            return population, report(population, selection, code, (row, noise))
+            moved, selection, code = loop.advance(model, population, row, noise)
+            if (own := padding_in(row)) is not None:
+                idle = (population, self._no_selection(), jax.tree.map(jnp.zeros_like, code))
+                moved, selection, code = select(own.real, (moved, selection, code), idle)
+            return moved, report(moved, selection, code, (row, noise))
 
         if resume is None:
             first, code = self.begin(model, *(opening := take((rows, noises), 0)))
@@ -190,18 +195,23 @@ class Loop(eqx.Module):
 
         log_mean = normalise(last.log_weights)[1] - math.log(self.n_particles)
         # A step's weights are summed on the way into the next one.
-        status = Status.of_increments(append(log_scales[1:], log_mean))
+        after = functools.partial(_after_each_step, padding_in(rows))
+        status = Status.of_increments(after(log_scales, log_mean))
         if codes is not None:
             where = jnp.argmax(codes != Code.OK)
             status = Status.when(codes[where] != Code.OK, codes[where], where).merge(status)
-        status = status.merge(self._judge(ess, resume, last if final else None))
+        status = status.merge(self._judge(ess, resume, last if final else None, after))
         status = status.renumbered(lambda step: step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
         last = last._replace(log_weights=rescale(last.log_weights, log_mean))
         return Run(estimate, last, records, visits if self.ess_threshold else Unrelated(*visits))
 
     def _judge(
-        self, entering: Float[Array, " time"], resume: Population | None, last: Population | None
+        self,
+        entering: Float[Array, " time"],
+        resume: Population | None,
+        last: Population | None,
+        after: Callable[[Array, Array], Array],
     ) -> Status:
         """`entering` holds the effective sample size on the way into each step."""
         n = self.n_particles
@@ -210,7 +220,7 @@ class Loop(eqx.Module):
             weights = normalise(jax.lax.stop_gradient(population.log_weights))[0]
             return effective_sample_size(weights)
 
-        ess = append(entering[1:], jnp.array(float(n)) if last is None else own_ess(last))
+        ess = after(entering, jnp.array(float(n)) if last is None else own_ess(last))
         if resume is not None:
             # The earlier run has judged those weights, unless a look-ahead has changed them.
             judged = jnp.isclose(entering[0], own_ess(resume), rtol=1e-3)
@@ -261,6 +271,16 @@ class Loop(eqx.Module):
             resampled = ess < self.ess_threshold * n
             population, ancestors = jax.lax.cond(resampled, renew, keep)
         return population, Selection(log_scale, ess, resampled, ancestors, look_ahead)
+
+
+def _after_each_step(
+    data: PaddedData | None, entering: Float[Array, " time"], last: Array
+) -> Array:
+    """What held on the way into each step's successor, and `last` after the last one."""
+    if data is None:
+        return append(entering[1:], last)
+    # Like the first step, padding has the numbers of a step that selects nothing.
+    return append(entering[1:], entering[0]).at[data.n_rows - 1].set(last)
 
 
 def _order(particles: PyTree) -> Int[Array, " n"]:

@@ -15,6 +15,9 @@ import scipy.linalg
 from smcjax.core.trees import Tree, namespace, select
 from smcjax.runtime import lapack, linalg
 
+# NumPy's False negates as an array does, and fits wherever one is wanted.
+NO: Any = np.False_
+
 
 def epsilon() -> float:
     """That of JAX's working precision. NumPy's own is always float64."""

@@ -65,7 +65,7 @@ class _Program:
             return _trace(self._nested, arguments, self._brief)
 
         whole.__name__ = whole.__qualname__ = self.__name__  # type: ignore[attr-defined]
-        return eqx.filter_jit(whole, compiler_options=_options(self._brief, self._brief))
+        return eqx.filter_jit(whole, compiler_options=_options(self._brief, self._brief))  # type: ignore[call-overload]
 
 
 class Bound:

@@ -96,7 +96,7 @@ class _Joiner:
         # are returned too; or put a constant in its place, so they pass through a barrier.
         results = [value.type for value in loop.results] + types
         with loop.location, ir.InsertionPoint(self.module.body):
-            function = func.FuncOp("small_loop", (types, results), visibility="private")
+            function: Any = func.FuncOp("small_loop", (types, results), visibility="private")  # type: ignore[call-arg]
             name = ir.StringAttr(self.functions.insert(function)).value
             block = function.add_entry_block()
             with ir.InsertionPoint(loop):

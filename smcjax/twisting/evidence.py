@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.status import note
 from smcjax.core.trees import detach
+from smcjax.data.padding import length_class
 from smcjax.particle.loop import Loop
 from smcjax.runtime.noise import Noise
 from smcjax.twisting.blend import BlendedProposal
@@ -60,7 +61,7 @@ def choose_share(
 ) -> Finding:
     """No pilot runs, and the twist is trusted, unless they are `needed`."""
     proposal, rows = detach((proposal, rows))
-    n_steps = len(SHARES) * _RUNS * len(rows.centre)
+    n_steps = len(SHARES) * _RUNS * max(2 * length_class(len(rows.centre)) // 3, 1)
     size = min(max(2 ** math.floor(math.log2(_WORK / n_steps)), _FEWEST), _MOST)
     pilot = dataclasses.replace(loop, n_particles=size)
     most_rounds = min(max(_MOST_WORK // (size * n_steps), 1), _MAX_ROUNDS)

@@ -84,7 +84,7 @@ class _Problem(NamedTuple):
             if skewed:
                 series = Series.through(values, centre[0] + design.mean[0], marginal[1][0, 0])
             twist = Refined(tamed(psi, design.mean) if taming else psi, series)
-            return twist, twist
+            return (row.unless_padding(twist, lambda: later),) * 2
 
         # After the last row the twist is flat, so any step serves there.
         after = jnp.minimum(jnp.arange(len(self.data)) + 1, len(self.data) - 1)
@@ -111,16 +111,16 @@ class _Problem(NamedTuple):
             return mean, (weights[:, None, None] * covariances).sum(axis=0)
 
         def step(before: Moments, inputs: Any) -> tuple[Moments, Moments]:
-            earlier_centre, *now = inputs
+            earlier_centre, row, *now = inputs
             design = Design.under(*before)
-            tilted = self._tilted(self._states(earlier_centre, design.offsets), *now)
-            found = pooled(tilted, design.weights)
+            tilted = self._tilted(self._states(earlier_centre, design.offsets), row.step, *now)
+            found = row.unless_padding(pooled(tilted, design.weights), lambda: before)
             return found, found
 
         opening, centre = self.data[0].step, self.centre[0]
         start = Tilted.of(lambda _: self.model.initial(opening), None, 1, centre, *take(twist, 0))
         first = pooled(start, jnp.ones(1))
-        rows = (self.centre[:-1], *take((self.data.step, self.centre, twist), slice(1, None)))
+        rows = (self.centre[:-1], *take((self.data, self.centre, twist), slice(1, None)))
         return prepend(first, jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1])
 
 
@@ -147,6 +147,7 @@ def refine_nonlinear(
     """The twist, from a rough one and its marginals, and whether the search converged."""
     tolerance = 1e-8 if centre.dtype == jnp.float64 else 1e-5
     problem = _Problem(model, data, *detach((centre, rough)))
+    moments = data.unless_padding(moments, lambda: take(moments, data.step.index))
     fixed, moments = detach((problem, moments))
 
     def iterate(search: tuple) -> tuple:

@@ -78,7 +78,10 @@ def fit_twist(
     linear = gaussian and form.linear_states
     # No particle can be drawn from a flat prior, so there is nothing to fall back on.
     cautious = cautious and not n_diffuse(model, data[0].step)
-    mode, converged = find_mode(landscape, max_iterations, rough=rough and linear)
+    concave = form.observation.linear_gaussian or has_concave_observation(
+        model, data[0].step, surely=True
+    )
+    mode, converged = find_mode(landscape, max_iterations, rough=rough and linear and concave)
     simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
     refine = refine and not (simple and form.observation.linear_gaussian)
     n_passes, refined = min(max_iterations, _MAX_NAIS_PASSES), jnp.array(False)
@@ -111,10 +114,7 @@ def fit_twist(
     status = Status.when(~((converged | refined) & active), Code.NOT_CONVERGED)
     # Only a log-concave posterior is sure to have no second mode.
     status = status.doubting(not linear)
-    if not (
-        form.observation.linear_gaussian
-        or has_concave_observation(model, data[0].step, surely=True)
-    ):
+    if not concave:
         shape = probe(landscape, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
         status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))

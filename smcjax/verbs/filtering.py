@@ -24,6 +24,7 @@ from smcjax.verbs.checks import (
     report,
 )
 from smcjax.verbs.labels import labelled
+from smcjax.verbs.lengths import for_reuse, trimmed
 from smcjax.verbs.review import reviewed
 
 _DEFAULT_LAG = 20
@@ -64,6 +65,7 @@ def log_likelihood(
         and NaN after any other failure. `filter` gives the status that says why.
     """
     model, series = read_call(model, y, method, inputs, times)
+    series = for_reuse("log_likelihood", model, series, method)
     estimate = compute("log_likelihood", model, series, method, key)
     if not is_traced(estimate.status):
         estimate = reviewed(estimate, model, series, method, "log_likelihood")
@@ -94,10 +96,11 @@ def filter(
     """
     model, series = read_call(model, y, method, inputs, times)
     request = read_request(quantiles, expectation, particles)
+    series = series if particles else for_reuse("filter", model, series, method)
     result = compute("filter", model, series, method, key, request)
     result = reviewed(result, model, series, method, "filter")
     report(result.status, model, series)
-    return labelled(result, model, y)
+    return labelled(trimmed(result, series), model, y)
 
 
 def smooth(
@@ -142,6 +145,7 @@ def smooth(
     check_count("lag", lag, minimum=0)
     request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother, int(lag))
     if posterior is None:
+        series = for_reuse("smooth", model, series, method)
         result = compute("smooth", model, series, method, key, request)
         result = reviewed(result, model, series, method, "smooth")
     else:
@@ -150,7 +154,7 @@ def smooth(
             posterior_draws(posterior, model), _smooth_at, (model, series, method), key, request
         )
     report(result.status, model, series)
-    return labelled(result, model, y)
+    return labelled(trimmed(result, series), model, y)
 
 
 def _smooth_at(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> SmoothResult:
