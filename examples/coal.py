@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 import smcjax as sj
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 
 
 class LogGaussianCox(sj.CoxProcess):

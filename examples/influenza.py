@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 import smcjax as sj
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 
 BOYS = 763
 in_bed = pd.Series(

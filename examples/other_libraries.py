@@ -95,6 +95,7 @@ def optax_loop(key, n_steps=400):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    sj.enable_cache()
     key = jax.random.key(0)
     print(f"BlackJAX, posterior mean: {blackjax_random_walk(key).mean():.3f}")
     draws, weights = numpyro_nuts(key)

@@ -18,6 +18,7 @@ import smcjax as sj
 from smcjax import plot
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 
 
 def seasons(months):

@@ -7,6 +7,7 @@ import numpy as np
 import smcjax as sj
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 
 model = sj.models.BearingsOnly()
 truth = sj.simulate(model, 10, key=jax.random.key(3))

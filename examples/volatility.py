@@ -8,6 +8,7 @@ from arch.data import sp500
 import smcjax as sj
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 fit_key, smooth_key = jax.random.split(jax.random.key(0))
 
 returns = 100 * np.log(sp500.load()["Adj Close"]).diff().dropna()

@@ -9,6 +9,7 @@ from arch.data import sp500
 import smcjax as sj
 
 jax.config.update("jax_enable_x64", True)
+sj.enable_cache()
 
 returns = 100 * np.log(sp500.load()["Adj Close"]).diff().loc["2015":"2016"]
 fit_key, chain_key = jax.random.split(jax.random.key(0))

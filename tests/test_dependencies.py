@@ -1,4 +1,4 @@
-"""What the code assumes of JAX, equinox, optax and NumPyro beyond their documented interfaces."""
+"""What the code assumes of JAX, equinox and NumPyro beyond their documented interfaces."""
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import optax
 import pytest
 from numpyro.distributions import constraints
 from scipy import stats
@@ -108,14 +107,3 @@ def test_the_option_checks_of_every_base_class_run():
 def test_a_compiled_program_tells_its_memory():
     program = eqx.filter_jit(jnp.sort).lower(jnp.zeros(1000)).compile()
     assert program.compiled.memory_analysis().output_size_in_bytes >= 8000
-
-
-def test_lbfgs_maps_a_gradient_to_the_newton_step_with_its_sign():
-    direction = optax.scale_by_lbfgs()
-
-    @jax.jit
-    def second_step(first, second):
-        _, memory = direction.update(4 * first, direction.init(first), first)
-        return direction.update(4 * second, memory, second)[0]
-
-    np.testing.assert_allclose(second_step(jnp.array([3.0]), jnp.array([2.0])), [2.0])

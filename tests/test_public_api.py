@@ -30,7 +30,8 @@ def signature(thing):
         default = parameter.default if simple or parameter.default is parameter.empty else ...
         return parameter.replace(annotation=parameter.empty, default=default)
 
-    return str(inspect.Signature([plain(p) for p in parameters])).replace("Ellipsis", "...")
+    public = [plain(p) for p in parameters if not p.name.startswith("_")]
+    return str(inspect.Signature(public)).replace("Ellipsis", "...")
 
 
 def attributes(cls):

@@ -107,7 +107,7 @@ def replicate(
         memory: the bytes that a chunk of runs may take on a device, if one run fits.
         chunk_size: the runs between updates of the bar and the checkpoint; by default about a
             second's worth on a CPU, and as many as fit elsewhere.
-        progress: whether to show a bar; by default only in a terminal, after two seconds.
+        progress: whether to show a bar; by default in a terminal or a notebook, after two seconds.
         checkpoint: a file for the finished runs. The same call goes on from where it ends.
     """
     check_count("n_runs", n_runs)

@@ -91,12 +91,12 @@ def fit(
             The result is then the posterior mode of the constrained parameters.
         optimiser: an optax optimiser, to run for `max_steps` steps with fresh noise at each.
         max_steps: the most steps for the optimiser to take.
-        n_starts: search from this many points at once, and keep the best. The first is the
+        n_starts: search from this many points, and keep the best. The first is the
             model's own; the others add standard normal noise to its unconstrained coordinates.
         standard_errors: whether to measure the curvature, on which the Newton steps and
             `converged` rest too. By default, for up to 100 free numbers. Iterated filtering
             gives them for at most 24.
-        progress: show a progress bar; by default only on a terminal.
+        progress: show a progress bar; by default in a terminal or a notebook.
     """
     check_count("max_steps", max_steps)
     check_count("n_starts", n_starts)

@@ -115,7 +115,7 @@ def iterated_filter(
             the steps and their correlations are learned from the swarm.
         cooling: the share of that standard deviation which is left at the last iteration.
         devices: those to use; by default all.
-        progress: show a progress bar; by default only on a terminal.
+        progress: show a progress bar; by default in a terminal or a notebook.
 
     Example:
         `smcjax.plot.traces(smcjax.iterated_filter(model, y, key=key, n_starts=8))`

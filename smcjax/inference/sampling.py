@@ -101,7 +101,7 @@ def sample_posterior(
             the same draws as an unbroken run; `n_samples` may have grown.
         checkpoint_seconds: the time between saves. An interrupt saves too.
         devices: those to spread the chains over; by default all.
-        progress: show a progress bar; by default only on a terminal.
+        progress: show a progress bar; by default in a terminal or a notebook.
     """
     _check_options(n_samples, n_chains, n_warmup, n_paths, sampler, correlation, checkpoint_seconds)
     check_number("start_spread", start_spread, "finite and at least 0", lambda s: 0 <= s < np.inf)
@@ -317,7 +317,7 @@ def _collect(
         log_likelihood_variance=variance,
         paths=paths,
         path_draws=None if where is None else jnp.asarray(where),
-        method=kernel.method,
+        method=with_option(kernel.method, "_rough", False),
         sampler=kernel.sampler,
     )
 

@@ -16,6 +16,7 @@ from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
 from smcjax.inference.coordinates import Coordinates
 from smcjax.laws.densities import log_density
+from smcjax.laws.ordering import Ordered
 from smcjax.panels.method import EachGroup, innermost
 from smcjax.runtime.programs import brief_program
 from smcjax.verbs.checks import check_values, prepare, read_call
@@ -45,9 +46,9 @@ class Target(eqx.Module):
         if callable(self.prior):
             return jnp.asarray(self.prior(self.coordinates.model(position)), float).reshape(())
         values, total = self.coordinates.values(position), jnp.zeros(())
-        for name, law in self.prior.items():
+        for name, ordered in self.prior.items():
             for leaf in jax.tree.leaves(values[name]):
-                total += _log_prior(name, law, leaf)
+                total += _log_prior(name, ordered.law, leaf)
         return total
 
 
@@ -123,7 +124,7 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
             raise ValueError(f"`prior` names {name!r}, but the free parameters are {list(names)}.")
         if not hasattr(law, "log_prob"):
             raise TypeError(f"The prior of `{name}` must be a distribution, got {law!r}.")
-    return dict(prior)
+    return {name: Ordered(law) for name, law in prior.items()}
 
 
 def particle_count(method: Method) -> int | None:

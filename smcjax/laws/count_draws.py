@@ -88,9 +88,9 @@ def invalid_unless(valid: ArrayLike, counts: Counts) -> Counts:
     return jnp.where(smcjax_demand(valid), counts, INVALID)
 
 
-def is_undefined(values: Array) -> Array:
-    """Whether a value is NaN, or a count that was made from `INVALID`."""
-    return values < INVALID / 2 if values.dtype.kind == "i" else jnp.isnan(values)
+def is_undefined(values: Array, counted: bool) -> Array:
+    """Whether a value is NaN or, if it may have been `counted` here, was made from `INVALID`."""
+    return values < INVALID / 2 if counted and values.dtype.kind == "i" else jnp.isnan(values)
 
 
 def whole(counts: ArrayLike) -> Counts:

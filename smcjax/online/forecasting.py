@@ -34,7 +34,7 @@ from smcjax.verbs.averaging import count, over_draws, overall_status, pooled, po
 from smcjax.verbs.checks import read_call, read_key, read_levels, report
 from smcjax.verbs.labels import named, own_inputs
 from smcjax.verbs.lengths import for_reuse
-from smcjax.verbs.simulation import after, carry_on, emit
+from smcjax.verbs.simulation import after, carry_on, draws_counts, emit
 
 _NO_GRADIENT = (
     "A forecast has a gradient only with a Gaussian filter, such as Kalman, and laws whose draws "
@@ -273,11 +273,14 @@ def _faults(
     model: Model, drawn: Simulation, last: Array, steps: Step, same_clock: Array
 ) -> list[tuple[Array, Code]]:
     """Which of the future steps have each fault."""
+    counted = draws_counts(model, after(last, take(steps, 0)))
 
     def undefined(state: Any, previous: Array, step: Step) -> Array:
         # A count that is drawn at a rate of NaN looks like any other, so look at the law.
         leaves = jax.tree.leaves((state, model.observation(state, after(previous, step))))
-        return jnp.array([is_undefined(leaf).any() for leaf in filter(eqx.is_array, leaves)]).any()
+        return jnp.array(
+            [is_undefined(leaf, counted).any() for leaf in filter(eqx.is_array, leaves)]
+        ).any()
 
     def along(path: Simulation) -> Array:
         previous = prepend(last, path.observations[:-1].astype(float))

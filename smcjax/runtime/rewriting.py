@@ -1,5 +1,6 @@
 """Run a function with the same values as before, but with other derivatives of some operations."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -111,10 +112,11 @@ def run_rewritten(
 def run_unchanged(equation: Any, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(equation.invars, arguments, strict=True)
     given = {name: value for name, value in pairs if not isinstance(name, Literal)}
-    empty = jax.make_jaxpr(_nothing)().jaxpr
-    alone = empty.replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
+    alone = _empty().replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
     return jax.core.eval_jaxpr(alone, [], *given.values())
 
 
-def _nothing() -> None:
-    """Its traced program is one without inputs or equations."""
+@functools.cache
+def _empty() -> Any:
+    """A program without inputs or equations."""
+    return jax.make_jaxpr(lambda: None)().jaxpr

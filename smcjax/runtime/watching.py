@@ -27,6 +27,10 @@ def watched(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Flag]:
     return jax.tree.unflatten(jax.tree.structure(layout), map(jnp.asarray, outputs)), held
 
 
+def makes_demands(function: Callable[[], Any]) -> bool:
+    return any(map(_demands, jax.make_jaxpr(function)().eqns))
+
+
 def _is_demand(equation: Any) -> bool:
     return equation.params.get("name") == "smcjax_demand"
 

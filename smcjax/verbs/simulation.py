@@ -18,8 +18,9 @@ from smcjax.data.options import check_count
 from smcjax.data.reading import aligned_inputs, read_inputs, read_times
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
-from smcjax.laws.rows import check_transition, observation_layout, widened
+from smcjax.laws.rows import check_transition, example_state, observation_layout, widened
 from smcjax.runtime.programs import program
+from smcjax.runtime.watching import makes_demands
 from smcjax.verbs.checks import read_key, read_model
 from smcjax.verbs.labels import own_inputs
 
@@ -37,20 +38,15 @@ def simulate(
     check_parameters(model)
     times, dt = read_times(times, n_steps, allow_ties=model.allows_tied_times)
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
-    path = _simulate(model, steps, read_key(key, "simulate"))
-    if not is_traced(path):
-        rows = [
-            np.asarray(is_undefined(leaf)).reshape(n_steps, -1)
-            for leaf in jax.tree.leaves(path.states)
-        ]
-        if (undefined := np.hstack(rows).any(axis=1)).any():
-            warnings.warn(
-                f"The state drawn at step {undefined.argmax()} is NaN, or a count near -1e9 that "
-                "stands for NaN. Look for a negative scale or rate, an overflow, or a diffusion "
-                "whose `phi_bounds` do not hold.",
-                StatusWarning,
-                stacklevel=2,
-            )
+    path, undefined = _simulate(model, steps, read_key(key, "simulate"))
+    if not is_traced(path) and np.asarray(undefined).any():
+        warnings.warn(
+            f"The state drawn at step {np.asarray(undefined).argmax()} is NaN, or a count near "
+            "-1e9 that stands for NaN. Look for a negative scale or rate, an overflow, or a "
+            "diffusion whose `phi_bounds` do not hold.",
+            StatusWarning,
+            stacklevel=2,
+        )
     return path
 
 
@@ -85,10 +81,27 @@ def observation_shape(model: Model, step: Step) -> tuple[int, ...]:
 
 
 @program
-def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> Simulation:
+def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation, Array]:
     model, valid = make_feasible(model)
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)
     step = after(jnp.zeros(observation_shape(model, step)), step)
     check_transition(model, step)
     path = carry_on(model, emit(model, model.initial(step), step, keys[0]), steps, keys)
-    return map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path)
+    path, counted = (
+        map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path),
+        draws_counts(model, step),
+    )
+    rows = [
+        is_undefined(leaf, counted).reshape(len(keys), -1) for leaf in jax.tree.leaves(path.states)
+    ]
+    return path, jnp.hstack(rows).any(axis=1)
+
+
+def draws_counts(model: Model, step: Step) -> bool:
+    """Whether smcjax's samplers of counts make part of the state. Any other integer is as it is."""
+    state, key = example_state(model, step), jax.random.key(0)
+    if all(leaf.dtype.kind != "i" for leaf in jax.tree.leaves(state)):
+        return False
+    return makes_demands(
+        lambda: (sample(model.initial(step), key), sample(model.transition(state, step), key))
+    )

@@ -275,3 +275,19 @@ def test_mistakes_are_named():
 
 def test_a_simulator_lowers_for_cuda():
     assert_lowers(lambda key: sj.log_likelihood(Herd(), Y, sj.Bootstrap(8), key=key), KEY)
+
+
+def test_a_very_negative_integer_is_not_taken_for_an_invalid_count():
+    class Debt(sj.Model):
+        def initial(self, step):
+            return dist.DiscreteUniform(-(10**9) - 3, -(10**9))
+
+        def transition(self, x, step):
+            return sj.Simulator(lambda key: x + jax.random.randint(key, (), 0, 2))
+
+        def observation(self, x, step):
+            return dist.Normal(x + 1e9, 3.0)
+
+    y = sj.simulate(Debt(), 4, key=KEY).observations
+    ahead = sj.forecast(Debt(), y, sj.Bootstrap(64), key=KEY, horizon=2, n_draws=8)
+    assert ahead.status.ok and np.isfinite(ahead.observation_mean).all()

@@ -1,0 +1,44 @@
+"""A law whose leaves are in the same order in every process.
+
+NumPyro orders them by the hashes of their names. A program that takes such a law would then differ
+from one process to the next, and miss the cache on disk.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpyro.distributions as dist
+
+
+class Ordered(eqx.Module):
+    leaves: list[Any]
+    places: tuple[int, ...] = eqx.field(static=True)
+    layout: Any = eqx.field(static=True)
+
+    def __init__(self, law: Any) -> None:
+        leaves, self.layout = jax.tree.flatten(law)
+        routes = list(_routes(law, ""))
+        # A law that flattens itself in its own way keeps that order.
+        order = sorted(
+            range(len(leaves)), key=lambda k: routes[k] if len(routes) == len(leaves) else ""
+        )
+        self.leaves = [leaves[place] for place in order]
+        self.places = tuple(map(order.index, range(len(leaves))))
+
+    @property
+    def law(self) -> Any:
+        return jax.tree.unflatten(self.layout, [self.leaves[place] for place in self.places])
+
+
+def _routes(node: Any, route: str) -> Iterator[str]:
+    if jax.tree_util.all_leaves([node]):
+        yield route
+        return
+    if isinstance(node, dist.Distribution):
+        children = [(name, vars(node).get(name)) for name in node.gather_pytree_data_fields()]
+    else:
+        children = list(enumerate(jax.tree.leaves(node, is_leaf=lambda inner: inner is not node)))
+    for name, child in children:
+        yield from _routes(child, f"{route}/{name}")
