@@ -124,6 +124,11 @@ def triangularise(
     Gram-Schmidt with a second pass. Unlike a library QR, it has finite derivatives at any rank.
     A row counts as dependent if what is new in it is under `tolerance` times its length.
     """
+    basis = (_orthonormal if len(wide) <= SMALL else _orthonormal_by_loop)(wide, tolerance)
+    return jnp.tril(matmul(wide, basis.T)), basis
+
+
+def _orthonormal(wide: Float[Array, "n m"], tolerance: float) -> Float[Array, "n m"]:
     n = len(wide)
     precision = jnp.finfo(wide.dtype)
 
@@ -138,8 +143,23 @@ def triangularise(
         row = jnp.where(null, 0, twice) / jnp.sqrt(jnp.where(null, 1, size))
         return jnp.where(jnp.arange(n)[:, None] == k, row[None], basis)
 
-    basis = _for_each(n, add_row, jnp.zeros_like(wide))
-    return jnp.tril(matmul(wide, basis.T)), basis
+    return _for_each(n, add_row, jnp.zeros_like(wide))
+
+
+_orthonormal_by_loop = jax.custom_jvp(_orthonormal, nondiff_argnums=(1,))
+
+
+@_orthonormal_by_loop.defjvp
+def _basis_derivative(
+    tolerance: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """In closed form, which spares a loop backwards. A dependent row has no part in it."""
+    basis = _orthonormal_by_loop(primals[0], tolerance)
+    lower, null = fill_null_pivots(jnp.tril(matmul(primals[0], basis.T)))
+    change = jnp.where(null[:, None], 0, solve_lower(lower, tangents[0]))
+    within = matmul(change, basis.T)
+    turn = jnp.triu(within, 1)
+    return basis, change + matmul(turn - turn.T - within, basis)
 
 
 def clip_to_semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

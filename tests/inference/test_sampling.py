@@ -52,7 +52,11 @@ def result():
 
 def test_the_default_is_exact_with_few_particles(result):
     assert result.sampler == "mixture" and result.samples["sd"].shape == (4, 4000)
-    assert result.log_likelihood_variance > 0.3 and result.method.n_particles == 16
+    assert result.method.n_particles == 16
+    # The likelihood is noisy enough to lead a wrong sampler astray.
+    model = Noisy(*(noisy_posterior()[name] for name in ("mean", "sd")))
+    runs = exact.over_keys(lambda key: sj.log_likelihood(model, SHORT, FEW, key=key), 2000)
+    assert np.var(runs) > 0.3
     assert_posterior(result, precision=0.025)
 
 
