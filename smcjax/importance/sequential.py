@@ -26,7 +26,7 @@ from smcjax.particle.collapse import judge_weights
 from smcjax.particle.memory import check_history
 from smcjax.particle.resampling import categorical
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
+from smcjax.runtime.weighted import effective_sample_size, normalise, rescale, summarise
 
 
 class Stage(NamedTuple):
@@ -41,18 +41,26 @@ Advance = Callable[[Any, Data, Noise], tuple[Any, Stage]]
 
 
 class Weighed(NamedTuple):
-    """Importance weights: normalised, the log of their former mean, and their effective number."""
+    """Importance weights: normalised, the log of their former mean, and their effective number.
+
+    Attributes:
+        log_weights: normalised too. A weight that rounds to 0 now may be the largest after a jump.
+    """
 
     weights: Float[Array, " n"]
     log_mean: Float[Array, ""]
     ess: Float[Array, ""]
+    log_weights: Float[Array, " n"]
 
     @staticmethod
     def of(log_weights: Float[Array, " n"]) -> "Weighed":
         weights, log_total = normalise(log_weights)
+        log_n = jnp.log(float(len(weights)))
+        relative = rescale(log_weights, log_total) - jnp.where(log_total == -jnp.inf, log_n, 0)
+        relative = jnp.where(relative == -jnp.inf, -jnp.inf, relative)
         log_total = jnp.where(jnp.isnan(log_weights).any(), jnp.nan, log_total)
         ess = jnp.where(log_total == -jnp.inf, 0, effective_sample_size(weights))
-        return Weighed(weights, log_total - jnp.log(float(len(weights))), ess)
+        return Weighed(weights, log_total - log_n, ess, relative)
 
     def fields(self, points: PyTree, request: FilterRequest) -> dict[str, Any]:
         # By weight, since a draw without weight may be a state that cannot occur.
@@ -67,13 +75,7 @@ class Weighed(NamedTuple):
     def carried(self, row: Data) -> Float[Array, " n"]:
         """The log weights for the next step. Their sum is what `increment` left out."""
         rest = jnp.where(jnp.isfinite(self.log_mean), self.log_mean - self.increment(row), 0)
-        return safe_log(self.weights) + rest
-
-
-def safe_log(values: Array) -> Array:
-    """The logarithm, with a derivative of zero where it is -inf."""
-    dead = values < jnp.finfo(values.dtype).tiny ** 0.5
-    return jnp.where(dead, -jnp.inf, jnp.log(jnp.where(dead, 1, values)))
+        return self.log_weights + rest
 
 
 class SequentialMethod(Method):

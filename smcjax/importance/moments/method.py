@@ -79,9 +79,6 @@ class PathImportance(Method):
     def guarantee(self) -> float | None:
         """The order up to which the proposal meets the moment condition by construction."""
 
-    def _keeps_guarantee(self, centre: Centre) -> bool:
-        return self.guarantee() is not None
-
     def continuous_form(self) -> Self:
         return self
 
@@ -143,7 +140,7 @@ class PathImportance(Method):
         twist = self._twisted().twist_for(model, data)
         centre = Centre.of(model, data, twist)
         copies = 2 if self.antithetic else 1
-        paths, log_proposal, n_heavy = self.draw(centre, -(-self.n_particles // copies), noise)
+        paths, log_proposal, n_heavy, met = self.draw(centre, -(-self.n_particles // copies), noise)
         log_weights = paths.log_target - jnp.tile(log_proposal, copies)
         weights, log_total = normalise(log_weights)
         log_scale = paths.log_scale + flat_constant(model, data[0].step)
@@ -165,7 +162,7 @@ class PathImportance(Method):
             "log_weights": log_scale + log_weights,
             "ess": ess,
             "standard_error": error,
-            "moments": MomentCheck(plain | self._keeps_guarantee(centre), bounded, order),
+            "moments": MomentCheck(plain | met, bounded, order),
             "plain_moments": MomentCheck(plain, bounded, order),
         }
         estimate = Estimate(status.settle(value), status)
@@ -209,15 +206,13 @@ class GaussianImportance(PathImportance):
     def guarantee(self) -> float | None:
         return self.moments
 
-    def _keeps_guarantee(self, centre: Centre) -> bool:
-        # No Gaussian has tails as heavy as a flat prior's.
-        return self.moments is not None and not isinstance(centre.landscape.start(), Diffuse)
-
     def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+        # No Gaussian has tails as heavy as a flat prior's.
+        flat = isinstance(centre.landscape.start(), Diffuse)
         if (
             self.moments is None
-            or not self._keeps_guarantee(centre)
             or self.moments == 1
+            or flat
             or centre.landscape.form.linear_gaussian
         ):
             return draw_plain(centre, m, self.antithetic, noise)
@@ -227,7 +222,7 @@ class GaussianImportance(PathImportance):
             return draw_dense_mixture(centre, self.moments, *counts, noise)
         links = centre.posterior.links
         repaired = repair_sites(links, centre.curvature, self.moments, self.repair)
-        return draw_chain_mixture(centre, repaired, *counts, noise)
+        return draw_chain_mixture(centre, self.moments, repaired, *counts, noise)
 
 
 class StudentImportance(PathImportance):
@@ -247,7 +242,6 @@ class StudentImportance(PathImportance):
         check_number("df", self.df, "finite and at least 1", lambda df: 1 <= df < math.inf)
 
     def guarantee(self) -> float:
-        # Under the linear bound the target has Gaussian tails, so these weights are bounded.
         return 2
 
     def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:

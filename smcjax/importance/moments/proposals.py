@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from smcjax.core.trees import all_finite, detach
 from smcjax.gaussian.chain import Feedback, Link, Staged, scan_forward
 from smcjax.importance.moments.clipping import clip_relative
-from smcjax.importance.moments.existence import Curvature, with_curvature
+from smcjax.importance.moments.existence import Curvature, stays_definite, with_curvature
 from smcjax.importance.moments.paths import Centre, Paths, advance, draw_paths, smoother_shocks
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
@@ -24,11 +24,16 @@ from smcjax.runtime.noise import Noise
 
 
 class Draws(NamedTuple):
-    """Paths, and the proposal's log density at each pair. The first `n_heavy` are a stratum."""
+    """Paths, and the proposal's log density at each pair. The first `n_heavy` are a stratum.
+
+    Attributes:
+        meets_condition: whether the heavy part, as it was built, meets the moment condition.
+    """
 
     paths: Paths
     log_proposal: Float[Array, " m"]
     n_heavy: int = 0
+    meets_condition: Any = False
 
 
 def _normals(noise: Noise, m: int, feedback: Feedback) -> Float[Array, "m r"]:
@@ -56,20 +61,28 @@ def draw_student(centre: Centre, df: float, m: int, antithetic: bool, noise: Noi
     half = centre.noise_size / 2
     constant = math.lgamma(df / 2 + half) - math.lgamma(df / 2) - half * math.log(df / 2)
     kernel = -(df / 2 + half) * jnp.log1p((paths.bends[0] + paths.length) / df)
-    return Draws(paths, centre.posterior.log_determinant() + constant + kernel + paths.length / 2)
+    density = centre.posterior.log_determinant() + constant + kernel + paths.length / 2
+    # Under the linear bound the target has Gaussian tails, so these weights are bounded.
+    return Draws(paths, density, meets_condition=True)
 
 
-def _mixed(centre: Centre, paths: Paths, log_heavy: Array, n_heavy: int) -> Draws:
+def _mixed(centre: Centre, paths: Paths, log_heavy: Array, n_heavy: int, met: Array) -> Draws:
     share = n_heavy / len(log_heavy)
     if share == 1:
-        return Draws(paths, log_heavy)
+        return Draws(paths, log_heavy, meets_condition=met)
     log_light = centre.posterior.log_determinant() - paths.bends[0] / 2
     density = jnp.logaddexp(math.log(share) + log_heavy, math.log1p(-share) + log_light)
-    return Draws(paths, density, n_heavy)
+    return Draws(paths, density, n_heavy, met)
 
 
 def draw_chain_mixture(
-    centre: Centre, repaired: Curvature, n_heavy: int, m: int, antithetic: bool, noise: Noise
+    centre: Centre,
+    moments: float,
+    repaired: Curvature,
+    n_heavy: int,
+    m: int,
+    antithetic: bool,
+    noise: Noise,
 ) -> Draws:
     """The heavy part is the chain with repaired sites."""
     heavy = with_curvature(centre.posterior.links, repaired)
@@ -81,7 +94,8 @@ def draw_chain_mixture(
 
     guides = Staged(*zip(heavy.feedback, centre.posterior.feedback, strict=True))
     paths = draw_paths(centre, steer, guides, [centre.curvature, repaired], m, antithetic, noise)
-    return _mixed(centre, paths, heavy.log_determinant() - paths.bends[1] / 2, n_heavy)
+    met = stays_definite(centre.posterior.links, (moments - 1) * repaired)
+    return _mixed(centre, paths, heavy.log_determinant() - paths.bends[1] / 2, n_heavy, met)
 
 
 def draw_dense_mixture(
@@ -107,7 +121,9 @@ def draw_dense_mixture(
     paths = draw_paths(centre, steer, guides, [centre.curvature], m, antithetic, noise)
     shocks = jnp.hstack([paths.shocks.first, paths.shocks.rest.swapaxes(0, 1).reshape(m, -1)])
     bend = (matmul(shocks, root) ** 2).sum(axis=1) - paths.length
-    return _mixed(centre, paths, linalg.log_determinant(root) - bend / 2, n_heavy)
+    slack = moments * jnp.eye(size) - (moments - 1) * linalg.gram(detach(root))
+    met = all_finite(linalg.cholesky(slack))
+    return _mixed(centre, paths, linalg.log_determinant(root) - bend / 2, n_heavy, met)
 
 
 def _by_step(centre: Centre, shocks: Float[Array, "m size"]) -> Staged[Array]:

@@ -146,3 +146,10 @@ def test_no_block_of_n_by_n_is_held_even_under_grad():
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         sj.ImportanceFilter(**options)
+
+
+def test_weights_that_round_to_zero_survive_until_a_jump(float32):
+    model, y = sj.models.LocalLevel(0.01, 1.0, initial_variance=100.0), [0.0] * 5 + [8.0] * 25
+    found = sj.filter(model, y, sj.ImportanceFilter(importance=(-10.0, 20.0)), key=KEY)
+    # An even lattice of three points to a standard deviation integrates far better than this.
+    assert abs(found.log_likelihood - sj.log_likelihood(model, y)) < 0.01

@@ -187,3 +187,16 @@ def test_collapsed_weights_draw_a_caution():
     with pytest.warns(sj.StatusWarning, match="UNEVEN_WEIGHTS"):
         value = sj.log_likelihood(sj.models.PoissonAR(0.2, 3.0), y, method, key=KEY)
     assert np.isfinite(value)
+
+
+@pytest.mark.parametrize("repair", ["scale", "eigenvalues"])
+def test_the_moment_check_sees_a_broken_repair(monkeypatch, repair):
+    class Own(cases.Counts):
+        """A class of its own, so that no program with the broken repair is used again."""
+
+    monkeypatch.setattr("smcjax.importance.moments.method.repair_sites", lambda _, own, *rest: own)
+    monkeypatch.setattr("smcjax.importance.moments.proposals.clip_relative", lambda own, _: own)
+    found = sj.smooth(
+        Own(), COUNTS, sj.GaussianImportance(16, repair=repair, refine=False), key=KEY
+    )
+    assert found.details["moments"].verdict == "not guaranteed"
