@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import biject_to, constraints
 
 from smcjax.core.parameters import parameters, with_values
+from smcjax.runtime.programs import brief_program
 
 
 class Coordinates(eqx.Module):
@@ -99,6 +100,10 @@ class Coordinates(eqx.Module):
 
     def _split(self, position: Float[Array, " size"]) -> dict[str, PyTree]:
         return ravel_pytree(self._unconstrained())[1](position)
+
+
+# For eager calls, where each operation would otherwise be compiled alone.
+model_at, bounded_sides = brief_program(Coordinates.model), brief_program(Coordinates.bounded)
 
 
 def _broadcasting() -> Any:

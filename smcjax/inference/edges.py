@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.trees import namespace
-from smcjax.inference.coordinates import Coordinates
+from smcjax.inference.coordinates import bounded_sides
 from smcjax.inference.driver import Driver
 from smcjax.inference.objective import (
     Evaluation,
@@ -23,7 +23,6 @@ from smcjax.inference.objective import (
 )
 from smcjax.inference.target import Position
 from smcjax.runtime.host import either, epsilon, put
-from smcjax.runtime.programs import brief_program
 
 _OUTWARDS, _INWARDS, _N_RUNGS = 6.0, 3.0, 12
 # In nats: a change that does not count, and one that is clear.
@@ -100,8 +99,5 @@ def at_bounds(
     if not driver.eager:
         # Here the objective is compiled again anyway, so leave its gradient out.
         objective = dataclasses.replace(objective, gradient="none")
-    bounded, position = driver.own((_bounded(objective.target.coordinates), position))
+    bounded, position = driver.own((bounded_sides(objective.target.coordinates), position))
     return driver.run(Edges.at(bounded.ravel(), position, smooth), objective, "bounds").held
-
-
-_bounded = brief_program(Coordinates.bounded)

@@ -20,6 +20,7 @@ from smcjax.core.trees import is_traced, namespace
 from smcjax.data.options import check_count
 from smcjax.data.padding import length_class, unpadded
 from smcjax.inference.averaging import Averaging, default_optimiser
+from smcjax.inference.coordinates import model_at
 from smcjax.inference.driver import Driver, driving
 from smcjax.inference.edges import at_bounds
 from smcjax.inference.evaluator import Evaluator
@@ -149,7 +150,7 @@ class _Plan:
     def fit_by_evidence(self, starts: Array, method: Method) -> FitResult:
         """Run the method's pilots at the start and at the end, and not at every step between."""
         coordinates = self.target.coordinates
-        pilots = Pilots(model := coordinates.model(starts[0]), self.target.series, method)
+        pilots = Pilots(model := model_at(coordinates, starts[0]), self.target.series, method)
         if (likely := self._smooth_form(pilots.twisted(0.0), starts.shape[1])) is not None:
             # Compile the likeliest choice while the pilots compile.
             Evaluator(self._smooth_objective(likely, starts[0]))
@@ -214,7 +215,7 @@ class _Plan:
             level = self._measure(self._objective(method, position, "none"), position)
         if is_traced(level) or wants_review(jax.device_get(level.status), "fit"):
             estimate = Estimate(level.log_likelihood, level.status)
-            model = target.coordinates.model(position)
+            model = model_at(target.coordinates, position)
             level = level._replace(
                 status=reviewed(estimate, model, target.series, method, "fit").status
             )

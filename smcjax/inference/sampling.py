@@ -22,6 +22,7 @@ from smcjax.core.trees import is_traced, take
 from smcjax.data.options import check_choice, check_count, check_number
 from smcjax.gaussian.laplace import Laplace
 from smcjax.inference.chains import Checkpoint, Progress, Schedule
+from smcjax.inference.coordinates import model_at
 from smcjax.inference.kernel import BATCH, Draw, Kernel
 from smcjax.inference.posterior import PosteriorResult
 from smcjax.inference.target import (
@@ -120,7 +121,7 @@ def sample_posterior(
         adjust = functools.partial(_for_chains, tuned=tune_particles, correlated=bool(correlation))
         earlier = earlier_default(stored.get("method"), chosen, adjust)
     if eager and earlier is None and runs_pilots(chosen):
-        pilots = Pilots(target.coordinates.model(start), target.series, chosen)
+        pilots = Pilots(model_at(target.coordinates, start), target.series, chosen)
         chosen = pilots.method_for(pilots.run(pilots.model))
     if method is None:
         chosen = earlier or adjust(chosen)
@@ -334,7 +335,7 @@ def _main_caution(kernel: Kernel, draws: Draw) -> Status:
         draw, target = take(draws, last), kernel.target
         if draw.status.in_doubt:
             estimate = Estimate(draw.log_likelihood, draw.status)
-            model = target.coordinates.model(jnp.asarray(draw.position))
+            model = model_at(target.coordinates, draw.position)
             found = reviewed(estimate, model, target.series, kernel.method, "log_likelihood").status
             worst = found if found.code == Code.SEVERAL_MODES else worst
     return jax.tree.map(jnp.asarray, worst)
