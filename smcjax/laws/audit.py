@@ -68,12 +68,14 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
 
     def by_row(check: Any, at: Visits, rows: Data) -> dict[str, Array]:
         found = jax.vmap(jax.vmap(check, (0, None)))(at.states, rows)
+        # XLA would work out a constant answer itself, which under `vmap` can take it a minute.
+        found = jax.lax.optimization_barrier(found)
         return {
             words: rows.without_padding((each & at.alive).any(axis=1))
             for words, each in found.items()
         }
 
-    initial = argument_faults(model.initial(data[0].step))
+    initial = jax.lax.optimization_barrier(argument_faults(model.initial(data[0].step)))
     faults = {("initial", words): found & (index == 0) for words, found in initial.items()}
     # The first row of a later piece has no parents at hand, so its own states stand in.
     parents = take(visits, jnp.maximum(jnp.arange(len(data)) - 1, 0))

@@ -19,7 +19,7 @@ import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
 from smcjax.runtime.progress import compiling_notice
-from smcjax.runtime.small_loops import with_loops_joined
+from smcjax.runtime.small_loops import is_refusal, with_loops_joined
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +27,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _TESTED = jaxlib.__version__.startswith("0.10.")
 _NOT_STAGED = get_opaque_trace_state()
 _call = threading.local()
+# The calls whose joined loops XLA has refused. They are compiled plainly.
+_refused: set[Any] = set()
 
 
 def is_staged() -> bool:
@@ -54,18 +56,29 @@ class _Program:
         self._nested, self._brief = eqx.filter_jit(function), brief
 
     def __call__(self, *arguments: Any) -> Any:
-        if is_staged():
+        if is_staged() or (_refused and _signature(self, arguments) in _refused):
             return self._nested(*arguments)
-        with _ready_to_wait():
-            return self._whole(*arguments)
+        try:
+            with _ready_to_wait():
+                return self._whole(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if not is_refusal(error):
+                raise
+        _refused.add(_signature(self, arguments))
+        return self._nested(*arguments)
 
     @functools.cached_property
     def _whole(self) -> Callable[..., Any]:
         def whole(*arguments: Any) -> Any:
-            return _trace(self._nested, arguments, self._brief)
+            return _trace(self._nested, arguments, joined=not self._brief)
 
         whole.__name__ = whole.__qualname__ = self.__name__  # type: ignore[attr-defined]
         return eqx.filter_jit(whole, compiler_options=_options(self._brief, self._brief))  # type: ignore[call-overload]
+
+
+def _signature(function: Any, arguments: Any) -> Any:
+    leaves, layout = jax.tree.flatten(arguments)
+    return function, layout, tuple(getattr(leaf, "shape", None) for leaf in leaves)
 
 
 class Bound:
@@ -83,11 +96,16 @@ class Bound:
         leaves, layout = jax.tree.flatten(rest)
         self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-        # Traced here, where the caller's JAX settings hold; they do not pass to other threads.
-        with _ready_to_wait():
-            lowered = _flat(function, small).lower((layout, static), first, self._arrays)
         self._wide, self._compiled = jax.enable_x64.value, None
-        self._lowered, self._compiling = lowered, _in_thread(lowered.compile)
+        self._signature = _signature(function, (first, rest))
+
+        def lower(joined: bool) -> Any:
+            with _ready_to_wait():
+                return _flat(function, small, joined).lower((layout, static), first, self._arrays)
+
+        # Traced here, where the caller's JAX settings hold; they do not pass to other threads.
+        self._lower, self._lowered = lower, lower(not (_refused and self._signature in _refused))
+        self._compiling = _in_thread(self._lowered.compile)
 
     @property
     def layout(self) -> Any:
@@ -97,7 +115,11 @@ class Bound:
     def wait(self) -> Any:
         if self._compiled is None:
             with compiling_notice():
-                self._compiled = self._compiling.result()
+                error = self._compiling.exception()
+            if isinstance(error, Exception) and is_refusal(error):
+                _refused.add(self._signature)
+                self._compiling = _in_thread(self._lower(False).compile)
+            self._compiled = self._compiling.result()
         return self._compiled
 
     def __call__(self, first: Any) -> Any:
@@ -113,23 +135,23 @@ def _in_thread(work: Callable[[], Any]) -> Future:
 
 
 @functools.lru_cache(256)
-def _flat(function: Callable[..., Any], small: bool) -> Any:
+def _flat(function: Callable[..., Any], small: bool, joined: bool) -> Any:
     nested = eqx.filter_jit(function)
 
     def whole(static: Any, first: Any, arrays: list[Any]) -> Any:
         leaves = [a if s is None else s[1] for a, s in zip(arrays, static[1], strict=True)]
-        return _trace(nested, (first, *jax.tree.unflatten(static[0], leaves)), brief=False)
+        return _trace(nested, (first, *jax.tree.unflatten(static[0], leaves)), joined)
 
     whole.__name__ = whole.__qualname__ = function.__name__
     return jax.jit(whole, static_argnums=0, compiler_options=_options(small, brief=False))
 
 
-def _trace(function: Callable[..., Any], arguments: tuple[Any, ...], brief: bool) -> Any:
+def _trace(function: Callable[..., Any], arguments: tuple[Any, ...], joined: bool) -> Any:
     """This runs only when JAX has no program yet, so a call that has one pays nothing for it."""
     _call.exits.enter_context(compiling_notice())
     _call.exits.enter_context(_without_collection())
     results = function(*arguments)
-    return with_loops_joined(results) if _TESTED and not brief else results
+    return with_loops_joined(results) if _TESTED and joined else results
 
 
 @contextlib.contextmanager

@@ -47,6 +47,11 @@ def with_loops_joined(results: Tree) -> Tree:
     return eqx.combine(jax.tree.unflatten(layout, _JOIN.bind(*leaves) if leaves else []), rest)
 
 
+def is_refusal(error: Exception) -> bool:
+    """Whether XLA could not emit a joined loop. Its own rewrites can bring that about."""
+    return isinstance(error, jax.errors.JaxRuntimeError) and "UNIMPLEMENTED" in str(error)
+
+
 class _Joiner:
     def __init__(self, context: Any) -> None:
         self.module, self.functions = context.module, context.symbol_table
@@ -117,8 +122,8 @@ class _Joiner:
 
 
 def _is_small_product(left: list[int], right: list[int], result: list[int]) -> bool:
-    with_vector = min(len(left), len(right)) == 1 and max(len(left), len(right)) <= 2
-    return with_vector or max([*left, *right]) <= _LARGEST_PRODUCT
+    ranks = sorted(map(len, (left, right)))
+    return ranks[1] <= 2 and (ranks[0] == 1 or max([0, *left, *right]) <= _LARGEST_PRODUCT)
 
 
 def _children(operation: Any) -> list[Any]:

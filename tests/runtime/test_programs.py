@@ -42,6 +42,21 @@ def test_small_loops_become_one_kernel_with_the_same_values(size, joined):
         np.testing.assert_allclose(own, expected, rtol=1e-12)
 
 
+@pytest.mark.parametrize("bound", [False, True])
+def test_a_loop_that_xla_refuses_to_join_is_compiled_plainly(monkeypatch, bound):
+    monkeypatch.setattr("smcjax.runtime.small_loops._LARGEST_PRODUCT", 100)
+    monkeypatch.setattr(programs, "_refused", set())
+    matrix = np.random.default_rng(0).normal(size=(12, 12)) / 4
+
+    def power(start, matrix):
+        return jax.lax.fori_loop(0, 5, lambda _, x: x @ matrix, start)
+
+    eager = programs.program(power)
+    for _ in range(2):
+        found = programs.Bound(power, matrix, matrix)(matrix) if bound else eager(matrix, matrix)
+        np.testing.assert_allclose(found, np.linalg.matrix_power(matrix, 6), atol=1e-12)
+
+
 def test_a_loop_that_sorts_is_left_alone():
     def sorting(x):
         return jax.lax.fori_loop(0, 5, lambda _, x: jnp.sort(-x), x)
