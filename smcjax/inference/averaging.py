@@ -3,7 +3,6 @@
 Averaging the iterates (Polyak and Juditsky, 1992) removes most of the noise that they carry.
 """
 
-import dataclasses
 import functools
 from typing import Any, Self
 
@@ -81,8 +80,7 @@ class Averaging(Search):
         )
         count = jnp.where(3 * self.n_steps >= 2 * self.max_steps, self.n_averaged + 1, 0)
         share = 1 / jnp.maximum(count, 1).astype(float)
-        stepped = dataclasses.replace(
-            self,
+        stepped = self.but(
             position=self.position + share * (self.current - self.position),
             value=jnp.where(count > 1, (1 - share) * self.value + share * found.value, found.value),
             current=self.current + updates,
@@ -90,9 +88,8 @@ class Averaging(Search):
             state=state,
             n_averaged=count,
         )
-        backed_off = dataclasses.replace(self, current=(self.current + self.last_finite) / 2)
-        return dataclasses.replace(
-            select(found.finite, stepped, backed_off),
+        backed_off = self.but(current=(self.current + self.last_finite) / 2)
+        return select(found.finite, stepped, backed_off).but(
             n_steps=self.n_steps + 1,
             done=self.n_steps + 1 >= self.max_steps,
         )

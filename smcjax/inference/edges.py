@@ -68,7 +68,7 @@ class Edges(Search):
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
         values = put(self.values, self.draw, found.value)
-        drawn = dataclasses.replace(self, values=values, draw=self.draw + 1)
+        drawn = self.but(values=values, draw=self.draw + 1)
         return either(drawn.draw < len(values), lambda: drawn, drawn._judged)
 
     def _judged(self) -> Self:
@@ -82,8 +82,7 @@ class Edges(Search):
         go_on = (self.side >= 0) & xp.where(self.rung == 0, level, inside)
         later = self.bounded & (xp.arange(len(self.bounded)) > self.side)
         found = (xp.arange(len(self.held)) == self.side // 2) & (self.rung > 0) & fell
-        return dataclasses.replace(
-            self,
+        return self.but(
             base=xp.where(self.side < 0, self.values, self.base),
             side=xp.where(go_on, self.side, integer(xp.argmax(later))),
             rung=xp.where(go_on, self.rung + 1, 0),

@@ -45,7 +45,7 @@ class Evaluator:
             _evaluate, (Query(like, integer(0), like), layout), objective, small=is_small(method)
         )
         self._twists: dict[bytes, Twist] = {}
-        self._seconds = np.inf
+        self._seconds: float | None = None
 
     def __call__(self, query: Query, with_gradient: bool = True) -> Evaluation:
         if not with_gradient or self.gradient in ("autodiff", "none"):
@@ -83,10 +83,13 @@ class Evaluator:
 
         for program in filter(None, (self._fit, self._run)):
             program.wait()
+        names, found = list(distinct), {}
+        if self._seconds is None:
+            began = time.perf_counter()
+            found[names[0]] = evaluate(names[0])
+            self._seconds, names = time.perf_counter() - began, names[1:]
         n_threads = count_workers(jax.local_devices()[:1]) if self._seconds > _BRIEF else 1
-        began = time.perf_counter()
-        found = dict(zip(distinct, in_threads(evaluate, list(distinct), n_threads), strict=True))
-        self._seconds = (time.perf_counter() - began) / -(-len(distinct) // n_threads)
+        found.update(zip(names, in_threads(evaluate, names, n_threads), strict=True))
         return [found[position.tobytes()] for position in positions]
 
 

@@ -4,7 +4,6 @@ optax's line searches call the objective themselves, which would compile it agai
 would be compiled too. The direction is in the matrix form of Byrd, Nocedal and Schnabel (1994).
 """
 
-import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -127,8 +126,7 @@ class Lbfgs(Search):
         if gaps is not None and found.bends is not None:
             wanted = (_RANDOM_BEND if random else _EXACT_BEND) / xp.abs(found.bends)
             gaps = xp.minimum(gaps * xp.clip(xp.sqrt(wanted), 1e-3, 30), 0.02 * scale)
-        return dataclasses.replace(
-            self,
+        return self.but(
             position=position,
             value=found.value,
             gradient=gradient,
@@ -154,8 +152,7 @@ class Lbfgs(Search):
         share = xp.where(low == 0, xp.clip(vertex, 0.1, 0.7), 0.5)
         length = xp.where(high == np.inf, 4 * low, low + share * (high - low))
         hopeless = ~too_short & (length * self.slope < negligible)
-        return dataclasses.replace(
-            self,
+        return self.but(
             length=length,
             bracket=xp.stack([low, high]),
             n_trials=self.n_trials + 1,

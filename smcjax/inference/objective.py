@@ -118,6 +118,12 @@ class Search(eqx.Module):
     def tell(self, found: Evaluation, objective: Objective) -> Self:
         """Take in the answer."""
 
+    def but(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, without equinox's checks, which cost more than a step."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **changes)
+        return new
+
 
 def scatter(
     start: Position, n_starts: int, key: Any, spread: float = 1.0

@@ -5,7 +5,6 @@ noise, so the last step removes the error of the search's one key, and the sprea
 gradients gives the Monte Carlo error. Distances are in standard errors.
 """
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -109,8 +108,7 @@ class Repeats(Search):
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
         collapsed, status = is_collapse(found.status.code), found.status
-        new = dataclasses.replace(
-            self,
+        new = self.but(
             log_likelihoods=put(self.log_likelihoods, self.count, found.log_likelihood),
             status=self.status.merge(
                 select(collapsed, Status.success().doubting(True, status.step), status)
@@ -120,7 +118,7 @@ class Repeats(Search):
             count=self.count + 1,
         )
         precise = (new.count >= _MIN_DRAWS) & ~(new.level().error > LIKELIHOOD_ERROR)
-        return dataclasses.replace(new, done=precise | (new.count >= len(new.log_likelihoods)))
+        return new.but(done=precise | (new.count >= len(new.log_likelihoods)))
 
     @property
     def filled(self) -> Bool[Array, " draw"]:
@@ -203,8 +201,7 @@ class Survey(Search):
         )
 
     def _probed(self, gradient: Position, bends: Position | None) -> Self:
-        return dataclasses.replace(
-            self,
+        return self.but(
             around=put(self.around, self.n_probed, gradient),
             bends=None if self.bends is None else put(self.bends, self.n_probed, bends),
             n_probed=self.n_probed + 1,
@@ -212,13 +209,13 @@ class Survey(Search):
 
     def _drawn(self, gradient: Position, centre: Repeats) -> Self:
         gradients = put(self.gradients, self.centre.count, gradient)
-        drawn = dataclasses.replace(self, centre=centre, gradients=gradients)
+        drawn = self.but(centre=centre, gradients=gradients)
         summit, count, most = drawn.summit(), drawn.centre.count, len(self.gradients)
         # A likelihood that these draws cannot pin down is measured apart.
         level_done = drawn.centre.done | ~(summit.level.spread < LIKELIHOOD_ERROR * most**0.5)
         precise = level_done & ~(summit.noise > _POSITION_ERROR * len(gradient) ** 0.5)
         enough = (count >= _MIN_DRAWS) & (precise | ~summit.settled)
-        return dataclasses.replace(drawn, done=enough | (count >= most))
+        return drawn.but(done=enough | (count >= most))
 
     def summit(self) -> Summit:
         xp, (root, definite) = namespace(self.reach), self._inverse_curvature()

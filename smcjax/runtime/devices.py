@@ -157,7 +157,7 @@ def _on_all_cores(
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_threads: int) -> list[Any]:
-    if min(n_threads, len(items)) == 1:
+    if min(n_threads, len(items)) <= 1:
         return [work(item) for item in items]
     with ThreadPoolExecutor(n_threads) as pool:
         return list(pool.map(lambda item: jax.block_until_ready(work(item)), items))
