@@ -36,7 +36,9 @@ def log_target(x):
 
 def check(method, centre, parts):
     """`parts` are the laws that the draws should follow, each with its share."""
-    paths, log_proposal, _ = eqx.filter_jit(method.draw)(centre, N_PAIRS, Noise.from_key(cases.KEY))
+    paths, log_proposal, *_ = eqx.filter_jit(method.draw)(
+        centre, N_PAIRS, Noise.from_key(cases.KEY)
+    )
     x = np.asarray(paths.states[..., 0]).T
     density = sum(share * law.pdf(x) for share, law in parts)
     found = paths.log_scale + paths.log_target - jnp.tile(log_proposal, 2)
