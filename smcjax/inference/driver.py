@@ -71,7 +71,8 @@ class Driver(NamedTuple):
 @contextlib.contextmanager
 def driving(verb: str, problem: Tree, progress: bool | None) -> Iterator[tuple[Driver, Tree]]:
     """The driver for a call, and its `problem` with any derivative refused."""
-    if not (eager := not is_staged()):
+    eager = not is_staged()
+    if not eager:
         reason = (
             f"{verb} has no derivative. Differentiate log_likelihood at the fitted model instead."
         )

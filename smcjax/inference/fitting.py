@@ -192,9 +192,11 @@ class _Plan:
             level = self._level_at_start(objective, starts[0])
             if not may_switch or (level is not None and level.spread < _SPREAD_AT_START):
                 self._check_start(level, starts)
-                ascent = self._climb_finely(objective, starts)
+                if objective.gradient == "fine":
+                    ascent = self._climb_finely(objective, starts)
+                    if ascent is None:
+                        objective = self._differentiated(smooth, starts[0])
                 if ascent is None:
-                    objective = self._differentiated(smooth, starts[0])
                     checked = self._checked(objective, starts[0], smooth=True)
                     # What jumps for a fixed key is no smooth form.
                     biased = may_switch and checked is not objective
@@ -280,7 +282,7 @@ class _Plan:
 
     def _climb_finely(self, objective: Objective, starts: Array) -> _Ascent | None:
         """None unless the survey shows that the differences were as good as autodiff."""
-        if objective.gradient != "fine" or is_biased(objective, starts[0], True):
+        if is_biased(objective, starts[0], True):
             return None
         ascent = dataclasses.replace(self, survey=True)._climb(objective, starts, smooth=True)
         summit: Any = ascent.summit
