@@ -1,8 +1,9 @@
 """DeJong et al. (2009), section 5.1.4: the polar EIS filter against the bootstrap filter.
 
-    python -m benchmarks.dejong_tracking singular [--runs 100]
+    python -m benchmarks.dejong_tracking singular [--runs 3]
     python -m benchmarks.dejong_tracking non-singular
     python -m benchmarks.dejong_tracking check     # the reference against a very large bootstrap
+    python -m benchmarks.dejong_tracking wild      # lost tracks when outliers are common
 
 One path, 40 sets of bearings, T = 10. The reference owes nothing to EIS: it is an ordinary particle
 filter that proposes most positions along the observed bearing. It is run twice, and the product of
@@ -90,16 +91,37 @@ def check():
     print(f"{np.sqrt((gap**2).mean()):.3f}; expected from noise {np.sqrt((noise**2).mean()):.3f}")
 
 
+def wild():
+    """Not in the paper: noise 400 times as wide, and 40 paths of 20 steps."""
+    model, key, rows = sj.models.BearingsOnly(spread=0.01), jax.random.key(1), []
+    for seed in range(N_SETS):
+        y = sj.simulate(model, 20, key=jax.random.key(seed)).observations
+        found = sj.filter(model, y, sj.PolarEIS(1000), key=key)
+        truth = sj.filter(model, y, sj.Bootstrap(200_000), key=key)
+        worst = np.abs((found.mean - truth.mean) / np.sqrt(truth.variance)).max()
+        rows.append((worst, abs(found.log_likelihood - truth.log_likelihood), found.status.ok))
+    means, likelihoods, ok = np.array(rows).T
+    print(f"tracks off by over a posterior sd: {(means > 1).sum()}; the worst by {means.max():.1f}")
+    for name, among in (("OK", ok == 1), ("with a caution", ok == 0)):
+        errors = likelihoods[among]
+        print(
+            f"{among.sum()} runs {name}: the log-likelihood is off by {np.median(errors):.2f} in "
+            f"the median, and by {errors.max():.2f} at most"
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("section", choices=["singular", "non-singular", "check"])
-    parser.add_argument("--runs", type=int, default=10, help="for each set; the paper has 100")
-    parser.add_argument("--reference", type=int, default=200_000, help="its particles")
+    parser.add_argument("section", choices=["singular", "non-singular", "check", "wild"])
+    parser.add_argument("--runs", type=int, default=3, help="for each set; the paper has 100")
+    parser.add_argument("--reference", type=int, default=50_000, help="its particles")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     # Statuses are counted in the table.
     warnings.simplefilter("ignore", sj.StatusWarning)
     if options.section == "check":
         check()
+    elif options.section == "wild":
+        wild()
     else:
         compare(options.section == "singular", options.runs, options.reference)

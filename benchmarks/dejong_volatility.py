@@ -1,6 +1,7 @@
 """DeJong et al. (2009), section 5.2.1: the EIS filter against the bootstrap filter.
 
-    python -m benchmarks.dejong_volatility study [--runs 100]
+    python -m benchmarks.dejong_volatility study [--runs 5]
+    python -m benchmarks.dejong_volatility own-truth    # the truth from EIS, as in the paper
     python -m benchmarks.dejong_volatility likelihood   # needs SMCJAX_DATA
     python -m benchmarks.dejong_volatility time
 
@@ -29,6 +30,7 @@ METHODS = {
         1000, predictive="mixture", n_predictive=100, **PAPER
     ),
     "EIS(1000)": sj.EIS(1000),
+    "joint EIS": sj.EIS(1000, predictive="joint"),
     "EIS(1000) with (90)": sj.EIS(1000, positive_expectation=True),
 }
 
@@ -46,8 +48,8 @@ def volatility(model, y, method, key):
     return result.expectation, result.details.get("r_squared", jnp.nan), result.status.ok
 
 
-def run(model, series, method, n_runs):
-    keys = jax.random.split(jax.random.key(2), (len(series), n_runs))
+def run(model, series, method, n_runs, seed=2):
+    keys = jax.random.split(jax.random.key(seed), (len(series), n_runs))
     found = [
         volatility(model, y, method, k) for y, ks in zip(series, keys, strict=True) for k in ks
     ]
@@ -79,6 +81,30 @@ def study(n_runs):
             )
 
 
+def own_truth(n_runs):
+    """The paper's filter against the mean of 20 runs of itself with 10,000 draws (paper: 100)."""
+    model, series = design()
+    exact = run(model, series, sj.Grid(400, bounds=(-7, 7)), 1)[0]
+    rivals = {
+        scheme: run(model, series, sj.Bootstrap(20_000, ess_threshold=1, resampling=scheme), n_runs)
+        for scheme in ("multinomial", "systematic")
+    }
+    for n_regression in (100, 300, 1000):
+        options = PAPER | {"predictive": "constant", "n_regression": n_regression}
+        truth = run(model, series, sj.EIS(10_000, **options), 20, seed=3)[0].mean(1, keepdims=True)
+
+        def log_mse(values, truth=truth):
+            return np.log(((values - truth) ** 2).mean((0, 1))).mean()
+
+        ours = log_mse(run(model, series, sj.EIS(1000, **options), n_runs)[0])
+        gains = ", ".join(f"{log_mse(r[0]) - ours:.1f} over {name}" for name, r in rivals.items())
+        print(
+            f"{n_regression:>4} regression draws: gain {gains}; "
+            f"that truth is off by {(truth / exact - 1).mean():+.3%}",
+            flush=True,
+        )
+
+
 def likelihood(n_runs):
     path = Path(os.environ["SMCJAX_DATA"]) / "pound_dollar.csv"
     y = np.genfromtxt(path, delimiter=",", names=True)["return_pct_demeaned"]
@@ -92,6 +118,8 @@ def likelihood(n_runs):
             10_000, predictive="constant", n_regression=10_000
         ),
         "(49), 200 draws": sj.EIS(200, predictive="mixture"),
+        "joint EIS": sj.EIS(1000, predictive="joint"),
+        "piecewise, 200 draws": sj.EIS(200, sampler="piecewise"),
         "ImportanceFilter(100)": sj.ImportanceFilter(100),
         "Bootstrap(1000)": sj.Bootstrap(1000),
     }
@@ -114,11 +142,12 @@ def times():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("section", choices=["study", "likelihood", "time"])
-    parser.add_argument("--runs", type=int, default=20, help="for each set; the paper has 100")
+    parser.add_argument("section", choices=["study", "own-truth", "likelihood", "time"])
+    parser.add_argument("--runs", type=int, default=5, help="for each set; the paper has 100")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.section == "time":
         times()
     else:
-        {"study": study, "likelihood": likelihood}[options.section](options.runs)
+        sections = {"study": study, "own-truth": own_truth, "likelihood": likelihood}
+        sections[options.section](options.runs)

@@ -1,11 +1,11 @@
 """The Consett measles model beside pypomp and plain NumPy: its likelihood and its maximum.
 
 pip install pypomp
-SMCJAX_DATA=... python benchmarks/epidemic.py likelihood | fit | mif | draws
+SMCJAX_DATA=... python -m benchmarks.epidemic {likelihood,fit,mif,draws}
 """
 
+import argparse
 import os
-import sys
 import time
 from pathlib import Path
 
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from measure import HEADER, measure
 from numpyro.distributions import constraints
 from scipy import special, stats
 
 import smcjax as sj
+from benchmarks.measure import HEADER, measure
 
 jax.config.update("jax_enable_x64", not os.environ.get("FLOAT32"))
 
@@ -218,4 +218,7 @@ def draws():
 
 
 if __name__ == "__main__":
-    {"likelihood": likelihood, "fit": fit, "mif": mif, "draws": draws}[sys.argv[1]]()
+    sections = {section.__name__: section for section in (likelihood, fit, mif, draws)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("section", choices=sections)
+    sections[parser.parse_args().section]()

@@ -21,7 +21,7 @@ from scipy import stats
 import smcjax as sj
 from smcjax.diffusion.layers import next_point
 from smcjax.diffusion.poisson import Tally
-from tests.diffusion.support import on_grid
+from tests.diffusion.support import kernel, on_grid
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,6 +30,8 @@ SINE = sj.models.SineDiffusion(0.2)
 ENDS = [(0.0, 0.0), (0.0, math.pi), (math.pi, math.pi)]
 EXPECTATIONS = np.array([0.35736, 0.48447, 0.90016])
 N_DRAWS = 50_000
+# The paper's filter: independent proposals, the exact (25), and resampling at every step.
+PAPER = {"antithetic": False, "line_points": 16, "ess_threshold": 1, "resampling": "stratified"}
 
 
 def sine_data():
@@ -69,12 +71,14 @@ def g_bounds(lower, upper):
     return tuple(bound + 0.5 for bound in SINE.phi_bounds(lower, upper))
 
 
-def bridge_estimates(name, start, end):
+def bridge_estimates(name, start, end, **changes):
     draws = {"key": KEY, "n_draws": N_DRAWS}
     if name == "PE":
         return sj.poisson_estimator(g, start, end, 1.0, c=9 / 8, rate=9 / 8, **draws)
     options = {"estimator": name.lower().replace("-", ""), "layered": True, "layer_width": 1.2}
-    return sj.generalised_poisson_estimator(g, g_bounds, start, end, 1.0, **draws, **options)
+    return sj.generalised_poisson_estimator(
+        g, g_bounds, start, end, 1.0, **draws, **options | changes
+    )
 
 
 def show(label, values, form=".3g"):
@@ -91,6 +95,10 @@ def table1():
         show(f"{name} standard errors off", (values.mean(axis=1) - EXPECTATIONS) / errors, ".1f")
         show(f"{name} variance", values.var(axis=1))
         show(f"{name} mean points", [each.n_points.mean() for each in drawn])
+    for width in (1.0, math.pi / 2):
+        drawn = [bridge_estimates("GPE-1", *ends, layer_width=width) for ends in ENDS]
+        show(f"GPE-1 variance, width {width:.2f}", [each.values.var() for each in drawn])
+        show(f"GPE-1 points, width {width:.2f}", [each.n_points.mean() for each in drawn])
     share = np.linspace(0, 1, 201)[None]
     walks = np.random.default_rng(0).normal(0, 200**-0.5, (10_000, 201)).cumsum(axis=1)
     walks -= walks[:, :1] + share * (walks[:, -1:] - walks[:, :1])
@@ -138,9 +146,10 @@ def table3():
     print("Table 3, 1000 particles: ESS from the variance of 100 runs' means; ESS of the weights")
     y, times = sine_data()
     methods = {
-        "no pseudo-observations": sj.RandomWeight(1000, max_step=math.inf),
-        "discretisation": Discretisation(1000, max_step=math.inf),
-        "pseudo-observations": sj.RandomWeight(1000),
+        "no pseudo-observations": sj.RandomWeight(1000, max_step=math.inf, **PAPER),
+        "discretisation": Discretisation(1000, max_step=math.inf, **PAPER),
+        "pseudo-observations": sj.RandomWeight(1000, max_step=1, **PAPER),
+        "our defaults": sj.RandomWeight(1000),
     }
     for gap in (10, 20):
         exact = exact_filter(y[::gap], times[::gap])
@@ -155,8 +164,9 @@ def figure2():
     print("Figure 2, 1000 particles: ms, variance of the mean, efficiency for equal time")
     y, times = sine_data()
     methods = {
-        "RandomWeight, GPE-2": sj.RandomWeight(1000),
-        "RandomWeight, PE": sj.RandomWeight(1000, estimator="gpe1"),
+        "RandomWeight, GPE-2": sj.RandomWeight(1000, **PAPER),
+        "RandomWeight, PE": sj.RandomWeight(1000, estimator="gpe1", **PAPER),
+        "RandomWeight, our defaults": sj.RandomWeight(1000),
         "ExactSimulation": sj.ExactSimulation(1000),
         "ExactPropagation": sj.ExactPropagation(1000),
     }
@@ -172,7 +182,65 @@ def figure2():
     }
     for name, model in rivals.items():
         seconds = repeat(model, y, times, sj.Bootstrap(1000), 40)[3]
-        show(name, [1e3 * seconds, runs["RandomWeight, GPE-2"][3] / seconds])
+        show(name, [1e3 * seconds, runs["RandomWeight, our defaults"][3] / seconds])
+
+
+def figure1():
+    print("Figure 1, one run: largest error of the mean and of the 90% band; share of y in it")
+    y, times = sine_data()
+    method, exact = sj.RandomWeight(1000, **PAPER), exact_filter(y, times)
+    found = sj.filter(SINE, y, method, key=KEY, times=times)
+    errors = found.mean - exact.filtered_mean, found.variance**0.5 - exact.filtered_variance**0.5
+    inside = np.abs(y - found.mean) < 1.645 * np.sqrt(found.variance)
+    show("RandomWeight", [np.abs(errors[0]).max(), 1.645 * np.abs(errors[1]).max(), inside.mean()])
+
+
+def cox_rows():
+    """The events, and the fewest further rows that leave no gap over 0.1."""
+    events = pd.read_csv(Path(os.environ["SMCJAX_DATA"]) / "cox_events.csv")["time"]
+    counts, times = sj.event_rows(events, 0, 10)
+    pieces = np.ceil(np.diff(times) / 0.1).astype(int)
+    places = np.r_[0, pieces.cumsum()]
+    y = np.zeros(places[-1] + 1)
+    y[places] = counts
+    return y, np.interp(np.arange(len(y)), places, times)
+
+
+def exact_cox(y, times):
+    """The mean and the 5% and 95% quantiles of |X| at each row, from the killed generator."""
+    nodes = (np.arange(-200, 200) + 0.5) * 0.025
+    size, mass, rows = np.abs(nodes), stats.norm.pdf(nodes), []
+    for count, gap in zip(y, np.diff(times, prepend=times[0]), strict=True):
+        mass = mass @ kernel(lambda x: -x / 2, gap, nodes, 20 * size) * size**count
+        mass /= mass.sum()
+        folded = np.r_[0, (mass[200:] + mass[199::-1]).cumsum()]
+        rows.append([mass @ size, *np.interp([0.05, 0.95], folded, 0.025 * np.arange(201))])
+    return np.array(rows).T
+
+
+def figure3():
+    """Section 5.2. Without a `proposal`, the particles of this model move by its own transition."""
+    y, times = cox_rows()
+    model, (mean, *band) = sj.models.OrnsteinUhlenbeckCox(0.5, 20.0), exact_cox(y, times)
+    print(f"Figure 3: {y.sum():.0f} events, {(y == 0).sum() - 2} pseudo-observations (paper: 56)")
+    print("20 runs: RMSE of E|X| and of its 90% band; median ESS; resamplings")
+    methods = {
+        "the paper's, C = N/10": sj.RandomWeight(
+            1000, max_step=math.inf, **PAPER | {"ess_threshold": 0.1}
+        ),
+        "our defaults": sj.RandomWeight(1000),
+    }
+    for name, method in methods.items():
+        rows = []
+        for key in jax.random.split(KEY, 20):
+            run = sj.filter(model, y, method, key=key, times=times, particles=True)
+            size, weights = np.abs(run.particles), np.exp(run.log_weights)
+            ends = np.quantile(size, [0.05, 0.95], 1, weights=weights, method="inverted_cdf")
+            errors = (weights * size).sum(axis=1) - mean, ends - band
+            resampled = (run.ess[:-1] < method.ess_threshold * 1000).sum()
+            rows.append([*((error**2).mean() for error in errors), np.median(run.ess), resampled])
+        figures = np.mean(rows, axis=0)
+        show(name, [*np.sqrt(figures[:2]), *figures[2:]])
 
 
 def euler():
@@ -227,7 +295,8 @@ def likelihoods():
 
 
 if __name__ == "__main__":
-    sections = {run.__name__: run for run in (table1, table2, table3, figure2, euler, likelihoods)}
+    runs = table1, table2, table3, figure1, figure2, figure3, euler, likelihoods
+    sections = {run.__name__: run for run in runs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=sections)
     for section in parser.parse_args().sections:

@@ -1,6 +1,6 @@
 """Section 6.5 and experiments 1 to 8 of Olsen (2022), with our figures beside the paper's.
 
-    python -m benchmarks.olsen 6.5 1 2 3 4 5 6 7 8 overlap
+    python -m benchmarks.olsen 6.5 1 2 3 4 5 6 7 8 overlap hardness
 
 The paper's data sets were not published, so each figure is a median over ten simulated ones.
 Particle counts, thresholds, batch sizes, repeats, k, τ, the diagonal family, the distance (4.17)
@@ -18,10 +18,9 @@ import smcjax as sj
 jax.config.update("jax_enable_x64", True)
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("sections", nargs="+", choices=["6.5", *"12345678", "overlap"])
+parser.add_argument("sections", nargs="+", choices=["6.5", *"12345678", "overlap", "hardness"])
 parser.add_argument("--runs", type=int, default=30, help="runs on each data set")
 parser.add_argument("--plain", action="store_true")
-parser.add_argument("--objective", default="distance", help="for the fit; see IAPF")
 ARGUMENTS = parser.parse_args()
 
 LINEAR = sj.models.OlsenLinear()
@@ -30,7 +29,6 @@ COUNTS = sj.models.OlsenCounts(stationary=False)
 
 
 def iapf(n, **options):
-    options["objective"] = ARGUMENTS.objective
     if ARGUMENTS.plain:
         options |= {"antithetic": False, "defensive": 0.0}
     return sj.IAPF(n, ess_threshold=0.5, family="diagonal", start="bootstrap", **options)
@@ -48,8 +46,8 @@ def kernel(m, s):
     return sj.KernelTwisted(200, n_pilot=m, n_inner=s, bandwidth=m**-0.25)
 
 
-def data_sets(model, n_steps):
-    keys = jax.random.split(jax.random.key(2022), 10)
+def data_sets(model, n_steps, count=10):
+    keys = jax.random.split(jax.random.key(2022), count)
     return jax.jit(jax.vmap(lambda k: sj.simulate(model, n_steps, key=k).observations))(keys)
 
 
@@ -206,9 +204,18 @@ def overlap():
         )
 
 
+def hardness():
+    print("Experiment 3's bootstrap variance of Ẑ/Z on 100 data sets. The paper has 0.0165.")
+    ys = data_sets(VOLATILITY, 50, 100)
+    estimates = runs(lambda y, k: sj.log_likelihood(VOLATILITY, y, sj.Bootstrap(1000), key=k), ys)
+    variance = np.exp(estimates - exact(VOLATILITY, ys)[:, None]).var(axis=1, ddof=1)
+    print(f"median {np.median(variance):.2g}, largest {variance.max():.2g}", end="; ")
+    print(f"{(variance > 0.0165).sum()} exceed the paper's")
+
+
 EXPERIMENTS = (experiment_1, experiment_2, experiment_3, experiment_4)
 EXPERIMENTS += (experiment_5, experiment_6, experiment_7, experiment_8)
-SECTIONS = {"6.5": section_6_5, "overlap": overlap}
+SECTIONS = {"6.5": section_6_5, "overlap": overlap, "hardness": hardness}
 SECTIONS |= dict(zip("12345678", EXPERIMENTS, strict=True))
 
 for section in ARGUMENTS.sections:

@@ -1,8 +1,8 @@
 """The experiments of Pitt, Tran, Scharth and Kohn, beside their figures.
 
-    python -m benchmarks.pitt {table1,table2,table3,table4,epilepsy} [--full]
+    python -m benchmarks.pitt {table1,table2,table3,table4,epilepsy}
 
-Replication is reduced unless --full is given; each section prints what it used. As in the paper,
+The paper's replication would take days, so each section prints what it used. As in the paper,
 the samplers start from SPDK and have no antithetics. See also pitt_timing.py.
 """
 
@@ -28,7 +28,7 @@ student = functools.partial(sj.StudentImportance, df=5, refine=False, antithetic
 dense_mixture = functools.partial(mixture, repair="eigenvalues")
 
 
-def bernoulli_draws(rng, name, successes, size):
+def bernoulli_draws(rng, name, successes, size, share):
     """Draws of the success probability after 100 trials, and their log weights."""
     best = successes / 100
     curvature = 100 / (best * (1 - best))
@@ -39,20 +39,20 @@ def bernoulli_draws(rng, name, successes, size):
         "normal": [(1.0, light)],
         "t": [(1.0, stats.t(5, mean, precision**-0.5))],
         "mixture": [
-            (0.9, light),
-            (0.1, stats.norm(mean, sj.repair_precision(precision, 0.1) ** -0.5)),
+            (1 - share, light),
+            (share, stats.norm(mean, sj.repair_precision(precision, 0.1) ** -0.5)),
         ],
     }[name]
-    x = np.concatenate([law.rvs(round(share * size), random_state=rng) for share, law in parts])
+    x = np.concatenate([law.rvs(round(part * size), random_state=rng) for part, law in parts])
     inside = (x > 0) & (x < 1)
     p, log_weights = x[inside], np.full(size, -np.inf)
     target = successes * np.log(p) + (100 - successes) * np.log1p(-p) - 0.05 * (p - 0.5) ** 2
-    log_weights[inside] = target - np.log(sum(share * law.pdf(p) for share, law in parts))
+    log_weights[inside] = target - np.log(sum(part * law.pdf(p) for part, law in parts))
     return x, log_weights
 
 
-def table1(full):
-    n_runs, size, rng = 100 if full else 5, 10**6, np.random.default_rng(0)
+def table1():
+    n_runs, size, rng = 10, 10**6, np.random.default_rng(0)
     print(f"Table 1: {n_runs} replications (paper: 100) of {size:,} draws. Paper in brackets.")
     paper = {
         7: [(0.078, 1, 99), (0.078, 0.38, 0), (0.078, 0.34, 0)],
@@ -60,10 +60,12 @@ def table1(full):
     }
     for successes, figures in paper.items():
         baseline = None
-        for name, printed in zip(("normal", "t", "mixture"), figures, strict=True):
+        # The paper states a share of 0.1.
+        samplers = [("normal", 0), ("t", 0), ("mixture", 0.1), ("mixture", 0.2)]
+        for (name, share), printed in zip(samplers, [*figures, figures[-1]], strict=True):
             runs = []
             for _ in range(n_runs):
-                x, log_weights = bernoulli_draws(rng, name, successes, size)
+                x, log_weights = bernoulli_draws(rng, name, successes, size, share)
                 weights = np.exp(log_weights - log_weights.max())
                 weights /= weights.sum()
                 rejected = sj.diagnose_weights(log_weights).p_value < 0.01
@@ -71,7 +73,7 @@ def table1(full):
             mean, variance, rejections = np.mean(runs, axis=0)
             baseline = baseline or variance
             print(
-                f"k={successes:<3}{name:8} mean {mean:.3f} ({printed[0]})  variance ratio "
+                f"k={successes:<3}{name:8}{share or '':<4} mean {mean:.3f} ({printed[0]})  variance ratio "
                 f"{variance / baseline:.2f} ({printed[1]})  "
                 f"rejected {rejections:.0%} ({printed[2]}%)"
             )
@@ -104,12 +106,15 @@ def contrast(model, data_sets, methods, n_runs):
     """The second method over the first: variance of the weights, and sd of the log-likelihood.
 
     Each is averaged over data sets, with a bootstrap standard error. Also gives the share of
-    series whose plain sampler meets the condition.
+    series whose plain sampler meets the condition, and the range of the first ratio over data sets.
+    The two methods have independent draws.
     """
     rows, passes = [], []
     for seed, y in enumerate(data_sets):
-        keys = jax.random.split(jax.random.key(seed), n_runs)
-        runs = np.array([[evaluate(model, y, m, key) for key in keys] for m in methods])
+        keys = jax.random.split(jax.random.key(seed), (2, n_runs))
+        runs = np.array(
+            [[evaluate(model, y, m, k) for k in own] for m, own in zip(methods, keys, strict=True)]
+        )
         estimates, ess, holds = np.moveaxis(runs.reshape(2, n_runs, 3, -1), 2, 0)
         means = np.exp(estimates - np.median(estimates, axis=(0, 1)))
         variances = (means**2 * (methods[0].n_particles / ess - 1)).mean(axis=(1, 2))
@@ -118,25 +123,29 @@ def contrast(model, data_sets, methods, n_runs):
     picks = np.random.default_rng(0).integers(len(rows), size=(1000, len(rows)))
     average, resampled = np.mean(rows, axis=0), np.array(rows)[picks].mean(axis=1)
     ratios, errors = average[:, 1] / average[:, 0], (resampled[..., 1] / resampled[..., 0]).std(0)
-    return *(f"{r:.2g} ± {e:.2g}" for r, e in zip(ratios, errors, strict=True)), np.mean(passes)
+    each = [second / first for (first, second), _ in rows]
+    figures = (f"{r:.2g} ± {e:.2g}" for r, e in zip(ratios, errors, strict=True))
+    return *figures, np.mean(passes), f"{min(each):.2g} to {max(each):.2g}"
 
 
-def table2(full):
-    n_sets, n_runs = (100, 100) if full else (10, 10)
+def table2():
+    n_sets, n_runs = 10, 10
     print(f"Table 2: {n_sets} series × {n_runs} evaluations (paper: 100 × 100) of 10,000 draws.")
     print("Mixture over plain. Paper in brackets.")
     series = poisson_series(np.random.default_rng(0), np.full((n_sets, 500), -1.4), 0.8, 0.5)
     for phi, variance, printed in [(0.99, 1.0, (0.0005, 0.97)), (0.8, 0.18, (0.77, 0.92))]:
         model = sj.models.PoissonAR(phi, variance**0.5, -1.4)
-        weights, error, passes = contrast(model, series, (plain(10**4), mixture(10**4)), n_runs)
+        weights, error, passes, span = contrast(
+            model, series, (plain(10**4), mixture(10**4)), n_runs
+        )
         print(
             f"φ={phi:<5} variance {weights} ({printed[0]})  MCE {error} ({printed[1]})  "
-            f"plain passes {passes:.0%} (0%)"
+            f"plain passes {passes:.0%} (0%)  variance ratio by series {span}"
         )
 
 
-def table3(full):
-    n_sets, n_runs = (100, 100) if full else (6, 10)
+def table3():
+    n_sets, n_runs = 6, 10
     print(f"Table 3: {n_sets} panels × {n_runs} evaluations (paper: 100 × 100) of 1,000 draws.")
     print("Mixture over t. Paper in brackets.")
     paper = {
@@ -151,7 +160,7 @@ def table3(full):
             *(poisson_panel(rng, n_steps, variance) for _ in range(n_sets)), strict=True
         )
         for case, model, printed in zip((1, 2), (truths[0], far), figures, strict=True):
-            weights, error, _ = contrast(
+            weights, error, *_ = contrast(
                 model, panels, (student(1000), dense_mixture(1000)), n_runs
             )
             print(
@@ -177,7 +186,8 @@ def log_posterior(position, coordinates, panel, method, prior, key):
 
 
 def walk(model, panel, method, prior, n_samples, n_warmup, seed=0):
-    """The acceptance rate, mean IACT and ms a step of an adaptive walk (Haario et al., 2001)."""
+    """The acceptance rate, mean IACT and ms a step of an adaptive walk (Haario et al., 2001), and
+    the variance of the log-likelihood at the posterior mean."""
     rng, coordinates = np.random.default_rng(seed), Coordinates(model)
     position, value = np.asarray(coordinates.start()), -np.inf
     mean, covariance, draws = position, 0.05**2 * np.eye(len(position)), []
@@ -197,7 +207,9 @@ def walk(model, panel, method, prior, n_samples, n_warmup, seed=0):
     kept = np.array(draws[n_warmup:])
     moved = np.diff(kept, axis=0).any(axis=1)
     iact = np.mean([autocorrelation_time(column) for column in kept.T])
-    return np.array([moved.mean(), iact, milliseconds])
+    keys = rng.integers(2**32, size=(200, 2), dtype=np.uint32)
+    values = [log_posterior(kept.mean(0), coordinates, panel, method, prior, key) for key in keys]
+    return np.array([moved.mean(), iact, milliseconds, np.var(values, ddof=1)])
 
 
 def panel_prior(model):
@@ -206,8 +218,8 @@ def panel_prior(model):
     )
 
 
-def table4(full):
-    n_sets, n_samples, n_warmup = (5, 50_000, 50_000) if full else (1, 1000, 300)
+def table4():
+    n_sets, n_samples, n_warmup = 1, 1000, 300
     print(f"Table 4: {n_sets} × {n_samples:,} iterations (paper: 5 × 50,000) with 200 draws.")
     print("t, then mixture. Paper in brackets.")
     paper = {
@@ -219,17 +231,18 @@ def table4(full):
     rng = np.random.default_rng(0)
     for (n_steps, variance), printed in paper.items():
         cases = [poisson_panel(rng, n_steps, variance) for _ in range(n_sets)]
-        # At T = 80 the reduced run takes the O(T) repair, which is the default there.
+        # At T = 80 the mixture takes the O(T) repair, which is the default there.
         rival, ours = (
             np.mean(
                 [walk(*c, m, panel_prior, n_samples, n_warmup, k) for k, c in enumerate(cases)], 0
             )
-            for m in (student(200), (dense_mixture if full else mixture)(200))
+            for m in (student(200), mixture(200))
         )
         print(
             f"T={n_steps} σ²α={variance}  accepted {rival[0]:.0%}, {ours[0]:.0%} ({printed[0]}%, "
             f"{printed[1]}%)  IACT ratio {ours[1] / rival[1]:.2f} ({printed[2]})  "
-            f"ms a step {rival[2]:.1f}, {ours[2]:.1f} {printed[3:]}"
+            f"ms a step {rival[2]:.1f}, {ours[2]:.1f} {printed[3:]}  "
+            f"variance of the log-likelihood {rival[3]:.2g}, {ours[3]:.2g}"
         )
 
 
@@ -253,8 +266,8 @@ def epilepsy_prior(model):
     return -squares / 2000 - 3 * jnp.linalg.slogdet(model.covariance)[1]
 
 
-def epilepsy(full):
-    n_samples, n_warmup = (50_000, 50_000) if full else (4000, 1000)
+def epilepsy():
+    n_samples, n_warmup = 4000, 1000
     print(f"Section 5.4: {n_samples:,} iterations (paper: 50,000) with 200 draws.")
     model = sj.models.PoissonMixed([1.1, 0.0, 0.0, -0.1], np.diag([0.5, 0.02]))
     for name, method, printed in [
@@ -264,7 +277,8 @@ def epilepsy(full):
         found = walk(model, epilepsy_panel(), method(200), epilepsy_prior, n_samples, n_warmup)
         print(
             f"{name:8} accepted {found[0]:.1%} ({printed[0]}%)  "
-            f"IACT {found[1]:.1f} ({printed[1]})  ms a step {found[2]:.1f} ({printed[2]})"
+            f"IACT {found[1]:.1f} ({printed[1]})  ms a step {found[2]:.1f} ({printed[2]})  "
+            f"variance of the log-likelihood {found[3]:.2g}"
         )
 
 
@@ -272,7 +286,6 @@ if __name__ == "__main__":
     sections = {section.__name__: section for section in (table1, table2, table3, table4, epilepsy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=sections)
-    parser.add_argument("--full", action="store_true", help="use the paper's replication")
     arguments = parser.parse_args()
     for chosen in arguments.sections:
-        sections[chosen](arguments.full)
+        sections[chosen]()

@@ -7,6 +7,7 @@ python -m benchmarks.streaming latency
 import argparse
 import resource
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -45,6 +46,8 @@ def latency(model, key):
 
 
 if __name__ == "__main__":
+    # With so few particles, a million steps hold many collapses.
+    warnings.filterwarnings("ignore", "WEIGHTS_COLLAPSED", sj.StatusWarning)
     sections = {"million": million, "latency": latency}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=sections)

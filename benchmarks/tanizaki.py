@@ -1,9 +1,10 @@
 """Tanizaki (1999), Tables 1 to 6, beside his figures.
 
-    python -m benchmarks.tanizaki 1 2 3 4 5 6 [--replications 1000] [--seed 0]
+    python -m benchmarks.tanizaki 1 2 3 4 5 6 [--replications 1000] [--seed 0] [--pooled]
 
 Each cell is the root mean squared error of the filtered mean, averaged over time, with his figure
-in brackets. The replications run under vmap, in float32, on the same data for every method.
+in brackets. --pooled takes the root after that average. The replications run under vmap, in
+float32, on the same data for every method.
 """
 
 import argparse
@@ -40,18 +41,6 @@ class Table(NamedTuple):
     schemes: tuple
     inflations: tuple
     figures: str
-
-
-class LinearisedLogistic(sj.Model):
-    """(26) expanded in its noise, as his extended Kalman filter does."""
-
-    def initial(self, step):
-        return dist.Normal(0.5, 2**0.5 / 4)
-
-    def transition(self, x, step):
-        return dist.Normal(jax.nn.sigmoid(x), jax.grad(jax.nn.sigmoid)(x))
-
-    observation = transition
 
 
 class Chosen(sj.Model):
@@ -148,12 +137,14 @@ def filtered_means(model, method, series, keys):
     return jax.lax.map(one, (series, keys), batch_size=BATCH)
 
 
-def errors(model, method, states, series, keys):
+def errors(model, method, states, series, keys, pooled):
     """The RMSE for each length, and its relative standard error."""
-    if isinstance(method, sj.ExtendedKalman) and isinstance(model, models.TanizakiLogistic):
-        model = LinearisedLogistic()
     means = filtered_means(model, method, series, keys)
     squares = np.asarray(means - states, dtype=float) ** 2
+    if pooled:
+        each = np.array([squares[:, :length].mean(axis=1) for length in LENGTHS])
+        mean = each.mean(axis=1)
+        return np.sqrt(mean), each.std(axis=1) / (2 * mean * np.sqrt(len(squares)))
     by_step = np.sqrt(squares.mean(axis=0))
     influence = squares / (2 * by_step)
     values = np.array([by_step[:length].mean() for length in LENGTHS])
@@ -161,7 +152,7 @@ def errors(model, method, states, series, keys):
     return values, noise / np.sqrt(len(squares)) / values
 
 
-def reproduce(table, n_replications, seed):
+def reproduce(table, n_replications, seed, pooled):
     data_keys, run_keys = jax.random.split(jax.random.key(seed), (2, n_replications))
     data = [simulate(model, data_keys) for model in table.models]
     deltas = [f"δ={float(m.delta):.1f}" if len(table.models) > 1 else "" for m in table.models]
@@ -170,7 +161,9 @@ def reproduce(table, n_replications, seed):
     print(f"\nTable {table.title}\n{'':22}" + "".join(f"{column:>19}" for column in columns))
     gaps, noises = {}, []
     for (label, method), his in zip(methods(table), figures, strict=True):
-        found = [errors(m, method, *d, run_keys) for m, d in zip(table.models, data, strict=True)]
+        found = [
+            errors(m, method, *d, run_keys, pooled) for m, d in zip(table.models, data, strict=True)
+        ]
         ours, noise = np.array(found).transpose(1, 2, 0).reshape(2, -1)
         gaps[label] = ours / his - 1
         noises.append(noise)
@@ -213,9 +206,10 @@ if __name__ == "__main__":
     parser.add_argument("tables", type=int, nargs="+", choices=range(1, 7))
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--pooled", action="store_true")
     options = parser.parse_args()
     for number in options.tables:
         for table in tables(number):
-            reproduce(table, options.replications, options.seed)
+            reproduce(table, options.replications, options.seed, options.pooled)
         if number == 6:
             correlations(options.seed)

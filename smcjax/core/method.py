@@ -72,6 +72,10 @@ class Method(eqx.Module):
             "Use Bootstrap, BatchTwisted or method=None."
         )
 
+    def _upgraded(self, carry: dict[str, Any]) -> dict[str, Any]:
+        """What it carries, by name, from a file that an earlier release may have written."""
+        return carry
+
     def continuous_form(self) -> "Method | None":
         """This method, set so that with a fixed key it is smooth in the parameters; or None."""
         return None if self.random else self

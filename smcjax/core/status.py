@@ -44,6 +44,7 @@ class Code(enum.IntEnum):
     DENSITY_MISMATCH = 6
     PRECISION_LOST = 7
     STILL_DIFFUSE = 8
+    BIASED = 9
     IMPOSSIBLE = 10
     INVALID_PARAMETER = 11
     INVALID_DATA = 12
@@ -79,6 +80,9 @@ _EXPLANATIONS = {
     Code.STILL_DIFFUSE: "the data do not determine a part of the diffuse start, so its variance is "
     "infinite and its mean arbitrary. Look for too few rows, a covariate that is constant or a "
     "combination of others, or two components that overlap",
+    Code.BIASED: "the method's approximation has built up an error of 0.1 or more in the "
+    "log-likelihood, which more draws will not remove; `filter` gives its likely size in "
+    'details["approximation_error"]. Use Twisted, or EIS(predictive="mixture"), which are unbiased',
     Code.IMPOSSIBLE: "the observation has density zero at every state tried, so the "
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",

@@ -29,6 +29,8 @@ from smcjax.diffusion.poisson import (
 from smcjax.laws.normal import LOG_2PI
 from smcjax.runtime.noise import Noise
 
+_EXACT_LINE = 16
+
 
 class BridgeEstimates(eqx.Module):
     """Independent estimates of one number; all NaN if `status` is a failure.
@@ -109,6 +111,7 @@ def generalised_poisson_estimator(
     dispersion: float = 10.0,
     layer_width: float = 1.5,
     cap: int = 10_000,
+    line_points: int | None = _EXACT_LINE,
 ) -> BridgeEstimates:
     """Positive unbiased estimates of E exp(-∫ g(W)) for a Brownian bridge W.
 
@@ -124,8 +127,10 @@ def generalised_poisson_estimator(
         dispersion: of the negative binomial.
         layer_width: how far each layer reaches beyond the last, in units of √duration.
         cap: the most points for one estimate.
+        line_points: the Gauss-Legendre nodes for the integral along the line, in the paper's (25).
+            The default makes it exact for a smooth g. None takes the two ends. Any is unbiased.
     """
-    settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap)
+    settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap, line_points)
     bridges, shape = read_bridges(start, end, duration, n_draws)
     return reported(_generalised(settings, _Function(g, bounds, shape), bridges, n_draws, key))
 
@@ -156,6 +161,7 @@ def transition_density(
 
     `options` are those of `generalised_poisson_estimator`.
     """
+    options.setdefault("line_points", _EXACT_LINE)
     settings = GeneralisedPoisson(options.pop("estimator", "gpe2"), **options)
     bridges, shape = read_bridges(start, end, duration, n_draws)
     return reported(_density(settings, read_diffusion(model), shape, bridges, n_draws, key))

@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from smcjax.core.status import Code
@@ -34,7 +35,6 @@ _HEADROOM = 0.005
 # Equation (25) gives γ = 0 where the straight line runs along a peak of g, and so a bias.
 # It is kept above this share of (U - L) t, or this number of points if that is less.
 _LEAST_SHARE, _LEAST_POINTS = 0.1, 0.25
-_GAUSS_NODES = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
 class Integrand(Protocol):
@@ -202,13 +202,15 @@ class GeneralisedPoisson(eqx.Module):
     dispersion: float = eqx.field(static=True, default=10.0)
     layer_width: float = eqx.field(static=True, default=1.5)
     cap: int = eqx.field(static=True, default=10_000)
-    # On a short bridge, g at the two ends is enough to judge how many points to draw.
-    short: bool = eqx.field(static=True, default=False)
+    # None takes g at the two ends, which on a short bridge tells well enough how many to draw.
+    line_points: int | None = eqx.field(static=True, default=2)
 
     def __check_init__(self) -> None:
         check_choice("estimator", self.variant, ("gpe1", "gpe2"))
         check_choice("layered", self.layered, (None, True, False))
         check_count("cap", self.cap)
+        if self.line_points is not None:
+            check_count("line_points", self.line_points)
         if not 0 < self.dispersion < math.inf:
             raise ValueError(f"`dispersion` must be a positive number, got {self.dispersion!r}.")
         if not self.layer_width >= 1 / math.sqrt(3):
@@ -239,6 +241,17 @@ class GeneralisedPoisson(eqx.Module):
         box = (bridges.start + bridges.scale * wall for wall in (layers.lower, layers.upper))
         return layers, *detach(jax.vmap(g.bounds)(*box))
 
+    def _along_line(self, g: Integrand, bridges: Bridges) -> tuple[Float[Array, "k n"], Values]:
+        """g at some points of the straight line, and its mean there, which (25) needs."""
+        if self.line_points is None:
+            values = jnp.stack([jax.vmap(g.value)(end) for end in bridges[:2]])
+            return values, (values[0] + values[1]) / 2
+        nodes, weights = np.polynomial.legendre.leggauss(self.line_points)
+        shares = jnp.asarray((nodes + 1) / 2, float)[:, None, None]
+        points = bridges.start[None] + shares * (bridges.end - bridges.start)[None]
+        values = jax.vmap(jax.vmap(g.value))(points)
+        return values, (jnp.asarray(weights / 2, float)[:, None] * values).sum(axis=0)
+
     def given_bounds(
         self,
         g: Integrand,
@@ -258,15 +271,13 @@ class GeneralisedPoisson(eqx.Module):
         code = check_range(lower, upper, time, self.cap)
         lower, upper = (jnp.where(code == Code.OK, bound, 0) for bound in (lower, upper))
         ceiling = upper + _HEADROOM / jnp.where(time > 0, time, 1)
-        nodes = [start, end] if self.short else [start + s * (end - start) for s in _GAUSS_NODES]
-        on_line = [jax.vmap(g.value)(node) for node in nodes]
-        typical = (on_line[0] + on_line[1]) / 2
+        on_line, typical = self._along_line(g, bridges)
 
         mean = jnp.maximum(ceiling - lower, 0) * time
         if self.variant == "gpe1":
             log_constant, growth, decay = mean, jnp.ones(()), 0.0
         else:
-            broken = outside(on_line[0], lower, upper) | outside(on_line[1], lower, upper)
+            broken = jax.vmap(outside, (0, None, None))(on_line, lower, upper).any(axis=0)
             code = jnp.where(code == Code.OK, code_when(broken, Code.BOUND_VIOLATED), code)
             least = jnp.minimum(_LEAST_SHARE * mean, _LEAST_POINTS)
             mean = jnp.clip((ceiling - detach(typical)) * time, least, mean)

@@ -14,7 +14,7 @@ from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Law, Model
 from smcjax.core.results import SmoothResult
 from smcjax.core.trees import detach, select, without_derivative
-from smcjax.data.options import check_function, check_positive, code_option
+from smcjax.data.options import check_choice, check_function, check_positive, code_option
 from smcjax.diffusion.backward import sample_backwards
 from smcjax.diffusion.dynamics import Dynamics
 from smcjax.diffusion.envelope import log_normal
@@ -51,6 +51,7 @@ class RandomWeights(Crossing):
     max_step: float | None = eqx.field(static=True)
     proposal: Callable[..., Law] | None
     first_stage: Callable[..., Scalar] | None
+    antithetic: bool = eqx.field(static=True)
     keeps_entry: bool = eqx.field(static=True, default=False)
 
     def start(self, n: int, row: Data, noise: Noise) -> Move:
@@ -141,7 +142,8 @@ class RandomWeights(Crossing):
         n, size = starts.shape
         size += 0 if reading is None else reading.noise.shape[1]
         # After a sharp observation most of the error in a mean is this noise, which pairs cancel.
-        return jax.vmap(propose)(starts, noise.antithetic_normal((n, size)), noise.uniform((n,)))
+        normals = (noise.antithetic_normal if self.antithetic else noise.normal)((n, size))
+        return jax.vmap(propose)(starts, normals, noise.uniform((n,)))
 
     def _propose_as_told(self, starts: Points, piece: Piece, noise: Noise) -> tuple[Points, Values]:
         dynamics, row, step = self.dynamics(piece.row), piece.seen, _shortened(piece)
@@ -187,6 +189,9 @@ class RandomWeight(DiffusionMethod):
         first_stage: `first_stage(model, x, y, step)`, your own guess of log p(y | x) for the same.
         estimator, layered, dispersion, layer_width: see `generalised_poisson_estimator`.
         cap: the most points in one weight, and the most pseudo-observations in one gap.
+        antithetic: propose in pairs with opposite noise. The paper does not.
+        line_points: see `generalised_poisson_estimator`. Pieces are short, so by default their two
+            ends serve; 16 gives the paper's exact (25).
     """
 
     _: dataclasses.KW_ONLY
@@ -199,9 +204,12 @@ class RandomWeight(DiffusionMethod):
     dispersion: float = eqx.field(static=True, default=10.0)
     layer_width: float = eqx.field(static=True, default=1.5)
     cap: int = eqx.field(static=True, default=10_000)
+    antithetic: bool = eqx.field(static=True, default=True)
+    line_points: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         self._estimator()
+        check_choice("antithetic", self.antithetic, (True, False))
         if self.max_step is not None:
             check_positive("max_step", self.max_step)
         check_function("proposal", self.proposal, "(model, x, y, step)")
@@ -212,7 +220,7 @@ class RandomWeight(DiffusionMethod):
         if self.proposal is not None and is_exact(Dynamics(model, shape), data[0]):
             raise self.refuse(model, "observation noise to weigh a `proposal`", "proposal=None")
         options = self._estimator(), self.max_step, self.proposal, self.first_stage
-        return Plan(RandomWeights(model, shape, self.cap, *options), data)
+        return Plan(RandomWeights(model, shape, self.cap, *options, self.antithetic), data)
 
     def run_plan(
         self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
@@ -242,5 +250,10 @@ class RandomWeight(DiffusionMethod):
 
     def _estimator(self) -> GeneralisedPoisson:
         return GeneralisedPoisson(
-            self.estimator, self.layered, self.dispersion, self.layer_width, self.cap, short=True
+            self.estimator,
+            self.layered,
+            self.dispersion,
+            self.layer_width,
+            self.cap,
+            self.line_points,
         )

@@ -21,7 +21,7 @@ from smcjax.gaussian.square_root import Belief, Linearised, Rewind
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
 from smcjax.laws.audit import Visits, check_arguments
 from smcjax.laws.diffuse import n_diffuse
-from smcjax.laws.moments import Moments, is_angle, moments, nearest_turn
+from smcjax.laws.moments import Moments, expanded_moments, is_angle, nearest_turn
 from smcjax.laws.restated import in_linear_form
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
@@ -38,8 +38,9 @@ _VAGUE, _MOST_ROUNDING = 1e6, 1e-3
 class ExtendedKalman(Method):
     """Linearise each law's mean at the current estimate, and take its variance there.
 
-    It serves real states and any laws that have a mean and a variance. The result is an
-    approximation whose error is not known.
+    It serves real states and any laws that have a mean and a variance. Noise need not be additive:
+    a `TransformedDistribution` without moments of its own is linearised in its base noise too, at
+    that noise's mean. The result is an approximation whose error is not known.
     """
 
     random: ClassVar[bool] = False
@@ -71,9 +72,11 @@ class ExtendedKalman(Method):
         centre = law_at(belief.mean)
 
         def moments_at(x: Array) -> Moments:
-            mean, factor = moments(law_at(x))
+            mean, factor = expanded_moments(law_at(x))
             # Sigma points on both sides of a cut must not be averaged across the circle.
-            return nearest_turn(mean, moments(centre)[0]) if is_angle(centre) else mean, factor
+            return nearest_turn(mean, expanded_moments(centre)[0]) if is_angle(
+                centre
+            ) else mean, factor
 
         return self.linearise(moments_at, belief)
 
@@ -86,9 +89,9 @@ class ExtendedKalman(Method):
         if n_diffuse(model, step) and not structure(model, data).linear_gaussian:
             raise self.refuse(model, "a proper start to linearise at", "Laplace or method=None")
         try:
-            jax.eval_shape(lambda: moments(model.initial(step)))
-            jax.eval_shape(lambda x: moments(model.transition(x, step)), state)
-            informative = degree(lambda x: moments(model.observation(x, step))[0], state)
+            jax.eval_shape(lambda: expanded_moments(model.initial(step)))
+            jax.eval_shape(lambda x: expanded_moments(model.transition(x, step)), state)
+            informative = degree(lambda x: expanded_moments(model.observation(x, step))[0], state)
         except (AttributeError, NotImplementedError) as error:
             raise self.refuse(model, needs, "Bootstrap") from error
         if informative == Degree.CONSTANT:

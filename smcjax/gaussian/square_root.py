@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from smcjax.core.trees import append, take
 from smcjax.gaussian.evidence import Evidence, Resolved
-from smcjax.laws.moments import moments
+from smcjax.laws.moments import expanded_moments
 from smcjax.laws.normal import LOG_2PI, Diffuse
 from smcjax.laws.rows import Data
 from smcjax.runtime import linalg
@@ -61,7 +61,7 @@ class Rewind(NamedTuple):
 
 def opening(law: Any) -> Linearised:
     """An initial law, as if it followed an earlier belief."""
-    mean, noise = moments(law)
+    mean, noise = expanded_moments(law)
     slope = jnp.zeros((len(mean), len(mean)))
     if isinstance(law, Diffuse):
         return Linearised(mean, jnp.hstack([slope, law.directions]), law.proper_factor)

@@ -66,6 +66,8 @@ class Weighed(NamedTuple):
         # By weight, since a draw without weight may be a state that cannot occur.
         few = categorical(jax.lax.stop_gradient(self.weights), jnp.array([0.02, 0.3, 0.7, 0.98]))
         own = {"ess": self.ess, "visits": Visits.among(take(points, few), self.weights[few])}
+        if request.particles:
+            own["log_weights"] = self.log_weights
         return summarise(self.weights, points, request) | own
 
     def increment(self, row: Data) -> Float[Array, ""]:
@@ -90,7 +92,7 @@ class SequentialMethod(Method):
     def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
         """A placeholder for the memory before the first row, and the step."""
 
-    def continuous_form(self) -> Method:
+    def continuous_form(self) -> Method | None:
         return self
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
@@ -109,7 +111,7 @@ class SequentialMethod(Method):
             (data, noises),
         )
         status = Status.of_increments(stages.increment)
-        for code in (Code.NOT_A_NUMBER, Code.SEVERAL_MODES, Code.NOT_CONVERGED):
+        for code in (Code.NOT_A_NUMBER, Code.SEVERAL_MODES, Code.NOT_CONVERGED, Code.BIASED):
             status = status.merge(Status.first(stages.code == code, code))
         status = status.merge(judge_weights(stages.fields["ess"], self.n_particles))
         # Each step's density is built on a Gaussian guess, which can stand on one mode of several.

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import i0e, i1e
@@ -39,6 +40,30 @@ def moments(law: Any) -> Moments:
         raise NotImplementedError(f"{type(base).__name__} does not give its covariance.")
     sd = jnp.sqrt(law.variance if variance is None else variance)
     return mean.ravel(), jnp.diag(jnp.broadcast_to(sd, mean.shape).ravel())
+
+
+def expanded_moments(law: Any) -> Moments:
+    """`moments`; or for a transform of noise that has none, those of its tangent in the noise."""
+    try:
+        return moments(law)
+    except NotImplementedError:
+        base, shape, _ = unwrap(law)
+        if shape is None or not isinstance(base, dist.TransformedDistribution):
+            raise
+    noise = base.base_dist
+    noise = noise.expand(
+        (*shape[: len(shape) - base.event_dim], *noise.batch_shape[len(base.batch_shape) :])
+    )
+    mean, factor = expanded_moments(noise)
+
+    def transformed(value: Array) -> Array:
+        value = value.reshape(noise.shape())
+        for transform in base.transforms:
+            value = transform(value)
+        return value.ravel()
+
+    centre, tangent = jax.linearize(transformed, mean)
+    return centre, jax.vmap(tangent, 1, 1)(factor)
 
 
 def is_angle(law: Any) -> bool:

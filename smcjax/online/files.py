@@ -21,7 +21,7 @@ from smcjax.runtime.identity import difference
 from smcjax.verbs.checks import read_model
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
-_KIND, _VERSION = "online state", 3
+_KIND, _VERSION = "online state", 4
 _N_PLAIN_STEPS = 64
 _FIELDS = (
     "key",
@@ -81,6 +81,9 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
 
     # Files before version 3 hold no labels but the last date.
     calendar, columns = (_rebuild(stored.metadata.get(name)) for name in ("calendar", "columns"))
+    carry = under("carry/")
+    if carry and stored.version < _VERSION:
+        carry = method._upgraded(carry)  # type: ignore[union-attr]
     return OnlineState(
         model,
         method,
@@ -90,7 +93,7 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
         arrays["total"],
         arrays["last_label"],
         arrays.get("previous_observation"),
-        under("carry/") or None,
+        carry or None,
         arrays.get("_labelled_steps", arrays["clock/n_steps"]),
         calendar and Calendar(*calendar),
         Columns(*columns or ()),

@@ -185,3 +185,16 @@ def test_transition_densities_in_the_users_coordinates():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_mean_count_is_the_integral_along_the_line():
+    """(25) from 0 to π is 9/8 - 3/4; two nodes give 0.44."""
+
+    def g(x):
+        return (jnp.sin(x) ** 2 + jnp.cos(x) + 1) / 2
+
+    options = {"key": jax.random.key(0), "n_draws": 20_000}
+    found = sj.generalised_poisson_estimator(g, (0.0, 9 / 8), 0.0, np.pi, 1.0, **options)
+    # The slack is the headroom above the bound.
+    assert_mean(found.n_points, 3 / 8, precision=0.005, slack=0.005)
+    assert_mean(found.values, 0.48447, precision=0.005)

@@ -51,6 +51,16 @@ class TestSine:
         assert (filters(Sine(pull=-1.0), Y, method).log_likelihood == -np.inf).all()
 
 
+def test_the_papers_settings_are_unbiased_and_have_no_pairs():
+    expected, y = exact_sine(), (Sine(), Y)
+    plain = filters(*y, sj.RandomWeight(200, antithetic=False, line_points=16))
+    assert_filters(plain, expected.log_likelihood, expected.filtered_mean)
+    # Independent draws do no better than N from the posterior; pairs do.
+    independent = expected.filtered_variance[1] / 200
+    assert plain.mean[:, 1].var() > 0.7 * independent
+    assert filters(*y, METHODS[0]).mean[:, 1].var() < 0.5 * independent
+
+
 def test_pseudo_observations_keep_the_weights_even():
     times = 20.0 * np.arange(6)
     y = np.array([0.9, 3.0, 3.5, 2.6, 3.2, 2.8])

@@ -48,3 +48,13 @@ def test_a_released_state_goes_on(name):
     # A lost or misread state is off by several times as much.
     assert_allclose(state.log_likelihood, expected.log_likelihood, atol=0.5)
     assert np.all(np.abs(result.mean - expected.mean[4:]) < 0.6 * np.sqrt(expected.variance[4:]))
+
+
+@pytest.mark.filterwarnings("ignore:NOT_CONVERGED:smcjax.StatusWarning")
+@pytest.mark.parametrize("name", ["eis", "polar-eis"])
+def test_version_4_holds_what_version_1_becomes(name):
+    make, y, _ = FAMILIES[name]
+    old, new = (sj.load_state(SAMPLES / f"{name}-{version}.npz", make()) for version in (1, 4))
+    assert jax.tree.map(np.shape, old.carry) == jax.tree.map(np.shape, new.carry)
+    means = [sj.update(state, y[4:])[1].mean for state in (old, new)]
+    assert_allclose(*means, atol=0.1)

@@ -10,7 +10,7 @@ from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.square_root import Belief, Linearised
 from smcjax.importance.eis.kernels import GaussianKernel
 from smcjax.importance.mixture import standard_log_density
-from smcjax.laws.moments import moments
+from smcjax.laws.moments import expanded_moments
 from smcjax.laws.rows import Data
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
@@ -26,7 +26,7 @@ def kalman_guides(
     d, kalman = len(last.mean), ExtendedKalman()
 
     def first() -> Belief:
-        mean, noise = moments(model.initial(row.step))
+        mean, noise = expanded_moments(model.initial(row.step))
         return square_root.predict(Linearised(mean, jnp.zeros((d, d)), noise))[0]
 
     def later() -> Belief:

@@ -14,7 +14,7 @@ from smcjax.core.trees import all_finite, is_traced
 from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Kernel
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise
+from smcjax.runtime.weighted import normalise, rescale
 
 
 class Integral(eqx.Module):
@@ -95,7 +95,8 @@ def _integrate(
     fit = kernel.fit(integrand, noise.substream(1), n_regression, max_iterations)
     draws, shares = fit.kernel.draw(noise, n_draws)
     log_ratios = integrand(draws) - jax.vmap(fit.kernel.log_density)(draws)
-    weights, log_integral = normalise(log_ratios + jnp.log(shares))
+    log_weights = log_ratios + jnp.log(shares)
+    weights, log_integral = normalise(log_weights)
     failure = Status.of_increments(log_integral[None])
     status = Status.when(~failure.ok, failure.code)
     status = status.merge(Status.when(~fit.converged, Code.NOT_CONVERGED))
@@ -104,7 +105,7 @@ def _integrate(
         status,
         fit.kernel,
         draws,
-        jnp.log(weights),
+        jax.nn.log_softmax(rescale(log_weights, log_integral)),
         jnp.sqrt((shares * (weights / shares - 1) ** 2).sum()),
         **fit.details(),
     )

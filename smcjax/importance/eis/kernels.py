@@ -199,6 +199,12 @@ class GaussianMixtureKernel(RegressionKernel):
         self.components = jax.vmap(lambda mean: GaussianKernel(mean, covariance))(means)
         self.log_weights = jax.nn.log_softmax(jnp.zeros(len(means)))
 
+    @staticmethod
+    def of(components: GaussianKernel) -> "GaussianMixtureKernel":
+        """Equal parts of a batch of Gaussians."""
+        blank = GaussianMixtureKernel(components.mean)
+        return eqx.tree_at(lambda mixture: mixture.components, blank, components)
+
     @property
     def size(self) -> int:
         k, d, _ = self.components.factor.shape

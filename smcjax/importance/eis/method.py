@@ -10,14 +10,22 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.method import FilterRequest
+from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.status import Code
 from smcjax.data.options import check_choice, check_count
 from smcjax.gaussian.square_root import Belief
-from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
+from smcjax.importance.eis.kernels import GaussianKernel, Integrand
 from smcjax.importance.eis.predictive import Frame, Memory, Points, Predictive, interpolation_nodes
-from smcjax.importance.eis.regression import Fit, Values, fixed_point
+from smcjax.importance.eis.regression import Fit, Values
+from smcjax.importance.eis.samplers import (
+    Sample,
+    Sampler,
+    gaussian_sampler,
+    misses_mass,
+    mixture_sampler,
+    piecewise_sampler,
+)
 from smcjax.importance.mixture import is_singular, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
 from smcjax.laws.moments import moments
@@ -27,7 +35,11 @@ from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
 
-_PROBES = 64
+_PROBES = 256
+_JOINT_NODES = 16
+# The log-likelihood's typical error for each unit of the root of `Memory.unevenness`.
+_ERROR_RATE = 0.15
+_TOLERATED_ERROR = 0.1
 
 
 class RegressionFilter(SequentialMethod):
@@ -66,25 +78,34 @@ class RegressionFilter(SequentialMethod):
 
 
 class EIS(RegressionFilter):
-    """Fit a Gaussian sampler to each filtering density by regression, and draw from it.
+    """Fit a sampler to each filtering density by regression, and draw from it.
 
-    It serves real states whose filtering density has one mode. On a linear Gaussian model it is
-    the Kalman filter, unless `predictive="mixture"`. For a fixed key the likelihood is smooth in
-    the parameters. `details` holds each step's `r_squared`, `weight_dispersion`, `converged`,
-    `repaired` and `n_iterations`.
+    It serves real states. With the Gaussian sampler their filtering density must have one mode,
+    and on a linear Gaussian model it is the Kalman filter, unless `predictive="mixture"`. For a
+    fixed key the likelihood is then smooth in the parameters too. `details`
+    holds each step's `r_squared`, `weight_dispersion`, `converged`, `repaired` and `n_iterations`.
+
+    For a vector state, or with "inner" and a nonlinear transition, interpolation loses part of the
+    weights. `details["approximation_error"]` is then the typical error that this has brought into
+    the log-likelihood so far, and from 0.1 on the status is `BIASED`.
 
     Args:
         n_particles: the draws behind each step's likelihood and summaries.
         predictive: "mixture" is the weighted mixture (49), the only unbiased choice. "constant"
             (50) ignores the weights, and its bias does not shrink with more draws. "inner" finds
             (50) by inner EIS, in closed form for a linear Gaussian transition, and restores the
-            weights by interpolation. The default is "inner" for a linear Gaussian or singular
-            transition, and otherwise "mixture".
+            weights by interpolation. "joint" fits one Gaussian to the state and the last one
+            together, with interpolated weights too. The default is "inner" for a Gaussian sampler
+            and a linear Gaussian or singular transition, and otherwise "mixture".
+        sampler: "gaussian"; "mixture", of `n_components` Gaussians; or "piecewise", which is
+            log-linear between nodes and needs a scalar state. The last two follow several modes,
+            take `predictive="mixture"` or "constant", and are constants to derivatives.
+        n_components: the number of Gaussians for `sampler="mixture"`.
         n_regression: the draws behind each regression; by default 100, or six a coefficient.
         n_predictive: the points that the predictive density is built from. By default all draws
-            for a mixture; for "inner", 64 for a scalar state and otherwise 256.
+            for a mixture; else 64 for a scalar state and otherwise 256.
         max_iterations: the most regressions a step.
-        antithetic: draw in pairs of opposite sign. The paper does not.
+        antithetic: draw from the Gaussian sampler in pairs of opposite sign. The paper does not.
         fitted_components: the components of the state that the observation depends on. Only they
             enter the regression; the rest follow their Gaussian law given these, as in (55).
         positive_expectation: promise that the `expectation` given to `filter` is positive. Its
@@ -97,10 +118,23 @@ class EIS(RegressionFilter):
         static=True, default=None, converter=lambda given: given if given is None else tuple(given)
     )
     positive_expectation: bool = eqx.field(static=True, default=False)
+    sampler: str = eqx.field(static=True, default="gaussian")
+    n_components: int = eqx.field(static=True, default=2)
 
     def __check_init__(self) -> None:
-        check_choice("predictive", self.predictive, (None, "mixture", "constant", "inner"))
+        check_choice("predictive", self.predictive, (None, "mixture", "constant", "inner", "joint"))
+        check_choice("sampler", self.sampler, ("gaussian", "mixture", "piecewise"))
+        check_count("n_components", self.n_components)
+        if self.sampler != "gaussian" and self.predictive in ("inner", "joint"):
+            raise ValueError(
+                f"`predictive` cannot be {self.predictive!r} for sampler={self.sampler!r}, as it "
+                "integrates over a Gaussian sampler. Leave it out."
+            )
         if (chosen := self.fitted_components) is not None:
+            if self.sampler != "gaussian" or self.predictive == "joint":
+                raise ValueError(
+                    "`fitted_components` needs a Gaussian sampler of the state alone. Leave it out."
+                )
             for component in chosen:
                 check_count("fitted_components", component, minimum=0)
             if not chosen or len(set(chosen)) < len(chosen):
@@ -108,7 +142,14 @@ class EIS(RegressionFilter):
 
     @property
     def unbiased(self) -> bool:  # type: ignore[override]
-        return self.predictive == "mixture" and (self.n_predictive or math.inf) >= self.n_particles
+        mixes = self.predictive == "mixture" or (not self.predictive and self.sampler != "gaussian")
+        return mixes and (self.n_predictive or math.inf) >= self.n_particles
+
+    def continuous_form(self) -> Method | None:
+        return self if self.sampler == "gaussian" else None
+
+    def _upgraded(self, carry: dict[str, Array]) -> dict[str, Array]:
+        return {"unevenness": jnp.zeros_like(carry["log_shares"][..., 0])} | carry
 
     def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
         predictive = self._choose(model, data)
@@ -118,7 +159,8 @@ class EIS(RegressionFilter):
         else:
             size = self.n_predictive or (64 if d == 1 else 256)
         even = jnp.full(size, -math.log(size), float)
-        blank = Memory(Belief(jnp.zeros(d), jnp.eye(d)), jnp.zeros((size, d)), even, even)
+        standard = Belief(jnp.zeros(d), jnp.eye(d))
+        blank = Memory(standard, jnp.zeros((size, d)), even, even, jnp.zeros(()))
         return blank, lambda *arguments: self._advance(predictive, request, *arguments)
 
     def _choose(self, model: Model, data: Data) -> Predictive:
@@ -133,17 +175,21 @@ class EIS(RegressionFilter):
             )
         linear = structure(model, data).transition.linear_gaussian
         singular = is_singular(lambda x: model.transition(x, step), state)
-        kind = self.predictive or ("inner" if linear or singular else "mixture")
+        gaussian = self.sampler == "gaussian"
+        if self.sampler == "piecewise" and state.size > 1:
+            raise self.refuse(model, "a scalar state for sampler='piecewise'", "sampler='mixture'")
+        kind = self.predictive or ("inner" if gaussian and (linear or singular) else "mixture")
         order = fitted + tuple(k for k in range(state.size) if k not in fitted)
-        predictive = Predictive(model, state.shape, kind, order, linear, singular)
-        if predictive.by_mixture and singular:
+        predictive = Predictive(model, state.shape, kind, order, linear, singular, gaussian)
+        if singular and (predictive.by_mixture or kind == "joint"):
             needs = f"a transition with a density for predictive={kind!r}, and this one is singular"
-            raise self.refuse(model, needs, "predictive='inner'")
+            instead = "predictive='inner'" + ("" if gaussian else " and sampler='gaussian'")
+            raise self.refuse(model, needs, instead)
         if not predictive.by_mixture:
             try:
                 jax.eval_shape(lambda x: moments(model.transition(x, step)), state)
             except (AttributeError, NotImplementedError) as error:
-                needs = "a transition that gives its mean and covariance for predictive='inner'"
+                needs = f"a transition that gives its mean and covariance for predictive={kind!r}"
                 raise self.refuse(model, needs, "predictive='mixture'") from error
         return predictive
 
@@ -155,7 +201,7 @@ class EIS(RegressionFilter):
         row: Data,
         noise: Noise,
     ) -> tuple[Memory, Stage]:
-        (size, d), n = memory.nodes.shape, self.n_particles
+        size, d = memory.nodes.shape
         frame, correction = predictive.at(memory, row.step, noise.substream(1))
 
         def target(u: Points) -> Values:
@@ -165,41 +211,54 @@ class EIS(RegressionFilter):
             log_fit = jax.vmap(lambda x: row.log_density(predictive.model, x))(states)
             return jnp.where(outside, -jnp.inf, log_predictive + log_fit)
 
-        k = len(self.fitted_components or predictive.order)
-        start = GaussianKernel(jnp.zeros(k))
-        n_regression = start.regression_size(self.n_regression)
-        normals, crn, probes, spare = self.normals(noise, [n, n_regression, _PROBES, size], d)
-        regression = gaussian_regression(crn[:, :k])
-
-        def fit_to(integrand: Integrand, start: GaussianKernel) -> tuple[Fit, GaussianKernel]:
-            regress = regression(lambda u: integrand(jnp.pad(u, ((0, 0), (0, d - k)))))
-            fit = fixed_point(regress, start, self.max_iterations)
-            mean = jnp.pad(fit.kernel.mean, (0, d - k))
-            factor = jnp.eye(d).at[:k, :k].set(fit.kernel.factor)
-            return fit, GaussianKernel.from_factor(mean, factor)
-
-        fit, kernel = fit_to(target, start)
-        interpolates = predictive.kind == "inner"
-        nodes, log_shares = normals[:size], memory.log_shares
-        if interpolates:
-            nodes, log_shares = interpolation_nodes(spare)
-        everywhere = jnp.vstack([normals, nodes]) if interpolates else normals
-        log_ratios = kernel.log_weights(target, everywhere)
-        weighed = Weighed.of(log_ratios[:n])
-
-        sampler = Belief(frame.points(kernel.mean[None])[0], matmul(frame.factor, kernel.factor))
-        if predictive.kind == "constant" and predictive.linear:
-            memory = memory._replace(sampler=sampler)
+        sampler, normals, probes = self._sampler(predictive, noise)
+        sample = sampler(target, None)
+        if predictive.interpolates:
+            nodes, log_shares, log_ratios, at_nodes = _with_nodes(sample, target, size, d, noise)
         else:
-            at_nodes = log_ratios[n:] if interpolates else log_ratios[:size]
-            log_weights = _node_weights(predictive.kind, log_shares, at_nodes, weighed, row, d)
-            memory = Memory(sampler, nodes, log_shares, log_weights)
+            log_ratios = target(sample.points) - sample.log_densities
+            nodes = (sample.points if normals is None else normals)[:size]
+            log_shares, at_nodes = memory.log_shares, log_ratios[:size]
+        weighed = Weighed.of(log_ratios)
 
-        code, details = self.diagnose(fit, weighed, 0.5 if predictive.kind == "constant" else 0.05)
-        missed = _misses_mass(kernel, probes, target(probes) - weighed.log_mean)
+        law = Belief(frame.mean, frame.factor)
+        if normals is not None:
+            factor = matmul(frame.factor, sample.kernel.factor[:d, :d])
+            law = Belief(frame.points(sample.kernel.mean[None])[0], factor)
+        if predictive.kind == "constant" and not predictive.by_mixture:
+            memory = memory._replace(sampler=law)
+        else:
+            if predictive.kind == "constant":
+                # The draws of a mixture stand for unequal shares of it.
+                own = jax.vmap(sample.kernel.log_density)(sample.points) - sample.log_densities
+                alive = jnp.where(at_nodes == -jnp.inf, at_nodes, own[:size])
+                log_weights = Weighed.of(alive).carried(row)
+            else:
+                on_grid = predictive.interpolates and d == 1
+                log_weights = _node_weights(log_shares, at_nodes, weighed, row, on_grid)
+            memory = Memory(law, nodes, log_shares, log_weights, memory.unevenness)
+
+        # Gauss-Newton steps need not settle where a mixture has more components than it needs.
+        judged = sample.fit._replace(converged=sample.fit.converged | (self.sampler == "mixture"))
+        code, details = self.diagnose(
+            judged, weighed, 0.5 if predictive.kind == "constant" else 0.05
+        )
+        details["converged"] = sample.fit.converged
+        if predictive.loses_weights:
+            error = _ERROR_RATE * jnp.sqrt(memory.unevenness)
+            details["approximation_error"] = error
+            code = jnp.where((code == Code.OK) & (error > _TOLERATED_ERROR), Code.BIASED, code)
+            unevenness = memory.unevenness + jnp.nan_to_num(details["weight_dispersion"] ** 2)
+            memory = memory._replace(unevenness=unevenness)
+        probes, probe_shares = interpolation_nodes(probes)
+        missed = misses_mass(
+            jax.vmap(sample.kernel.log_density)(probes),
+            target(probes) - weighed.log_mean,
+            jax.vmap(standard_log_density)(probes) - probe_shares - math.log(_PROBES),
+        )
         code = jnp.where(missed, Code.SEVERAL_MODES, code)
-        states = predictive.states(frame.points(kernel.from_normals(normals)))
-        fields = self._summarise(states, weighed, sampler, request) | {"details": details}
+        states = predictive.states(frame.points(sample.points))
+        fields = self._summarise(states, weighed, law, request) | {"details": details}
         if self.positive_expectation and request.expectation is not None:
 
             def log_numerator(factor: Integrand) -> Float[Array, ""]:
@@ -207,7 +266,8 @@ class EIS(RegressionFilter):
                     log_target = target(u)
                     return log_target + jnp.where(log_target == -jnp.inf, 0, factor(u))
 
-                return Weighed.of(fit_to(product, fit.kernel)[1].log_weights(product, normals))[1]
+                own = sampler(product, sample.fit)
+                return Weighed.of(product(own.points) - own.log_densities).log_mean
 
             fields["expectation"], valid = _refine(
                 predictive, frame, request, log_numerator, weighed
@@ -215,11 +275,27 @@ class EIS(RegressionFilter):
             code = jnp.where(valid, code, Code.NOT_A_NUMBER)
         return memory, Stage(weighed.increment(row), code, fields)
 
+    def _sampler(
+        self, predictive: Predictive, noise: Noise
+    ) -> tuple[Sampler, Points | None, Points]:
+        """The step's sampler, the normals behind its draws if it is Gaussian, and the probes."""
+        n, width = self.n_particles, predictive.width
+        if self.sampler == "gaussian":
+            k = len(self.fitted_components or range(width))
+            n_regression = GaussianKernel(jnp.zeros(k)).regression_size(self.n_regression)
+            normals, regressed, probes = self.normals(noise, [n, n_regression, _PROBES], width)
+            return gaussian_sampler(normals, regressed[:, :k], self.max_iterations), normals, probes
+        probes, own = noise.antithetic_normal((_PROBES, width)), noise.substream(2)
+        if self.sampler == "piecewise":
+            return piecewise_sampler(n, own), None, probes
+        fitting = self.n_regression, self.max_iterations
+        return mixture_sampler((n, width), self.n_components, own, *fitting), None, probes
+
     def _summarise(
         self, states: Array, weighed: Weighed, sampler: Belief, request: FilterRequest
     ) -> dict[str, Any]:
         fields = weighed.fields(states, request)
-        if self.antithetic:
+        if self.antithetic and self.sampler == "gaussian":
             # The sampler's own moments are known, so the draws' errors in them can be taken out.
             shape = states.shape[1:]
             variance = linalg.diagonal(linalg.gram(sampler.factor)).reshape(shape)
@@ -229,27 +305,39 @@ class EIS(RegressionFilter):
         return fields
 
 
+def _with_nodes(
+    sample: Sample, target: Integrand, size: int, d: int, noise: Noise
+) -> tuple[Points, Values, Values, Values]:
+    """Nodes to interpolate from, their log shares, and the log weights of the draws and of them.
+
+    In joint EIS a node's weight is the mean over the last state, given the node.
+    """
+    n, width = sample.points.shape
+    nodes, log_shares = interpolation_nodes(noise.substream(2).antithetic_normal((size, d)))
+    normals, inner_shares = nodes, jnp.zeros((size, 1))
+    if width > d:
+        inner = noise.substream(3).antithetic_normal((_JOINT_NODES, size, d))
+        inner, inner_shares = jax.vmap(interpolation_nodes, 1)(inner)
+        normals = jnp.hstack([jnp.repeat(nodes, _JOINT_NODES, axis=0), inner.reshape(-1, d)])
+    values = target(jnp.vstack([sample.points, sample.kernel.from_normals(normals)]))
+    at_nodes = values[n:] - sample.kernel.log_density_of_normals(normals)
+    if width > d:
+        at_nodes = jax.vmap(log_sum)(inner_shares + at_nodes.reshape(size, -1))
+    return nodes, log_shares, values[:n] - sample.log_densities, at_nodes
+
+
 def _node_weights(
-    kind: str, log_shares: Values, log_ratios: Values, weighed: Weighed, row: Data, d: int
+    log_shares: Values, log_ratios: Values, weighed: Weighed, row: Data, on_grid: bool
 ) -> Values:
-    if kind == "constant":
-        return Weighed.of(jnp.where(log_ratios == -jnp.inf, log_ratios, 0)).carried(row)
     at_nodes = Weighed.of(log_shares + log_ratios)
     total = weighed.log_mean
-    if kind == "inner" and d == 1:
+    if on_grid:
         # An even grid integrates better than the draws, so let the next step cancel their error.
         total = at_nodes.log_mean + math.log(len(log_shares))
     rest = total - weighed.increment(row)
     return at_nodes._replace(log_mean=jnp.zeros(())).carried(row) + jnp.where(
         jnp.isfinite(rest), rest, 0
     )
-
-
-def _misses_mass(kernel: GaussianKernel, probes: Points, log_posterior: Values) -> Bool[Array, ""]:
-    """Whether draws from the frame find over 5% of the posterior where the sampler never goes."""
-    unseen = log_posterior - jax.vmap(kernel.log_density)(probes) > 12
-    log_ratios = log_posterior - jax.vmap(standard_log_density)(probes)
-    return log_sum(jnp.where(unseen, log_ratios, -jnp.inf)) > math.log(0.05 * len(probes))
 
 
 def _refine(

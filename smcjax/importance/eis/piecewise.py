@@ -5,14 +5,14 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Integrand, Kernel
-from smcjax.importance.eis.regression import Fit, Scalar, Values
+from smcjax.importance.eis.regression import Fit, Scalar, Values, r_squared
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise
 
 # The ε of the paper: the mass left beyond the outermost moving nodes.
 _TAIL = 1e-4
@@ -93,6 +93,15 @@ class PiecewiseKernel(Kernel):
         inner = (self.nodes[1:-1] + self.quantiles(levels)[0]) / 2
         return self.through(self.nodes.at[1:-1].set(inner), integrand)
 
+    def refined(self, integrand: Integrand, n_intervals: int, power: float = 1.0) -> Self:
+        """Add nodes of equal mass (45) and keep the old ones, which may mark a faint mode.
+
+        The mass is that of the sampler to this power. A small one searches widely around a peak.
+        """
+        flatter = eqx.tree_at(lambda k: k.log_heights, self, power * self.log_heights)
+        added = flatter.quantiles(jnp.linspace(_TAIL, 1 - _TAIL, n_intervals + 1))[0]
+        return self.through(jnp.sort(jnp.concatenate([self.nodes, added])), integrand)
+
     def draw(self, noise: Noise, n: int) -> tuple[Values, Values]:
         return self.quantiles(noise.uniform((n,)))[0], jnp.full(n, 1 / n)
 
@@ -108,15 +117,18 @@ class PiecewiseKernel(Kernel):
         )
         n_parts = len(self.nodes) - 3
         converged = _masses(kernel.nodes, kernel.log_heights).max() < 2 / n_parts
-        points, fitted = kernel.quantiles((jnp.arange(n_parts, dtype=float) + 0.5) / n_parts)
+        return kernel.as_fit(integrand, n_parts, max_iterations)._replace(converged=converged)
+
+    def as_fit(self, integrand: Integrand, n_points: int, n_iterations: int) -> Fit:
+        points, fitted = self.quantiles((jnp.arange(n_points, dtype=float) + 0.5) / n_points)
         actual = integrand(points)
-        shares = normalise(jnp.where(actual == -jnp.inf, actual, 0))[0]
-        misfit, total = (
-            jnp.cov(jnp.where(shares > 0, values, 0), aweights=shares)
-            for values in (actual - fitted, actual)
-        )
-        r_squared = 1 - misfit / jnp.where(total > 0, total, 1)
-        return Fit(kernel, r_squared, converged, jnp.array(False), jnp.int32(max_iterations))
+        explained = r_squared(actual, actual - fitted)
+        return Fit(self, explained, jnp.array(True), jnp.array(False), jnp.int32(n_iterations))
+
+
+def scattered(n: int) -> Values:
+    """n points of [0, 1), of which every run is evenly spread: multiples of the golden ratio."""
+    return jnp.asarray(np.arange(n) * (5**0.5 - 1) / 2 % 1, float)
 
 
 def _masses(nodes: Values, log_heights: Values) -> Values:

@@ -1,7 +1,8 @@
 """The EIS filter for bearings (DeJong et al., 2009, Algorithms 3 and 4).
 
 The sampler is partly analytic, as in (55): piecewise log-linear in the bearing, and given the
-bearing the conditional law of a Gaussian fitted to the predictive density.
+bearing a Gaussian with the moments of the predictive density along that ray. The paper has one
+Gaussian for all bearings, which after a wild observation cannot hold both of the tracks.
 """
 
 import math
@@ -10,38 +11,45 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model, Step
+from smcjax.core.status import Code
+from smcjax.core.trees import take
 from smcjax.gaussian.kalman import ExtendedKalman
 from smcjax.gaussian.square_root import Belief
-from smcjax.importance.eis.kernels import GaussianKernel, Integrand, gaussian_regression
+from smcjax.importance.eis.kernels import Integrand
 from smcjax.importance.eis.method import RegressionFilter
-from smcjax.importance.eis.piecewise import PiecewiseKernel
-from smcjax.importance.eis.rays import Ray, log_positive_part, positive_part
-from smcjax.importance.eis.regression import Values, fixed_point
-from smcjax.importance.mixture import in_blocks, standard_log_density
+from smcjax.importance.eis.piecewise import PiecewiseKernel, scattered
+from smcjax.importance.eis.rays import Ray, log_positive_part, range_moments
+from smcjax.importance.eis.regression import Fit, Values, r_squared
+from smcjax.importance.eis.samplers import misses_mass
+from smcjax.importance.mixture import in_blocks, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, Stage, Weighed
 from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
+from smcjax.particle.resampling import categorical
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise
+from smcjax.runtime.storage import named_leaves
 
 _INTERVALS = 100
-_REGRIDS = 2
+_AROUND_SEEN, _AROUND_PREDICTED = 25, 64
 _REACH = 4.0
+_PROBES = 64
+# The next step ignores the weights, so they must be nearly even.
+_LEAST_ESS = 0.7
 
 
 class _Memory(NamedTuple):
-    """The last sampler: its Gaussian, and nodes that stand for its law of the bearing."""
+    """The last sampler, as rays at nodes that stand for its law of the bearing."""
 
-    gaussian: Belief
-    bearings: Values
+    rays: Ray
     log_shares: Values
 
 
@@ -55,8 +63,10 @@ class PolarEIS(RegressionFilter):
     Args:
         n_particles: the draws behind each step's likelihood and summaries.
         n_predictive: the bearings that the predictive density (76) averages over; 64 by default.
+        antithetic: draw in pairs of opposite sign. The paper does not.
+        n_regression, max_iterations: unused, as the sampler is found in closed form.
 
-    The other options, and `details`, are those of `EIS`.
+    `details` is as for `EIS`.
     """
 
     def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
@@ -66,62 +76,102 @@ class PolarEIS(RegressionFilter):
             needs = "linear Gaussian states that start with a position, and one angle a step"
             raise self.refuse(model, needs, "EIS or Bootstrap")
         size, d = self.n_predictive or 64, state.size
-        blank = _Memory(Belief(jnp.ones(d), jnp.eye(d)), jnp.zeros(size), jnp.zeros(size))
+        ray = Ray(jnp.zeros(()), jnp.ones(d - 1), jnp.eye(d - 1), jnp.zeros(()))
+        rays = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), ray)
+        blank = _Memory(rays, jnp.zeros(size))
         return blank, lambda *arguments: self._advance(model, request, *arguments)
+
+    def _upgraded(self, carry: dict[str, Array]) -> dict[str, Array]:
+        """Before version 4 all bearings shared one Gaussian."""
+        cut = jax.vmap(Ray.of, (None, 0))
+        for _ in range(carry["bearings"].ndim - 1):
+            cut = jax.vmap(cut)
+        rays = cut(Belief(carry["gaussian/mean"], carry["gaussian/factor"]), carry["bearings"])
+        return named_leaves(_Memory(rays, carry["log_shares"]))
 
     def _advance(
         self, model: Model, request: FilterRequest, memory: _Memory, row: Data, noise: Noise
     ) -> tuple[_Memory, Stage]:
-        n, d = self.n_particles, len(memory.gaussian.mean)
+        n, (size, m) = self.n_particles, memory.rays.mean.shape
         parts = jax.lax.cond(
             row.step.index == 0,
-            lambda: _Parts.first(model, row.step, memory),
+            lambda: _Parts.first(model, row.step, size),
             lambda: _Parts.after(model, row.step, memory),
         )
-        start = parts.gaussian()
-        normals, crn = self.normals(noise, [n, start.regression_size(self.n_regression)], d)
-        fit = fixed_point(gaussian_regression(crn)(parts.log_density), start, self.max_iterations)
-        gaussian = Belief(fit.kernel.mean, fit.kernel.factor)
-        rays = jax.vmap(lambda bearing: Ray.of(gaussian, bearing))
+        gaussians = jax.vmap(_Parts.gaussian)(parts)
+        rays = jax.vmap(lambda bearing: Ray.of_mixture(gaussians, parts.log_shares, bearing))
         log_fit = jax.vmap(lambda x: row.log_density(model, x))
 
         # Angles are offsets from the observed one, where the digits are needed.
-        ahead = jnp.arctan2(gaussian.mean[1], gaussian.mean[0])
-        seen = jnp.where(row.observed.all(), row.y.reshape(()), ahead)
+        ahead = matmul(jnp.exp(parts.log_shares), gaussians.mean)
+        seen = jnp.where(row.observed.all(), row.y.reshape(()), _bearing(ahead))
 
         def log_bearing(offsets: Values) -> Values:
-            ray = rays(seen + offsets)
-            return ray.log_marginal + log_fit(ray.origin + ray.direction)
+            heading = jnp.stack([jnp.cos(seen + offsets), jnp.sin(seen + offsets)], axis=1)
+            states = jnp.hstack([heading, jnp.tile(ahead[2:], (len(offsets), 1))])
+            return rays(seen + offsets).log_marginal + log_fit(states)
 
-        sampler = _bearing_sampler(log_bearing, gaussian, ahead - seen)
-        scores = jnp.linspace(-_REACH, _REACH, len(memory.bearings))
+        sampler = _bearing_sampler(log_bearing, gaussians, seen)
+        normals, shocks = self.normals(noise, [n, _PROBES], m + 1)
+        scores = jnp.linspace(-_REACH, _REACH, size)
         offsets, log_sampler = sampler.quantiles(ndtr(jnp.concatenate([normals[:, 0], scores])))
+        probes = _probes(gaussians, parts.log_shares, shocks)
+        probed = _wrapped(jax.vmap(_bearing)(probes) - seen)
+        found = rays(seen + jnp.concatenate([offsets, probed]))
+        drawn, kept, at_probes = (take(found, s) for s in np.s_[:n, n : n + size, n + size :])
 
-        states, log_given = jax.vmap(Ray.draw)(rays(seen + offsets[:n]), normals[:, 1:])
-        log_target = parts.log_density(states) + log_fit(states)
-        weighed = Weighed.of(log_target - log_given - log_sampler[:n])
-        code, details = self.diagnose(fit, weighed, 0.5)
+        states, log_given = jax.vmap(Ray.draw)(drawn, normals[:, 1:])
+        everywhere = jnp.vstack([states, probes])
+        log_predictive = parts.log_density(everywhere)
+        log_target = log_predictive + log_fit(everywhere)
+        log_ratios = log_target[:n] - log_given - log_sampler[:n]
+        weighed = Weighed.of(log_ratios)
+        fit = Fit(sampler, r_squared(log_target[:n], log_ratios), *map(jnp.array, (True, False, 1)))
+        code, details = self.diagnose(fit, weighed, _LEAST_ESS)
+        missed = misses_mass(
+            jax.vmap(sampler.log_density)(probed) + jax.vmap(Ray.log_density)(at_probes, probes),
+            log_target[n:] - weighed.log_mean,
+            log_predictive[n:],
+        )
+        code = jnp.where(missed, Code.SEVERAL_MODES, code)
         fields = weighed.fields(states, request) | {"details": details}
 
         log_shares = log_bearing(offsets[n:]) - log_sampler[n:] - scores**2 / 2
-        memory = _Memory(gaussian, seen + offsets[n:], jnp.log(normalise(log_shares)[0] + 1e-30))
+        memory = _Memory(kept, Weighed.of(log_shares).log_weights)
         return memory, Stage(weighed.increment(row), code, fields)
 
 
-def _bearing_sampler(log_bearing: Integrand, gaussian: Belief, ahead: Array) -> PiecewiseKernel:
-    """Start from nodes around the observed bearing, at all scales, and around the predicted one."""
-    half = _INTERVALS // 4
-    outwards = jnp.geomspace(1e-6, 3.0, half)
-    position, factor = gaussian.mean[:2], gaussian.factor[:2]
-    across = matmul(jnp.stack([-position[1], position[0]]), factor)
-    spread = jnp.sqrt(matmul(across, across)) / (matmul(position, position) + 1e-18)
-    around = ahead + jnp.minimum(6 * spread, 3.0) * jnp.linspace(-1, 1, 2 * half)
-    around = (around + math.pi) % (2 * math.pi) - math.pi
+def _bearing(state: Float[Array, " d"]) -> Float[Array, ""]:
+    return jnp.arctan2(state[1], state[0])
+
+
+def _wrapped(angles: Values) -> Values:
+    return angles - 2 * math.pi * jnp.round(angles / (2 * math.pi))
+
+
+def _probes(gaussians: Belief, log_shares: Values, shocks: Float[Array, "n d"]) -> Array:
+    """Draws from the predictive density."""
+    levels = (jnp.arange(len(shocks)) + 0.5) / len(shocks)
+    chosen = take(gaussians, categorical(jnp.exp(log_shares), levels))
+    return jax.lax.stop_gradient(chosen.mean + jax.vmap(matmul)(chosen.factor, shocks))
+
+
+def _bearing_sampler(log_bearing: Integrand, gaussians: Belief, seen: Array) -> PiecewiseKernel:
+    """Start from nodes around the observed bearing, at all scales, and around predicted ones."""
+
+    def near(gaussian: Belief, score: Array) -> Array:
+        position, factor = gaussian.mean[:2], gaussian.factor[:2]
+        across = matmul(jnp.stack([-position[1], position[0]]), factor)
+        spread = jnp.sqrt(matmul(across, across)) / (matmul(position, position) + 1e-18)
+        return _bearing(position) - seen + jnp.minimum(6 * spread, 3.0) * score
+
+    picks = np.arange(_AROUND_PREDICTED) * len(gaussians.mean) // _AROUND_PREDICTED
+    around = _wrapped(jax.vmap(near)(take(gaussians, picks), 2 * scattered(len(picks)) - 1))
+    outwards = jnp.geomspace(1e-6, 3.0, _AROUND_SEEN)
     nodes = jnp.concatenate([jnp.array([-math.pi, 0, math.pi]), -outwards, outwards, around])
     with jax.ensure_compile_time_eval():
-        family = PiecewiseKernel(-math.pi, math.pi, _INTERVALS)
-    start = family.through(jnp.sort(nodes), log_bearing)
-    return jax.lax.scan(lambda k, _: (k.regrid(log_bearing), None), start, length=_REGRIDS)[0]
+        family = PiecewiseKernel(-math.pi, math.pi)
+    return family.through(jnp.sort(nodes), log_bearing).refined(log_bearing, _INTERVALS)
 
 
 class _Parts(NamedTuple):
@@ -140,37 +190,29 @@ class _Parts(NamedTuple):
     log_shares: Values
 
     @staticmethod
-    def first(model: Model, step: Step, like: _Memory) -> "_Parts":
+    def first(model: Model, step: Step, n: int) -> "_Parts":
         mean, noise = moments(model.initial(step))
         # With no gain the range's factor is 1.
         one = mean, linalg.triangularise(noise)[0], jnp.zeros(len(mean)), 0.0, 0.0
-        n = len(like.bearings)
         parts = _Parts(*(jnp.broadcast_to(jnp.asarray(x, float), (n, *jnp.shape(x))) for x in one))
         return parts._replace(log_shares=parts.log_shares - math.log(n))
 
     @staticmethod
     def after(model: Model, step: Step, memory: _Memory) -> "_Parts":
-        def part(bearing: Array, log_share: Array) -> _Parts:
-            ray = Ray.of(memory.gaussian, bearing)
-            last = Belief(
-                ray.origin + ray.centre * ray.direction,
-                jnp.hstack([ray.direction[:, None], ray.rest]),
-            )
+        def part(ray: Ray, log_share: Array) -> _Parts:
+            last = ray.in_plane()
             state = ExtendedKalman().linearise(lambda x: moments(model.transition(x, step)), last)
             factor, basis = linalg.triangularise(jnp.hstack([state.slope, state.noise]))
             return _Parts(state.mean, factor, basis[:, 0], ray.centre, log_share)
 
-        return jax.vmap(part)(memory.bearings, memory.log_shares)
+        return jax.vmap(part)(*memory)
 
-    def gaussian(self) -> GaussianKernel:
-        """Near enough to start from. Squared shares keep far, faint parts from widening it."""
-        shares = jax.nn.softmax(2 * self.log_shares)
-        mean = matmul(shares, self.mean)
-        wide = jnp.concatenate([(self.mean - mean[None])[:, :, None], self.factor], axis=2)
-        wide = jnp.moveaxis(jnp.sqrt(shares + 1e-30)[:, None, None] * wide, 1, 0)
-        return GaussianKernel.from_factor(
-            mean, linalg.triangularise(wide.reshape(len(mean), -1))[0]
-        )
+    def gaussian(self) -> Belief:
+        """For one part, the Gaussian with its mean and covariance."""
+        shift, spread = range_moments(self.centre)
+        pull = matmul(self.factor, self.gain)
+        narrowed = jnp.eye(len(pull)) - (1 - spread**2) * jnp.outer(self.gain, self.gain)
+        return Belief(self.mean + shift * pull, matmul(self.factor, linalg.cholesky(narrowed)))
 
     def log_density(self, states: Float[Array, "m d"]) -> Values:
         return in_blocks(self._at(), states, len(self.centre))
@@ -188,10 +230,7 @@ class _Parts(NamedTuple):
         def at(x: Array) -> Array:
             white = [sum(inverse[i, j] * (x[j] - mean[j]) for j in range(i + 1)) for i in range(d)]
             terms = offsets - sum(w**2 for w in white) / 2
-            tilt = positive_part(
-                (self.centre + sum(g * w for g, w in zip(gain, white, strict=True))) / left
-            )
-            peak = jax.lax.stop_gradient(terms.max())
-            return peak + jnp.log((jnp.exp(terms - peak) * tilt).sum() + 1e-30)
+            centres = self.centre + sum(g * w for g, w in zip(gain, white, strict=True))
+            return log_sum(terms + log_positive_part(centres / left))
 
         return at

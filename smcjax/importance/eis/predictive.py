@@ -43,12 +43,17 @@ _NEWTON_STEPS = 6
 
 class Memory(NamedTuple):
     """The last sampler, and some nodes in its normals with two sets of log weights: those that
-    stand for the sampler, and those that stand for the filtering density."""
+    stand for the sampler, and those that stand for the filtering density.
+
+    Attributes:
+        unevenness: the sum over all steps so far of the weights' squared coefficient of variation.
+    """
 
     sampler: Belief
     nodes: Points
     log_shares: Values
     log_weights: Values
+    unevenness: Scalar
 
 
 class Frame(NamedTuple):
@@ -60,7 +65,8 @@ class Frame(NamedTuple):
     basis: Float[Array, "d m"]
 
     def points(self, u: Points) -> Points:
-        return self.mean[None] + matmul(u, self.factor.T)
+        """Columns of u past the state's own are ignored."""
+        return self.mean[None] + matmul(u[:, : len(self.mean)], self.factor.T)
 
     @property
     def gain(self) -> Float[Array, "d d"]:
@@ -84,8 +90,9 @@ class Predictive(eqx.Module):
     """How one model's predictive density is found.
 
     Attributes:
-        kind: "mixture", "constant" or "inner".
+        kind: "mixture", "constant", "inner" or "joint".
         order: the state's components, those that the sampler is fitted in first.
+        gaussian_sampler: whether the last step's sampler was Gaussian.
     """
 
     model: Model
@@ -94,10 +101,27 @@ class Predictive(eqx.Module):
     order: tuple[int, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
     singular: bool = eqx.field(static=True)
+    gaussian_sampler: bool = eqx.field(static=True)
 
     @property
     def by_mixture(self) -> bool:
-        return self.kind == "mixture" or (self.kind == "constant" and not self.linear)
+        closed_form = self.linear and self.gaussian_sampler
+        return self.kind == "mixture" or (self.kind == "constant" and not closed_form)
+
+    @property
+    def interpolates(self) -> bool:
+        return self.kind in ("inner", "joint")
+
+    @property
+    def loses_weights(self) -> bool:
+        """Whether the interpolation is too rough to bring the last step's weights along."""
+        rough = len(self.order) > 1 or (self.kind == "inner" and not self.linear)
+        return self.interpolates and rough
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates: u, and for joint EIS as many again for the last state."""
+        return len(self.order) * (2 if self.kind == "joint" else 1)
 
     def at(
         self, memory: Memory, step: Step, noise: Noise
@@ -125,7 +149,7 @@ class Predictive(eqx.Module):
         def first_correction(u: Points) -> Values:
             if first.gaussian:
                 return jnp.zeros(len(u))
-            return frame.correction(first.log_density(self.states(frame.points(u))), u)
+            return frame.correction(first.log_density(self.states(frame.points(u))), u[:, :d])
 
         def later_correction(u: Points) -> Values:
             if self.by_mixture:
@@ -133,7 +157,9 @@ class Predictive(eqx.Module):
                 return frame.correction(mixture.log_density(self.states(frame.points(u))), u)
             if self.kind == "constant":
                 return jnp.zeros(len(u))
-            weight = _interpolated_weight(memory, frame, u)
+            if self.kind == "joint":
+                return self._joint(memory, step, frame, u)
+            weight = _interpolated_weight(memory, frame.gain, u)
             return weight if self.linear else weight + self._inner(memory, step, frame, noise, u)
 
         return frame, lambda u: jax.lax.cond(step.index == 0, first_correction, later_correction, u)
@@ -153,6 +179,27 @@ class Predictive(eqx.Module):
         points = memory.sampler.mean[None] + matmul(memory.nodes, memory.sampler.factor.T)
         parents = replace_dead(self.states(points), memory.log_weights)
         return PredictiveMixture.after(self.model, step, parents, memory.log_weights)
+
+    def _joint(self, memory: Memory, step: Step, frame: Frame, both: Points) -> Values:
+        """The correction for the integrand of (13), in the state and the last one together.
+
+        The last state enters by its surprise given u, so a linear model's frame is exact.
+        """
+        d = len(self.order)
+        u, surprise = both[:, :d], both[:, d:]
+        rest = linalg.cholesky((1 + 1e-6) * jnp.eye(d) - linalg.gram(frame.gain.T))
+        z = matmul(u, frame.gain) + matmul(surprise, rest.T)
+        parents = self.states(memory.sampler.mean[None] + matmul(z, memory.sampler.factor.T))
+
+        @jax.vmap
+        def moves(parent: Array, x: Array) -> Scalar:
+            # NaN, not zero, for a transition that only its values show to be singular.
+            move = PredictiveMixture.after(self.model, step, parent[None], jnp.zeros(1))
+            return move.log_density(x[None])[0]
+
+        last = jax.vmap(standard_log_density)(z) + _interpolated_weight(memory, jnp.eye(d), z)
+        log_joint = last + moves(parents, self.states(frame.points(u)))
+        return frame.correction(log_joint + linalg.log_determinant(rest), both)
 
     def _inner(self, memory: Memory, step: Step, frame: Frame, noise: Noise, u: Points) -> Values:
         """The correction for (50) or (53), by one EIS integral for each point."""
@@ -223,7 +270,7 @@ class Predictive(eqx.Module):
         return jax.vmap(integrand), GaussianKernel(jnp.zeros(m - d))
 
 
-def _interpolated_weight(memory: Memory, frame: Frame, u: Points) -> Values:
+def _interpolated_weight(memory: Memory, gain: Float[Array, "d d"], u: Points) -> Values:
     """log E[ω(xₜ₋₁) | xₜ], the factor that (50) leaves out.
 
     It is the mean of the nodes' weights, each counted by the density of a move from there to u.
@@ -232,19 +279,18 @@ def _interpolated_weight(memory: Memory, frame: Frame, u: Points) -> Values:
     """
     n, d = memory.nodes.shape
     width = min(0.6 * (2 * _REACH / n) ** 2, 0.5) if d == 1 else n ** (-2 / (3 * d))
-    explained = linalg.gram(frame.gain)
+    explained = linalg.gram(gain)
     log_spread = 2 * linalg.log_determinant(linalg.cholesky(jnp.eye(d) - 0.9999 * explained))
     ample = jnp.exp(jnp.minimum(2 * (log_spread - d * math.log(width)), 5))
     kept = 1 - width * jnp.exp(-ample)
     inverse = linalg.solve_lower(linalg.cholesky(jnp.eye(d) - kept * explained), jnp.eye(d))
-    centres = jnp.sqrt(kept) * matmul(matmul(inverse, frame.gain), memory.nodes.T)
+    centres = jnp.sqrt(kept) * matmul(matmul(inverse, gain), memory.nodes.T)
     offsets = memory.log_shares - (centres**2).sum(axis=0) / 2
-    ratios = jnp.exp(memory.log_weights - memory.log_shares)
+    log_ratios = memory.log_weights - memory.log_shares
 
     def at(white: Array) -> Scalar:
         terms = offsets + matmul(white, centres)
-        closeness = jnp.exp(terms - jax.lax.stop_gradient(terms.max()))
-        mean = (closeness * ratios).sum() / closeness.sum()
-        return jnp.log(mean + jnp.finfo(mean.dtype).tiny ** 0.5)
+        terms -= jax.lax.stop_gradient(terms.max())
+        return log_sum(terms + log_ratios) - jnp.log(jnp.exp(terms).sum())
 
     return in_blocks(at, matmul(u, inverse.T), n)

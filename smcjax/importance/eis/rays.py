@@ -18,6 +18,7 @@ from smcjax.importance.mixture import standard_log_density
 from smcjax.laws.normal import LOG_2PI
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
+from smcjax.runtime.weighted import normalise
 
 # A ray that points away from the Gaussian has next to no mass; its range is drawn as for this c.
 _LEAST_CENTRE = -4.0
@@ -64,20 +65,17 @@ def range_quantile(c: Scalar, z: Scalar) -> Scalar:
 
 
 class Ray(NamedTuple):
-    """The state given a bearing: `origin + t direction + rest @ normals`.
+    """The state given a bearing: a Gaussian of the range and the other components, times the range.
 
     Attributes:
-        centre: the c of the range's density.
+        factor: lower triangular, so its first entry is the unit of t.
         log_marginal: the log density of the bearing, which is χ (97) normalised.
-        log_stretch: the log of |d state / d(θ, t, normals)|, less log t.
     """
 
-    origin: Float[Array, " d"]
-    direction: Float[Array, " d"]
-    rest: Float[Array, "d m"]
-    centre: Scalar
+    bearing: Scalar
+    mean: Float[Array, " m"]
+    factor: Float[Array, "m m"]
     log_marginal: Scalar
-    log_stretch: Scalar
 
     @staticmethod
     def of(gaussian: Belief, bearing: Scalar) -> "Ray":
@@ -85,22 +83,58 @@ class Ray(NamedTuple):
         mean, factor = gaussian
         along = linalg.solve_lower(factor[:2, :2], jnp.stack([jnp.cos(bearing), jnp.sin(bearing)]))
         white = linalg.solve_lower(factor[:2, :2], mean[:2])
-        squared_length = matmul(along, along)
-        along = along / jnp.sqrt(squared_length)
+        unit = 1 / jnp.sqrt(matmul(along, along))
+        along = unit * along
         centre, aside = matmul(along, white), along[0] * white[1] - along[1] * white[0]
-        log_area = jnp.log(squared_length * factor[0, 0] * factor[1, 1])
+        log_area = jnp.log(factor[0, 0] * factor[1, 1] / unit**2)
+        direction = jnp.concatenate([unit[None], matmul(factor[2:, :2], along)])
+        origin = jnp.pad(mean[2:] - matmul(factor[2:, :2], white), (1, 0))
         return Ray(
-            (mean - matmul(factor[:, :2], white)).at[:2].set(0),
-            matmul(factor[:, :2], along),
-            factor[:, 2:],
-            jnp.maximum(centre, _LEAST_CENTRE),
+            bearing,
+            origin + jnp.maximum(centre, _LEAST_CENTRE) * direction,
+            jnp.hstack([direction[:, None], jnp.pad(factor[2:, 2:], ((1, 0), (0, 0)))]),
             log_positive_part(centre) - (aside**2 + LOG_2PI) / 2 - log_area,
-            linalg.log_determinant(factor) - log_area,
         )
 
-    def draw(self, normals: Float[Array, " m+1"]) -> tuple[Float[Array, " d"], Scalar]:
+    @staticmethod
+    def of_mixture(gaussians: Belief, log_shares: Float[Array, " n"], bearing: Scalar) -> "Ray":
+        """One ray with the moments of the parts' own, each counted by its chance of the bearing."""
+        rays = jax.vmap(Ray.of, (0, None))(gaussians, bearing)
+        shares, log_marginal = normalise(log_shares + rays.log_marginal)
+        mean = (shares[:, None] * rays.mean).sum(axis=0)
+        wide = jnp.concatenate([(rays.mean - mean[None])[:, :, None], rays.factor], axis=2)
+        covariance = (shares[:, None, None] * jax.vmap(linalg.gram)(wide)).sum(axis=0)
+        return Ray(bearing, mean, linalg.cholesky(covariance), log_marginal)
+
+    @property
+    def centre(self) -> Scalar:
+        """The c of the range's density."""
+        return self.mean[0] / self.factor[0, 0]
+
+    def in_plane(self) -> Belief:
+        """The Gaussian as one of the state, with t behind its first normal."""
+        return Belief(self._state(self.mean), jax.vmap(self._state, 1, 1)(self.factor))
+
+    def draw(self, normals: Float[Array, " m"]) -> tuple[Float[Array, " d"], Scalar]:
         """A state, and its log density less that of the bearing."""
-        t = range_quantile(self.centre, normals[0])
-        state = self.origin + t * self.direction + matmul(self.rest, normals[1:])
-        log_density = standard_log_density(normals.at[0].set(t - self.centre))
-        return state, log_density - log_positive_part(self.centre) - self.log_stretch
+        white = normals.at[0].set(range_quantile(self.centre, normals[0]) - self.centre)
+        return self._state(self.mean + matmul(self.factor, white)), self._log_density(white)
+
+    def log_density(self, state: Float[Array, " d"]) -> Scalar:
+        """Of a state on the ray, less that of the bearing."""
+        point = jnp.concatenate([jnp.hypot(state[0], state[1])[None], state[2:]])
+        return self._log_density(linalg.solve_lower(self.factor, point - self.mean))
+
+    def _state(self, point: Float[Array, " m"]) -> Float[Array, " d"]:
+        heading = jnp.stack([jnp.cos(self.bearing), jnp.sin(self.bearing)])
+        return jnp.concatenate([point[0] * heading, point[1:]])
+
+    def _log_density(self, white: Float[Array, " m"]) -> Scalar:
+        log_stretch = linalg.log_determinant(self.factor) + jnp.log(self.factor[0, 0])
+        return standard_log_density(white) - log_positive_part(self.centre) - log_stretch
+
+
+def range_moments(c: Scalar) -> tuple[Scalar, Scalar]:
+    """The mean of t - c, and the standard deviation of t."""
+    shift = _above(-c) / positive_part(c)
+    return shift, jnp.sqrt(2 - (c + shift) * shift)

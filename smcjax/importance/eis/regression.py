@@ -83,6 +83,13 @@ def norm(values: Values) -> Scalar:
     return scale * jnp.sqrt(((values / scale) ** 2).sum())
 
 
+def r_squared(log_integrand: Values, log_ratios: Values) -> Scalar:
+    """The share of the log integrand's variance that a sampler explains, where it is not zero."""
+    alive = log_integrand != -jnp.inf
+    misfit, total = (jnp.var(values, where=alive) for values in (log_ratios, log_integrand))
+    return jax.lax.stop_gradient(1 - misfit / jnp.where(total > 0, total, 1))
+
+
 class Fit(NamedTuple):
     """A fitted kernel. `repaired` says that some regression gave an improper sampler."""
 

@@ -6,10 +6,12 @@ from scipy import integrate, stats
 
 import smcjax as sj
 from smcjax.gaussian.square_root import Belief
-from smcjax.importance.eis.rays import Ray, range_quantile
+from smcjax.importance.eis import polar
+from smcjax.importance.eis.rays import Ray, range_moments, range_quantile
+from smcjax.models.bearing_filter import BearingGuided
 from smcjax.models.wrapped_cauchy import WrappedCauchy
 from tests.cases import COUNTS, KEY, Counts
-from tests.exact import assert_mean, assert_unbiased
+from tests.exact import assert_mean, assert_unbiased, over_keys
 
 
 def test_range_quantiles():
@@ -21,6 +23,16 @@ def test_range_quantiles():
             for ends in ((0, t), (t, t + 12))
         )
         assert abs(stats.norm.ppf(below / (below + above)) - z) < 1e-4
+
+
+def test_range_moments():
+    for c in (-4.0, 0.0, 1.5, 30.0):
+        mass, first, second = (
+            integrate.quad(lambda t, c=c, k=k: t**k * stats.norm.pdf(t, c), 0, 40, epsabs=0)[0]
+            for k in (1, 2, 3)
+        )
+        expected = first / mass - c, np.sqrt(second / mass - (first / mass) ** 2)
+        np.testing.assert_allclose(range_moments(jnp.array(c)), expected, rtol=1e-6)
 
 
 def test_bearing_and_ray_multiply_to_the_gaussian():
@@ -43,9 +55,7 @@ def test_bearing_and_ray_multiply_to_the_gaussian():
     np.testing.assert_allclose(2 * np.pi * marginal.mean(), 1)
 
 
-# Noise this wide can draw the caution for uneven weights; the numbers must hold all the same.
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:NOT_CONVERGED:smcjax.StatusWarning")
 @pytest.mark.parametrize("gaps", [[1, 1, 1, 1.0], [1, 2, 1.5, 3]], ids=["singular", "regular"])
 def test_agrees_with_a_large_bootstrap_run(gaps):
     """Near the observer, across the cut at θ = 0, with a gap and moderate noise."""
@@ -55,21 +65,67 @@ def test_agrees_with_a_large_bootstrap_run(gaps):
     y, times = np.array([6.15, 0.1, np.nan, 0.4]), np.cumsum(gaps)
 
     def runs(method, n):
-        found = [sj.filter(model, y, method, key=k, times=times) for k in jax.random.split(KEY, n)]
-        return np.array([r.log_likelihood for r in found]), np.array([r.mean for r in found])
+        found = over_keys(lambda key: sj.filter(model, y, method, key=key, times=times), n)
+        if isinstance(method, sj.PolarEIS):
+            uneven = found.ess.min(axis=1) < 700
+            assert found.status.name == np.where(uneven, "NOT_CONVERGED", "OK").tolist()
+        return found.log_likelihood, found.mean
 
     (values, means), (truth, true_means) = (
-        runs(sj.PolarEIS(2000), 64),
+        runs(sj.PolarEIS(1000), 32),
         runs(sj.Bootstrap(400_000), 4),
     )
-    # The slack is for the constant weights and the bootstrap filter's own error.
-    assert_mean(values, truth.mean(), precision=0.01, slack=0.02)
-    assert_mean(means, true_means.mean(axis=0), precision=0.01, slack=0.015)
+    # The slack is the bias of constant weights, which is 0.036 in the singular case.
+    assert_mean(values, truth.mean(), precision=0.01, slack=0.04)
+    assert_mean(means, true_means.mean(axis=0), precision=0.01, slack=0.005)
 
     values, means = runs(None, 64)
     error = 4 * truth.std(ddof=1) / 2
     assert_unbiased(values, truth.mean(), precision=0.01, slack=error)
     assert_mean(means, true_means.mean(axis=0), precision=0.005, slack=0.005)
+
+
+def errors_on_simulated_tracks(model, reference, n_sets, n_rows):
+    """For each set, the worst mean in standard deviations, the log-likelihood, and if it is OK."""
+
+    def compare(key):
+        y = sj.simulate(model, n_rows, key=key).observations
+        found, truth = (sj.filter(model, y, m, key=KEY) for m in (sj.PolarEIS(500), reference))
+        worst = jnp.abs((found.mean - truth.mean) / jnp.sqrt(truth.variance)).max()
+        return worst, jnp.abs(found.log_likelihood - truth.log_likelihood), found.status.ok
+
+    return jax.lax.map(compare, jax.random.split(KEY, n_sets))
+
+
+@pytest.mark.optimised
+def test_keeps_the_track_when_bearings_are_often_wild():
+    model = sj.models.BearingsOnly(spread=0.01)
+    means, likelihoods, ok = errors_on_simulated_tracks(model, sj.Bootstrap(100_000), 16, 15)
+    # The reference is good to a quarter of a deviation. A lost track is off by several.
+    assert means.max() < 1.5 and np.median(means) < 0.3
+    assert ok.sum() >= 4 and likelihoods[ok].max() < 0.5
+
+
+@pytest.mark.optimised
+def test_the_papers_sharp_bearings():
+    reference = BearingGuided(50_000, share=0.85)
+    means, likelihoods, ok = errors_on_simulated_tracks(sj.models.BearingsOnly(), reference, 6, 10)
+    assert ok.all() and means.max() < 0.5
+    # The reference's own standard deviation is about 0.1.
+    assert np.median(likelihoods) < 0.15 and likelihoods.max() < 0.6
+
+
+def test_mass_that_the_sampler_misses_is_reported(monkeypatch):
+    narrow = sj.PiecewiseKernel(-0.02, 0.02)
+
+    def around_the_observation(log_bearing, gaussians, seen):
+        return narrow.through(jnp.linspace(-0.02, 0.02, 103), log_bearing)
+
+    monkeypatch.setattr(polar, "_bearing_sampler", around_the_observation)
+    monkeypatch.setattr(polar.PolarEIS, "_one_mode", False)
+    method = sj.PolarEIS(63, n_predictive=7)
+    with pytest.warns(sj.StatusWarning, match="SEVERAL_MODES at step 0"):
+        sj.filter(sj.models.BearingsOnly(spread=0.01), np.array([3.0]), method, key=KEY)
 
 
 def test_the_transition_over_a_gap_is_that_of_its_unit_steps():

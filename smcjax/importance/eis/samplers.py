@@ -1,0 +1,161 @@
+"""The families of samplers that the EIS filter can fit to a step (DeJong et al., 2009, 4.2).
+
+They work in the coordinates of the predictive density's frame, where that is near N(0, I).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smcjax.core.trees import detach, take
+from smcjax.importance.eis.kernels import (
+    GaussianKernel,
+    GaussianMixtureKernel,
+    Integrand,
+    gaussian_regression,
+)
+from smcjax.importance.eis.piecewise import PiecewiseKernel, scattered
+from smcjax.importance.eis.regression import Fit, Scalar, Values, fixed_point
+from smcjax.importance.mixture import log_sum, standard_log_density
+from smcjax.runtime import linalg
+from smcjax.runtime.linalg import matmul
+from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import normalise, weighted_quantiles
+
+Points = Float[Array, "n d"]
+# The piecewise sampler is linear in asinh u, and so reaches 1,500 standard deviations.
+_REACH = 8.0
+_EVEN_INTERVALS, _ADDED_INTERVALS = 200, 40
+# Each pass closes in on a narrow peak about twentyfold.
+_POWERS = (1 / 8, 1 / 8, 1 / 4, 1.0)
+_SCOUTS, _SCOUT_SPREAD, _SORTINGS = 256, 1.5, 12
+
+
+class Sample(NamedTuple):
+    """A fitted sampler, its draws, and the log densities to weigh those by."""
+
+    fit: Fit
+    kernel: Any
+    points: Points
+    log_densities: Values
+
+
+# Takes the log integrand, and the fit of a similar one to start from.
+Sampler = Callable[[Integrand, Fit | None], Sample]
+
+
+def gaussian_sampler(normals: Points, regressed: Points, max_iterations: int) -> Sampler:
+    """Fitted in as many leading coordinates as `regressed` has, and N(0, 1) in the rest."""
+    d, k = normals.shape[1], regressed.shape[1]
+    regression = gaussian_regression(regressed)
+
+    def sample(integrand: Integrand, like: Fit | None) -> Sample:
+        regress = regression(lambda u: integrand(jnp.pad(u, ((0, 0), (0, d - k)))))
+        start = GaussianKernel(jnp.zeros(k)) if like is None else like.kernel
+        fit = fixed_point(regress, start, max_iterations)
+        factor = jnp.eye(d).at[:k, :k].set(fit.kernel.factor)
+        kernel = GaussianKernel.from_factor(jnp.pad(fit.kernel.mean, (0, d - k)), factor)
+        log_densities = kernel.log_density_of_normals(normals)
+        return Sample(fit, kernel, kernel.from_normals(normals), log_densities)
+
+    return sample
+
+
+def mixture_sampler(
+    shape: tuple[int, int], n_components: int, noise: Noise, *fitting: Any
+) -> Sampler:
+    """`fitting` is the size of a regression and the most iterations."""
+    n, d = shape
+
+    def sample(integrand: Integrand, like: Fit | None) -> Sample:
+        scouts = _SCOUT_SPREAD * noise.substream(1).antithetic_normal((_SCOUTS * d, d))
+        start = _clusters(integrand, scouts, n_components) if like is None else like.kernel
+        # Its steps need not reach a fixed point, so there is none to differentiate.
+        fit = detach(start.fit(integrand, noise.substream(2), *fitting))
+        points, shares = fit.kernel.draw(noise, n)
+        log_densities = jax.vmap(fit.kernel.log_density)(points) - jnp.log(n * shares)
+        return Sample(fit, fit.kernel, points, log_densities)
+
+    return sample
+
+
+def _clusters(integrand: Integrand, scouts: Points, k: int) -> GaussianMixtureKernel:
+    """A start with a component on each mode that the scouts find.
+
+    It is the best of d runs of weighted EM, each begun from slices along one axis.
+    """
+    n, d = scouts.shape
+    log_ratios = integrand(scouts) - jax.vmap(standard_log_density)(scouts / _SCOUT_SPREAD)
+    # The square root keeps a faint mode in sight.
+    weights = normalise(jax.lax.stop_gradient(log_ratios) / 2)[0]
+
+    def component(belonging: Values) -> tuple[GaussianKernel, Values]:
+        # An empty cluster starts again from all the scouts.
+        masses = weights * (belonging + 1e-6)
+        centre = matmul(masses, scouts) / masses.sum()
+        spread = linalg.gram((jnp.sqrt(masses / masses.sum())[:, None] * (scouts - centre[None])).T)
+        # No narrower than the gaps between the scouts.
+        kernel = GaussianKernel(centre, spread + n ** (-2 / d) * 4 * jnp.eye(d))
+        return kernel, jnp.log(masses.sum()) + jax.vmap(kernel.log_density)(scouts)
+
+    def run(axis: Values) -> tuple[GaussianKernel, Scalar]:
+        cuts = weighted_quantiles(weights, axis, tuple(np.arange(k) / k))
+        slices = (axis[None] >= cuts[:, None]).sum(axis=0)[None] == np.arange(1, k + 1)[:, None]
+        belonging = jax.lax.fori_loop(
+            0,
+            _SORTINGS,
+            lambda _, belonging: jax.nn.softmax(jax.vmap(component)(belonging)[1], axis=0),
+            slices.astype(float),
+        )
+        kernels, terms = jax.vmap(component)(belonging)
+        return kernels, matmul(weights, jax.vmap(log_sum, 1)(terms))
+
+    kernels, scores = jax.vmap(run, 1)(scouts)
+    return GaussianMixtureKernel.of(take(kernels, jnp.argmax(scores)))
+
+
+class _Stretched(NamedTuple):
+    """The law of sinh a, where a has the piecewise one."""
+
+    piecewise: PiecewiseKernel
+
+    def log_density(self, u: Float[Array, "1"]) -> Scalar:
+        return self.piecewise.log_density(jnp.arcsinh(u[0])) - jnp.log1p(u[0] ** 2) / 2
+
+
+def piecewise_sampler(n: int, noise: Noise) -> Sampler:
+    with jax.ensure_compile_time_eval():
+        family = PiecewiseKernel(-_REACH, _REACH, _EVEN_INTERVALS)
+    # Each level is uniform, and any run of them covers the interval evenly.
+    levels = (noise.uniform() + scattered(n)) % 1
+
+    def sample(integrand: Integrand, like: Fit | None) -> Sample:
+        def stretched(a: Values) -> Values:
+            # So far out a model may overflow, in its value or its derivative.
+            values = jax.lax.stop_gradient(integrand(jnp.sinh(a)[:, None]))
+            return jnp.where(jnp.isnan(values), -jnp.inf, values) + jnp.log(jnp.cosh(a))
+
+        kernel = family.through(family.nodes, stretched)
+        for power in _POWERS:
+            kernel = kernel.refined(stretched, _ADDED_INTERVALS, power)
+        fit = kernel.as_fit(stretched, _ADDED_INTERVALS, len(_POWERS))
+        a, log_densities = fit.kernel.quantiles(levels)
+        log_densities -= jnp.log(jnp.cosh(a))
+        return Sample(fit, _Stretched(fit.kernel), jnp.sinh(a)[:, None], log_densities)
+
+    return sample
+
+
+def misses_mass(log_sampler: Values, log_posterior: Values, log_source: Values) -> Array:
+    """Whether probes find over 5% of the posterior where the sampler never goes.
+
+    Each argument is a log density at the probes, the last being that which they were drawn from.
+    """
+    unseen = log_posterior - log_sampler > 12
+    found = log_sum(jnp.where(unseen, log_posterior - log_source, -jnp.inf))
+    return found > math.log(0.05 * len(unseen))
