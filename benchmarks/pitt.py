@@ -73,8 +73,8 @@ def table1():
             mean, variance, rejections = np.mean(runs, axis=0)
             baseline = baseline or variance
             print(
-                f"k={successes:<3}{name:8}{share or '':<4} mean {mean:.3f} ({printed[0]})  variance ratio "
-                f"{variance / baseline:.2f} ({printed[1]})  "
+                f"k={successes:<3}{name:8}{share or '':<4} mean {mean:.3f} ({printed[0]})  "
+                f"variance ratio {variance / baseline:.2f} ({printed[1]})  "
                 f"rejected {rejections:.0%} ({printed[2]}%)"
             )
 
