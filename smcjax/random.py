@@ -25,15 +25,22 @@ __all__ = ["binomial", "euler_multinomial", "gamma", "poisson"]
 
 
 def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike) -> Int[Array, "..."]:
-    """The number of successes in `n` trials of chance `p`.
+    """Draw the number of successes in `n` trials of chance `p`.
 
     Args:
-        key: a JAX key.
+        key: a JAX random key.
         n: the number of trials. A float is rounded to the nearest integer.
-        p: from 0 to 1.
+        p: the chance of success in each trial, from 0 to 1.
+
+    Returns:
+        An integer array with the broadcast shape of `n` and `p`.
 
     Example:
-        `recovered = smcjax.random.binomial(key, infected, 1 - jnp.exp(-rate * dt))`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> recovered = sj.random.binomial(jax.random.key(0), 100, 0.3)
+        >>> print(0 <= recovered <= 100)
+        True
     """
     n, p = jnp.asarray(n), jnp.asarray(p, float)
     # A chance such as 1 - a - b may round to just outside.
@@ -46,14 +53,22 @@ def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike) -> Int[Array, "..."]
 
 
 def poisson(key: PRNGKeyArray, mean: ArrayLike) -> Int[Array, "..."]:
-    """A Poisson count.
+    """Draw a Poisson count.
 
     Args:
-        key: a JAX key.
-        mean: at least 0. A count that would overflow stops at the largest integer.
+        key: a JAX random key.
+        mean: the mean of the count, at least 0.
+
+    Returns:
+        An integer array shaped like `mean`. A count that would overflow stops at the largest
+        integer.
 
     Example:
-        `births = smcjax.random.poisson(key, rate * dt)`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> births = sj.random.poisson(jax.random.key(0), [0.5, 20.0])
+        >>> births.shape
+        (2,)
     """
     mean = jnp.asarray(mean, float)
     valid = _check(mean=(mean >= 0, "at least 0"))
@@ -61,14 +76,25 @@ def poisson(key: PRNGKeyArray, mean: ArrayLike) -> Int[Array, "..."]:
 
 
 def gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
-    """A gamma draw of scale 1. For a fixed key it is smooth in `shape`, and has its derivative.
+    """Draw from a gamma law of scale 1.
+
+    For a fixed key the draw is smooth in `shape`, and has its derivative.
 
     Args:
-        key: a JAX key.
-        shape: the law's shape parameter, which is its mean. 0 gives 0; a traced negative one, NaN.
+        key: a JAX random key.
+        shape: the law's shape parameter, which is its mean. A value of 0 gives 0, and a traced
+            negative value gives NaN.
+
+    Returns:
+        An array of floats, with a draw for each entry of `shape`.
 
     Example:
-        `noisy_dt = sd**2 * smcjax.random.gamma(key, dt / sd**2)`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> dt, sd = 0.1, 0.2
+        >>> noisy_dt = sd**2 * sj.random.gamma(jax.random.key(0), dt / sd**2)
+        >>> print(noisy_dt > 0)
+        True
     """
     shape = jnp.asarray(shape, float)
     _check(shape=(shape >= 0, "at least 0"))
@@ -78,18 +104,25 @@ def gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
 def euler_multinomial(
     key: PRNGKeyArray, n: ArrayLike, rates: Float[ArrayLike, "*batch exit"], dt: ArrayLike
 ) -> Int[Array, "*batch exit"]:
-    """How many of `n` individuals leave by each of several competing exits in a time `dt`.
+    """Draw how many of `n` individuals leave by each of several competing exits in a time `dt`.
 
     Each leaves with chance 1 - exp(-dt Σ rates), by an exit chosen in proportion to its rate.
 
     Args:
-        key: a JAX key.
-        n: how many there are. A float is rounded to the nearest integer.
-        rates: one for each exit, along the last axis. Infinite rates share everyone equally.
-        dt: at least 0.
+        key: a JAX random key.
+        n: the number of individuals. A float is rounded to the nearest integer.
+        rates: the rate of each exit, along the last axis. Infinite rates share everyone equally.
+        dt: the length of time, at least 0.
+
+    Returns:
+        An integer array with the count for each exit along its last axis.
 
     Example:
-        `recovered, died = smcjax.random.euler_multinomial(key, infected, [0.5, 0.01], 0.1)`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> recovered, died = sj.random.euler_multinomial(jax.random.key(0), 100, [0.5, 0.01], 0.1)
+        >>> print(recovered + died <= 100)
+        True
     """
     n, rates, dt = jnp.asarray(n), jnp.asarray(rates, float), jnp.asarray(dt, float)
     if rates.ndim == 0 or rates.shape[-1] == 0:

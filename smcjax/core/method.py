@@ -24,6 +24,8 @@ class FilterRequest(eqx.Module):
 
 
 class SmoothRequest(eqx.Module):
+    """Which smoother to run, and which quantiles and paths to store beside the moments."""
+
     levels: tuple[float, ...] = eqx.field(static=True, default=())
     n_paths: int = eqx.field(static=True, default=0)
     smoother: str = eqx.field(static=True, default="backward")
@@ -31,14 +33,15 @@ class SmoothRequest(eqx.Module):
 
 
 class Method(eqx.Module):
-    """A way to compute with a model.
+    """The base class of the ways to compute with a model, such as `Kalman` and `Bootstrap`.
 
-    The verbs call these methods under `jit`, with checked input. `key` is None only for a method
-    that is not `random`.
+    Pass an instance of a subclass as the `method` of a verb, such as `smcjax.filter`. The verbs
+    call the functions of this class under `jit`, with checked input, and `key` is None only for a
+    method that is not `random`. To write a particle method of your own, see `smcjax.extend`.
 
     Attributes:
         unbiased: whether the mean of exp(log-likelihood) is the exact likelihood.
-        random: whether the method needs a key.
+        random: whether the method draws random numbers, and so needs a key.
     """
 
     unbiased: ClassVar[bool] = False
@@ -49,13 +52,16 @@ class Method(eqx.Module):
     _takes_diffuse: ClassVar[bool] = False
 
     def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+        """Compute the log-likelihood and its status, by default by running `filter`."""
         result = self.filter(model, data, key, FilterRequest())
         return Estimate(result.log_likelihood, result.status)
 
     def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+        """Compute the law of each state given the rows up to it, or raise `TypeError`."""
         raise TypeError(f"{type(self).__name__} cannot filter. Use Bootstrap or method=None.")
 
     def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+        """Compute the law of each state given all the rows, or raise `TypeError`."""
         raise TypeError(f"{type(self).__name__} cannot smooth. Use Bootstrap or method=None.")
 
     def filter_piece(

@@ -17,15 +17,17 @@ class Law(Protocol):
 
 
 class Step(eqx.Module):
-    """What a model may know about the step that it is asked for.
+    """What a model may know about the row of the data that it is asked about.
+
+    Each law of a `Model` receives one as its argument `step`.
 
     Attributes:
-        index: the row of the data, from 0.
-        time: the row's entry of `times`; by default the index, as a float.
-        dt: the time since the previous row; 0 at the first.
-        inputs: this row's slice of the covariates, or None.
-        previous_observation: the previous row of the data: zeros at the first step, and NaN
-            where that row is missing.
+        index: the number of the row, a scalar that counts from 0.
+        time: the row's entry of `times`, a scalar. By default it is the index, as a float.
+        dt: the time since the previous row, a scalar. It is 0 at the first row.
+        inputs: this row's slice of the covariates, or None if there are none.
+        previous_observation: the previous row of the data, shaped like one observation. It is zeros
+            at the first step, and NaN where that row is missing.
     """
 
     index: Int[Array, "..."]
@@ -39,18 +41,40 @@ class Step(eqx.Module):
 class Model(eqx.Module):
     """A state-space model. Subclass it and give three laws, each for one state, not a batch.
 
+    The methods `initial`, `transition` and `observation` each return a NumPyro distribution, or any
+    other object with `sample(key)` and `log_prob(value)`. A model is an immutable dataclass and a
+    JAX pytree. Declare the fields that are to be estimated with `parameter`.
+
+    A subclass may also have these attributes, each a sequence of names:
+
+    - `observation_names` and `input_names` are the columns to take from a data frame, in order.
+    - `state_names` labels the entries of a vector state in tables and plots.
+
     Attributes:
         unimodal: set it to True in a subclass with a nonlinear transition to promise that the
             posterior of the states has one mode. The default method may then twist.
-        linearly_bounded: set it to True to promise that log p(y | x) ≤ k + dᵀx for some k and d.
+        linearly_bounded: set it to True to promise that `log p(y | x) ≤ k + dᵀx` for some k and d.
             `GaussianImportance` can then vouch for the moments of its weights.
         constant_state: whether, in a `Panel`, all the rows of a group share one state.
         allows_tied_times: whether two rows may have the same time.
 
-    A subclass may also have these, each a sequence of names:
-
-    - `observation_names` and `input_names`: the columns to take from a data frame, in that order.
-    - `state_names`: of the entries of a vector state, for tables and plots.
+    Example:
+        >>> import jax
+        >>> import numpyro.distributions as dist
+        >>> import smcjax as sj
+        >>> class NoisyAR(sj.Model):
+        ...     phi: jax.Array = sj.parameter(dist.constraints.interval(-1, 1))
+        ...
+        ...     def initial(self, step):
+        ...         return dist.Normal(0.0, 1.0)
+        ...
+        ...     def transition(self, x, step):
+        ...         return dist.Normal(self.phi * x, 1.0)
+        ...
+        ...     def observation(self, x, step):
+        ...         return dist.Normal(x, 1.0)
+        >>> print(f"{sj.log_likelihood(NoisyAR(phi=0.5), [0.3, -0.1]):.2f}")
+        -2.59
     """
 
     unimodal: ClassVar[bool] = False

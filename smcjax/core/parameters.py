@@ -19,13 +19,30 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 def parameter(constraint: constraints.Constraint = constraints.real, **field_options: Any) -> Any:
-    """Declare a field of a model as estimated.
+    """Declare a field of a model as a parameter, which `fit` and `sample_posterior` estimate.
 
-    The field holds a number, an array, or a pytree of arrays such as an equinox network.
+    The field holds a number, an array, or a pytree of arrays such as an equinox network. Numbers
+    and lists of numbers become arrays of floats. The verbs check the constraint, and the model's
+    constructor does not.
 
     Args:
-        constraint: a NumPyro constraint that every array of the field must meet.
-        **field_options: passed to `equinox.field`, for instance `default`.
+        constraint: a NumPyro constraint that every array of the field must meet. By default any
+            real value is allowed.
+        **field_options: options for `equinox.field`, such as `default`.
+
+    Returns:
+        A dataclass field, to assign to an annotated name in the body of a `Model` subclass.
+
+    Example:
+        >>> import jax
+        >>> from numpyro.distributions import constraints
+        >>> import smcjax as sj
+        >>> class Walk(sj.Model):
+        ...     drift: jax.Array = sj.parameter()
+        ...     sigma: jax.Array = sj.parameter(constraints.positive, default=1.0)
+        >>> model = Walk(drift=[0, 2])
+        >>> print(model.drift, model.sigma)
+        [0. 2.] 1.0
     """
     if not isinstance(constraint, constraints.Constraint):
         raise TypeError(

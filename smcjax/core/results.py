@@ -48,14 +48,18 @@ class StateSummary(Estimate):
     """The law of the state at each step.
 
     Attributes:
-        mean: shaped like the state, behind a time axis.
-        variance: of each component, shaped like `mean`.
-        covariance: (time, d, d), from the Gaussian methods.
-        levels: the quantile levels asked for.
-        quantiles: (time, level, ...), if asked for.
-        probabilities: (time, state), from `FiniteState`. `details["states"]` lists the states.
-        details: diagnostics that belong to one method.
-        method: which method ran, in words. `smcjax.explain` tells why.
+        log_likelihood: the log-likelihood of the data, a scalar.
+        status: the `Status` that tells how the run ended.
+        mean: the mean of the state, (time, ...). It is a pytree if the state is one.
+        variance: the variance of each entry of the state, shaped like `mean`.
+        covariance: the covariance matrix of the state, (time, d, d), from the Gaussian methods.
+            Otherwise it is None.
+        levels: the quantile levels that were asked for, as a tuple.
+        quantiles: the quantiles at those levels, (time, level, ...), or None if there are no
+            levels.
+        probabilities: the probability of each state, (time, state), from `FiniteState`, which lists
+            the states in `details["states"]`. Otherwise it is None.
+        details: a dict of diagnostics that belong to the method that ran.
     """
 
     mean: PyTree
@@ -72,16 +76,24 @@ class StateSummary(Estimate):
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """Those of the state's entries, if the model gives them."""
+        """The names of the state's entries, or an empty tuple if the model gives none."""
         return self._names.states
 
     @property
     def series_names(self) -> tuple[str, ...]:
-        """Those of the data's columns, if they had any."""
+        """The names of the data's columns, or an empty tuple if they had none."""
         return self._names.series
 
     def component(self, name: str) -> "StateSummary":
-        """The summary of one named entry of the state, such as "seasonal"."""
+        """Pick out the summary of one named entry of the state.
+
+        Args:
+            name: one of `state_names`, such as "seasonal", or a key of a state that is a dict. The
+                part of a state's name up to its dot may be left out if the rest is unique.
+
+        Returns:
+            A summary with that entry's `mean`, `variance` and `quantiles`.
+        """
         if isinstance(self.mean, dict) and name in self.mean:
             picked = [
                 None if table is None else table[name]
@@ -109,6 +121,7 @@ class StateSummary(Estimate):
 
     @property
     def method(self) -> str:
+        """The method that ran, in words. `smcjax.explain` tells why a default was chosen."""
         return what_ran(self._method, self.status)
 
     @property
@@ -134,7 +147,7 @@ class StateSummary(Estimate):
         return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
 
     def to_pandas(self) -> Any:
-        """Means, variances and quantiles as a data frame with the data's index."""
+        """Return the means, variances and quantiles as a data frame with the data's index."""
         import pandas as pd
 
         tables = {"mean": self.mean, "variance": self.variance}
@@ -162,13 +175,33 @@ class Lagged(NamedTuple):
 class FilterResult(StateSummary):
     """The law of each state given the observations up to its step.
 
+    `filter` and `update` return it. In the shapes below, the dots stand for the shape of a state.
+    The result of an `update` with a single observation has no time axis.
+
     Attributes:
-        ess: the effective sample size behind each step's summary; None without particles.
-        resampled: whether the particles were resampled on the way into each step.
-        expectation: the filtered mean of the function asked for.
-        particles: (time, particle, ...), if asked for.
-        log_weights: (time, particle), normalised, if particles were asked for.
-        lagged: smoothed earlier states, from a stream that was started with a `lag`.
+        log_likelihood: the log-likelihood of the data, a scalar. From `update` it is that of the
+            new rows given the earlier ones.
+        status: the `Status` that tells how the run ended.
+        mean: the mean of the state, (time, ...). It is a pytree if the state is one.
+        variance: the variance of each entry of the state, shaped like `mean`.
+        covariance: the covariance matrix of the state, (time, d, d), from the Gaussian methods.
+            Otherwise it is None.
+        levels: the quantile levels that were asked for, as a tuple.
+        quantiles: the quantiles at those levels, (time, level, ...), or None if there are no
+            levels.
+        probabilities: the probability of each state, (time, state), from `FiniteState`, which lists
+            the states in `details["states"]`. Otherwise it is None.
+        details: a dict of diagnostics that belong to the method that ran.
+        ess: the effective sample size behind each step's summary, (time,). It is None for a method
+            without particles.
+        resampled: whether the particles were resampled on the way into each step, (time,), or None.
+        expectation: the filtered mean of the function that was passed as `expectation`, behind a
+            time axis, or None.
+        particles: the particles, (time, particle, ...), if they were asked for.
+        log_weights: the logs of the particles' normalised weights, (time, particle), if the
+            particles were asked for.
+        lagged: the `mean`, `variance` and `quantiles` of the state `lag` rows before each row, from
+            a stream that was started with a `lag`. They are NaN until there is such a row.
     """
 
     _: dataclasses.KW_ONLY
@@ -183,9 +216,25 @@ class FilterResult(StateSummary):
 class SmoothResult(StateSummary):
     """The law of each state given all the observations.
 
+    `smooth` returns it. In the shapes below, the dots stand for the shape of a state.
+
     Attributes:
-        paths: (path, time, ...), equally weighted draws of the whole path; None without a key.
-        most_likely_path: (time, ...), from `FiniteState`.
+        log_likelihood: the log-likelihood of the data, a scalar.
+        status: the `Status` that tells how the run ended.
+        mean: the mean of the state, (time, ...). It is a pytree if the state is one.
+        variance: the variance of each entry of the state, shaped like `mean`.
+        covariance: the covariance matrix of the state, (time, d, d), from the Gaussian methods.
+            Otherwise it is None.
+        levels: the quantile levels that were asked for, as a tuple.
+        quantiles: the quantiles at those levels, (time, level, ...), or None if there are no
+            levels.
+        probabilities: the probability of each state, (time, state), from `FiniteState`, which lists
+            the states in `details["states"]`. Otherwise it is None.
+        details: a dict of diagnostics that belong to the method that ran.
+        paths: equally weighted draws of the whole path, (path, time, ...). It is None if no paths
+            were drawn, as without a key.
+        most_likely_path: the most probable sequence of states, (time, ...), from `FiniteState`.
+            Otherwise it is None.
     """
 
     _: dataclasses.KW_ONLY
@@ -194,7 +243,12 @@ class SmoothResult(StateSummary):
 
 
 class Simulation(eqx.Module):
-    """One draw from a model, along a leading time axis."""
+    """One draw of the states and observations of a model, as `simulate` returns it.
+
+    Attributes:
+        states: the hidden states, (time, ...). They are a pytree if the state is one.
+        observations: the observations, (time, ...), which any verb takes as `y`.
+    """
 
     states: PyTree
     observations: Array

@@ -16,11 +16,18 @@ from smcjax.core.trees import is_traced, namespace, select
 
 
 class StatusWarning(RuntimeWarning):
-    """A call outside `jit` and `vmap` ended with a status other than OK."""
+    """A warning that a call outside `jit` and `vmap` ended with a status other than OK.
+
+    Its message gives the cause and a cure. To make such calls raise, use
+    `warnings.simplefilter("error", smcjax.StatusWarning)`.
+    """
 
 
 class DataWarning(StatusWarning):
-    """The data, their labels or their times are probably not what the caller meant."""
+    """A warning that the data, their labels or their times are probably not what was meant.
+
+    The call still runs. One cause is a long gap in `times` for a model that ignores time.
+    """
 
 
 def doubt_data(message: str) -> None:
@@ -102,10 +109,12 @@ _EXPLANATIONS = {
 
 
 def is_collapse(code: Any) -> Any:
+    """Whether the code says that a few particles or paths hold nearly all the weight."""
     return (code == Code.WEIGHTS_COLLAPSED) | (code == Code.UNEVEN_WEIGHTS)
 
 
 def is_faulty_law(code: Any) -> Any:
+    """Whether the code blames one of the model's laws, and not the method or the data."""
     return (code == Code.INVALID_LAW) | (code == Code.DENSITY_MISMATCH)
 
 
@@ -117,8 +126,9 @@ def note(text: str, ran: str | None = None) -> int:
     """A number that stands for `text` in a status. It is the same in every process.
 
     Args:
-        ran: for a note that tells of a choice made at run time, what then ran. `{0}` stands for
-            the method's name and `{1}` for its size, as in "Twisted" and "(1024)".
+        text: the words to add to the status's message.
+        ran: for a note that tells of a choice made at run time, what then ran. `{0}` stands for the
+            method's name and `{1}` for its size, as in "Twisted" and "(1024)".
     """
     number = zlib.crc32(text.encode()) >> 1 or 1
     _NOTES[number] = text
@@ -137,7 +147,17 @@ def what_ran(label: str, status: "Status") -> str:
 
 
 class Status(eqx.Module):
-    """How a run ended: a `Status.Code`, and the first step it concerns (-1 for none)."""
+    """How a run ended: a `Status.Code`, and the first step that it concerns.
+
+    Code under `jit` and `vmap` cannot raise for a value, so each result carries a status. Print it
+    to read the cause and a cure. A code is OK, a caution or a failure. A caution leaves the numbers
+    as they were computed, and a failure makes the log-likelihood -inf or NaN.
+
+    Attributes:
+        code: the value of a `Status.Code`, as an integer array. It is a scalar for one run, and has
+            an entry for each run of a batch.
+        step: the first row that the code concerns, or -1 for none, shaped like `code`.
+    """
 
     code: Int[Array, "..."]
     step: Int[Array, "..."]
@@ -223,10 +243,12 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "..."]:
+        """Whether each run ended with neither a caution nor a failure."""
         return self.code == Code.OK
 
     @property
     def failed(self) -> Bool[Array, "..."]:
+        """Whether each run failed, so that its numbers cannot be used. A caution is no failure."""
         return self.code >= Code.IMPOSSIBLE
 
     @property

@@ -18,10 +18,12 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def prepend(first: Tree, rest: Tree) -> Tree:
+    """Put one entry before the others, along the leading axis of each leaf."""
     return jax.tree.map(lambda a, b: jnp.concatenate([jnp.asarray(a)[None], b]), first, rest)
 
 
 def append(rest: Tree, last: Tree) -> Tree:
+    """Put one entry after the others, along the leading axis of each leaf."""
     return jax.tree.map(lambda a, b: jnp.concatenate([a, jnp.asarray(b)[None]]), rest, last)
 
 
@@ -31,19 +33,23 @@ def namespace(tree: Any) -> Any:
 
 
 def select(condition: ArrayLike, chosen: Tree, otherwise: Tree) -> Tree:
+    """Apply `where` to each pair of leaves of two pytrees."""
     xp = namespace((chosen, otherwise)) if isinstance(condition, np.bool_) else jnp
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)
 
 
 def zero_unless(condition: ArrayLike, tree: Tree) -> Tree:
+    """The tree where the condition holds, and zeros elsewhere."""
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
 
 
 def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """Apply a function to the floating-point arrays, and keep the other leaves."""
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether no floating-point array of the tree holds NaN or an infinity."""
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     # Each reduction is a kernel to compile, so leaves of one size share theirs.
     by_size: dict[int, Array] = {}
@@ -53,10 +59,12 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
 
 
 def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def detach(tree: Tree) -> Tree:
+    """The same values, through which no derivative passes."""
     return map_floats(jax.lax.stop_gradient, tree)
 
 

@@ -9,6 +9,7 @@ import jax
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Raise unless the option is a concrete integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a Python integer, since it sets a shape; got {value!r}.")
     if value < minimum:
@@ -16,6 +17,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
 
 
 def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Raise unless the option is one of `choices`."""
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {list(choices)}, got {value!r}.")
 
@@ -27,10 +29,12 @@ def check_number(name: str, value: Any, wanted: str, holds: Callable[[float], bo
 
 
 def check_share(name: str, value: Any) -> None:
+    """Raise unless the option is a number from 0 to 1."""
     check_number(name, value, "a share from 0 to 1", lambda share: 0 <= share <= 1)
 
 
 def check_positive(name: str, value: Any) -> None:
+    """Raise unless the option is a number above 0."""
     check_number(name, value, "a positive number", lambda number: number > 0)
 
 

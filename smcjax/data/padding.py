@@ -21,6 +21,7 @@ def length_class(n_rows: int) -> int:
 
 
 def padded(series: Series, length: int) -> PaddedSeries:
+    """The series filled up to `length` with copies of its last row."""
     n_rows = min(len(series.y), length)
     rows = np.minimum(np.arange(length), n_rows - 1)
     # In NumPy, since JAX would compile this for each length.
@@ -30,6 +31,7 @@ def padded(series: Series, length: int) -> PaddedSeries:
 
 
 def unpadded(series: Series) -> Series:
+    """The real rows of a series that may have been padded."""
     if not isinstance(series, PaddedSeries):
         return series
     columns = Series(series.y, series.inputs, series.times, series.dt)

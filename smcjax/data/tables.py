@@ -16,6 +16,7 @@ _SEPARATORS = {";": '";"', "\t": '"\\t"', "|": '"|"'}
 
 
 def is_pandas(values: Any) -> bool:
+    """Whether the object behaves like one from pandas, which need not be installed."""
     return hasattr(values, "isna") and hasattr(values, "to_numpy")
 
 
@@ -68,6 +69,9 @@ def picked(table: Any, wanted: Sequence[str], argument: str, *, needed: bool) ->
     """The `wanted` columns of a frame or a dict, or entries of a row. An array stays as it is.
 
     Args:
+        table: the data as the user gave them.
+        wanted: the names to take, in order.
+        argument: the table's name in messages, such as "inputs".
         needed: whether a missing name is an error. Otherwise the columns go by position.
     """
     table, wanted = with_index(table), list(map(str, wanted))

@@ -25,6 +25,7 @@ def reject_rows(bad: Any, problem: str, cure: str) -> None:
 
 
 def index_of(table: Any) -> Any:
+    """The index of a pandas series or frame, or None for anything else."""
     return table.index if is_pandas(table) and hasattr(table, "index") else None
 
 

@@ -20,11 +20,14 @@ _KIND, _VERSION = "study", 2
 
 
 def fill(results: Any, start: int, part: Any) -> None:
+    """Write `part` into the arrays of `results` in place, from run `start` onwards."""
     for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
         whole[start : start + len(piece)] = piece
 
 
 class Checkpoint:
+    """Saves a study's finished runs, and reads them back if the file is for the same study."""
+
     def __init__(self, path: Path, study: Study, devices: Devices) -> None:
         if writes_files(devices) and not path.parent.is_dir():
             raise ValueError(f"The folder of `checkpoint`, {path.parent}, does not exist.")

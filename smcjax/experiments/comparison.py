@@ -29,14 +29,13 @@ _COLUMNS = {
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
-    """Methods side by side. Each array has an entry for each method; print it for a table.
+    """The precision and speed of several methods, as `compare` returns them.
+
+    Print it for a table. Each array has an entry for each method, in the order of `names`.
 
     Attributes:
-        runs: each method's `Replicates`, by name.
-        time: the seconds that one core or device takes for a run, without compilation.
-        mean: of the log-likelihood. This and `variance` are not finite if a run failed.
-        variance_time: the variance that one second would leave. Lower is better, but it says
-            nothing of bias.
+        runs: a dict of each method's `Replicates`, by name.
+        time: the seconds that one core or device takes for a run, without compilation, (method,).
     """
 
     runs: dict[str, Replicates]
@@ -44,30 +43,39 @@ class Comparison:
 
     @property
     def names(self) -> list[str]:
+        """The names of the methods, in the order in which they were given."""
         return list(self.runs)
 
     @property
     def log_likelihood(self) -> np.ndarray:
-        """(method, run)."""
+        """The log-likelihood of every run, (method, run)."""
         return np.stack([runs.log_likelihood for runs in self.runs.values()])
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean of each method's log-likelihoods. It is not finite if a run failed."""
         return np.array([runs.mean for runs in self.runs.values()])
 
     @property
     def variance(self) -> np.ndarray:
+        """The variance of each method's log-likelihoods. It is not finite if a run failed."""
         return np.array([runs.variance for runs in self.runs.values()])
 
     @property
     def variance_time(self) -> np.ndarray:
+        """The variance that one second of each method's runs would leave.
+
+        Lower is better, but it says nothing of bias.
+        """
         return self.variance * self.time
 
     @property
     def n_failed(self) -> np.ndarray:
+        """The number of each method's runs that failed."""
         return np.array([runs.status.failed.sum() for runs in self.runs.values()])
 
     def to_pandas(self) -> Any:
+        """Return the printed table as a data frame, with a row for each method."""
         import pandas as pd
 
         columns = {name: getattr(self, name) for name in _COLUMNS}
@@ -96,13 +104,40 @@ def compare(
     memory: float = DEFAULT_MEMORY,
     progress: bool | None = None,
 ) -> Comparison:
-    """Replicate and time each method's log-likelihood. Fitting a twist counts towards its time.
+    """Replicate and time the log-likelihood of several methods on one model and data set.
+
+    Fitting a twist counts towards a method's time, and compiling does not. This function cannot run
+    under `jit` or `vmap`.
 
     Args:
-        methods: a list, or a dict that names them; None in it is the default method. Without any,
-            the default method is set beside `Bootstrap`.
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        methods: a list of methods, or a dict that names them. An entry of None is the default
+            method. Without any, the default method is set beside `Bootstrap()`.
+        key: a JAX random key. It is needed if any of the methods draws random numbers.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        n_runs: the number of runs of each method, at least 2.
+        devices: a list of the JAX devices to use; by default all.
+        memory: the bytes that a chunk of runs may take on a device, if one run fits.
+        progress: whether to show a progress bar. By default a terminal or a notebook shows one.
 
-    The other arguments are those of `replicate`.
+    Returns:
+        A `Comparison`, which prints as a table of each method's mean, variance and time.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> methods = {"exact": sj.Kalman(), "particles": sj.Bootstrap(64)}
+        >>> found = sj.compare(model, y, methods, key=jax.random.key(0), n_runs=4)
+        >>> found.names, (found.variance > 0).tolist()
+        (['exact', 'particles'], [False, True])
     """
     check_count("n_runs", n_runs, minimum=2)
     runners = {}

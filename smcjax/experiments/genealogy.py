@@ -39,12 +39,16 @@ _FEW_FOUNDERS = 5
 class VarianceEstimate(Estimate):
     """A log-likelihood with an estimate of its own Monte Carlo variance.
 
+    `likelihood_variance` returns it.
+
     Attributes:
-        variance: of the log-likelihood, -log(1 - V). It is infinite if one founder is left, and
-            can fall just below zero by chance.
-        relative_variance: V, of the likelihood divided by its square.
-        n_founders: the effective number of first particles with descendants. With few, the
-            estimate is rough.
+        log_likelihood: the log-likelihood of the data, a scalar.
+        status: the `Status` that tells how the run ended.
+        variance: the estimated variance of the log-likelihood, a scalar. It is -log(1 - V) for the
+            `relative_variance` V. It is infinite if one founder is left, and can fall just below
+            zero by chance.
+        n_founders: the effective number of founders, a scalar. A founder is a particle of the first
+            step that has descendants at the last. With few of them the estimate is rough.
     """
 
     variance: Float[Array, ""]
@@ -52,6 +56,7 @@ class VarianceEstimate(Estimate):
 
     @property
     def relative_variance(self) -> Float[Array, ""]:
+        """The estimated variance of the likelihood, divided by the likelihood's square."""
         return -jnp.expm1(-self.variance)
 
 
@@ -64,9 +69,37 @@ def likelihood_variance(
     inputs: Any = None,
     times: Any = None,
 ) -> VarianceEstimate:
-    """The log-likelihood of `log_likelihood` for this key, and its variance from the same run.
+    """Estimate a log-likelihood and its Monte Carlo variance from one run of a particle filter.
 
-    The default method is `Bootstrap`. The ancestors and weights of every step are stored.
+    The log-likelihood is that of `log_likelihood` for the same method and key. The variance comes
+    from how many of the first particles still have descendants (Lee and Whiteley, 2018), so the
+    ancestors and weights of every step are stored. The call warns if fewer than five are left in
+    effect, as on a long series. Then use more particles, or `replicate`.
+
+    Args:
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        method: a particle filter whose likelihood comes from one genealogy, without antithetic
+            pairs. The default is `Bootstrap()`.
+        key: a JAX random key.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+
+    Returns:
+        A `VarianceEstimate`.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> found = sj.likelihood_variance(model, y, sj.Bootstrap(256), key=jax.random.key(0))
+        >>> print(found.variance < 0.1, found.n_founders > 5)
+        True True
     """
     model, series = read_call(model, y, method, inputs, times)
     traced = _WithGenealogy(Bootstrap() if method is None else method)

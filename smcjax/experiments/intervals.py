@@ -55,6 +55,7 @@ class _Curve(NamedTuple):
 def adjusted_interval(
     values: np.ndarray, heights: np.ndarray, level: float, noisy: bool = True
 ) -> Interval:
+    """The interval from a profile's points, widened for their scatter if they are `noisy`."""
     values, heights = values[np.isfinite(heights)], heights[np.isfinite(heights)]
     if len(distinct := np.unique(values)) < FEWEST_POINTS:
         raise ValueError(

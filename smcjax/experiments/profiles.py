@@ -26,13 +26,16 @@ _VISIBLE_ERROR = 0.01
 
 
 class Profile(eqx.Module):
-    """The log-likelihood over a grid, with an axis for each of `names`.
+    """The log-likelihood over a grid of parameter values, as `profile` returns it.
 
     Attributes:
-        grids: the values along each axis.
-        runs: the single runs and their statuses, with the runs last.
-        models: the model at each point; every array has the grid's axes in front.
-        converged: whether each point's fit converged; None if nothing was maximised.
+        names: the names of the parameters that vary. The grid has an axis for each.
+        grids: a tuple with the vector of values along each axis.
+        runs: the `Replicates` that hold the single runs and their statuses, with the grid's axes
+            first and the runs last.
+        models: the model at each point. Each of its arrays has the grid's axes in front.
+        converged: whether each point's fit converged, shaped like the grid. It is None if nothing
+            was maximised.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -49,10 +52,18 @@ class Profile(eqx.Module):
         return self.runs.log_mean_likelihood
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The confidence interval of a maximised profile over one parameter.
+        """Compute the confidence interval of a maximised profile over one parameter.
 
-        It is widened by the Monte Carlo error that the points' scatter about a smooth curve shows.
-        Give a dozen or more points that reach a few nats below the top on both sides.
+        The interval is widened by the Monte Carlo error that the points' scatter about a smooth
+        curve shows (Ionides, Bretó, Park, Smith and King, 2017). Give a dozen or more points that
+        reach a few units of log-likelihood below the top on both sides.
+
+        Args:
+            level: the confidence level, strictly between 0 and 1.
+
+        Returns:
+            A named tuple whose fields include `lower`, `upper`, `estimate`, `standard_error` and
+            `monte_carlo_error`. An end that the grid does not reach is NaN, with a warning.
         """
         check_number("level", level, "between 0 and 1", lambda share: 0 < share < 1)
         if self.converged is None or self.log_likelihood.ndim != 1:
@@ -64,6 +75,7 @@ class Profile(eqx.Module):
         return adjusted_interval(values, heights, level, bool(self._noisy))
 
     def to_pandas(self) -> Any:
+        """Return a data frame with each point's log-likelihood, and `converged` if known."""
         import pandas as pd
 
         index = pd.MultiIndex.from_product(map(np.asarray, self.grids), names=self.names)
@@ -87,15 +99,41 @@ def profile(
     fixed: Collection[str] = (),
     **options: Any,
 ) -> Profile:
-    """The log-likelihood over a grid of parameter values. All points share their random numbers.
+    """Compute the log-likelihood over a grid of parameter values.
+
+    All points share their random numbers, which makes the differences between them more precise.
 
     Args:
-        over: values by parameter name, such as {"phi": [0.9, 0.95]}; several names give every
-            combination. "coefficients[1]" names an entry of an array.
-        maximise: fit the other parameters at each point, which gives the profile likelihood that
-            confidence intervals need. Otherwise they stay as in `model`, and the result is a slice.
-        fixed: parameters that `maximise` is to leave alone.
-        **options: for `replicate`, such as `n_runs`, `devices` and `checkpoint`.
+        model: the model, which gives the values of the parameters that are not in `over`.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        method: the method that does the computing, such as `Kalman()` or `Bootstrap(1024)`. The
+            default is the best one that is safe for the model, and `explain` tells which that is.
+        over: the values to try, by parameter name, such as `{"phi": [0.9, 0.95]}`. Several names
+            give every combination. A name such as "coefficients[1]" picks an entry of an array, but
+            not with `maximise`.
+        key: a JAX random key. It is needed only if the method draws random numbers.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        maximise: whether to fit the other parameters at each point, which gives the profile
+            likelihood that confidence intervals need. Otherwise they stay as in `model`, and the
+            result is a slice.
+        fixed: the names of the parameters that `maximise` is to leave alone.
+        **options: options for `replicate`, such as `n_runs`, `devices` and `checkpoint`.
+
+    Returns:
+        A `Profile`, whose `log_likelihood` has an axis for each name in `over`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> found = sj.profile(model, y, sj.Kalman(), over={"state_variance": [0.1, 1.0]})
+        >>> [f"{value:.1f}" for value in found.log_likelihood]
+        ['-5.1', '-5.7']
     """
     model = read_model(model)
     if not any(isinstance(part, Stack) for part in (y, inputs, times)):

@@ -27,15 +27,20 @@ from smcjax.verbs.review import reviewed, wants_review
 
 
 class Replicates(eqx.Module):
-    """Results along the axes (model, data, run), of which the first two need a stack.
+    """The results of many runs of one method, as `replicate` returns them.
 
-    `mean`, `variance` and `log_mean_likelihood` are over the runs. They leave no run out, so after
-    a failure they are not finite; select runs with `status.failed`.
+    The results have the axes (model, data, run), of which the first two are there only for a stack.
+    Paired stacks share the axis "model".
+
+    `mean`, `variance` and `log_mean_likelihood` are over the runs. They leave no run out, so a
+    failure can make them infinite or NaN. `status.failed` tells which runs failed.
 
     Attributes:
-        filtered: each run's `FilterResult`, behind the same axes, if `verb` was "filter".
-        axes: the names of the axes.
-        method: which method ran, in words.
+        log_likelihood: the log-likelihood of each run, (..., run).
+        status: the `Status` of each run, with arrays of the same shape.
+        filtered: each run's `FilterResult`, behind the same axes, if `verb` was "filter". Otherwise
+            it is None.
+        axes: the names of the axes, as a tuple.
     """
 
     log_likelihood: Float[Array, "... run"]
@@ -46,14 +51,17 @@ class Replicates(eqx.Module):
 
     @property
     def method(self) -> str:
+        """The method that ran, in words."""
         return what_ran(self._method, self.status)
 
     @property
     def mean(self) -> Float[Array, "..."]:
+        """The mean of the log-likelihood over the runs."""
         return self.log_likelihood.mean(axis=-1)
 
     @property
     def variance(self) -> Float[Array, "..."]:
+        """The sample variance of the log-likelihood over the runs. It is NaN for one run."""
         # Shifting first makes equal runs give exactly zero.
         return (self.log_likelihood - self.log_likelihood[..., :1]).var(axis=-1, ddof=1)
 
@@ -64,7 +72,7 @@ class Replicates(eqx.Module):
         return jax.nn.logsumexp(self.log_likelihood, axis=-1) - math.log(n_runs)
 
     def to_pandas(self) -> Any:
-        """A row for each run."""
+        """Return a data frame with the log-likelihood and the status of each run as a row."""
         import pandas as pd
 
         index = pd.MultiIndex.from_product(map(range, self.log_likelihood.shape), names=self.axes)
@@ -95,20 +103,40 @@ def replicate(
     """Run a method many times, on every core, device and host.
 
     Run i has the key `jax.random.fold_in(key, i)`, however the work is cut. Data set j of a stack
-    folds j into that; the models of a stack share their keys.
+    folds j into that key, and the models of a stack share their keys. A run that fails spoils no
+    other run.
 
     Args:
-        model: a model, or a list or `Stack` of models of one form.
-        y: as for `log_likelihood`, or a `Stack` of data sets. So too `inputs` and `times`.
-        n_runs: the runs for each model and data set.
-        paired: run model j on data set j only, and not every model on every data set.
-        verb: "filter" keeps each run's filtered moments as well.
-        devices: a list of JAX devices; by default all.
+        model: a model, or a list or `Stack` of models that differ only in their arrays' values.
+        y: the observations, as for `log_likelihood`, or a `Stack` of data sets.
+        method: the method that does the computing, such as `Kalman()` or `Bootstrap(1024)`. The
+            default is the best one that is safe for the model, and `explain` tells which that is.
+        key: a JAX random key. It is needed only if the method draws random numbers.
+        inputs: the covariates, as for `log_likelihood`, or a `Stack` with those of each data set.
+        times: the time of each row, as for `log_likelihood`, or a `Stack` of such times.
+        n_runs: the number of runs for each model and data set.
+        paired: whether to run model j on data set j only, and not every model on every data set.
+        verb: "log_likelihood", or "filter" to keep each run's filtered moments as well.
+        devices: a list of the JAX devices to use; by default all.
         memory: the bytes that a chunk of runs may take on a device, if one run fits.
-        chunk_size: the runs between updates of the bar and the checkpoint; by default about a
-            second's worth on a CPU, and as many as fit elsewhere.
-        progress: whether to show a bar; by default in a terminal or a notebook, after two seconds.
-        checkpoint: a file for the finished runs. The same call goes on from where it ends.
+        chunk_size: the number of runs between updates of the bar and the checkpoint. The default is
+            about a second's worth on a CPU, and as many as fit elsewhere.
+        progress: whether to show a progress bar. By default a terminal or a notebook shows one
+            after two seconds.
+        checkpoint: a file for the finished runs. The same call, made again, does only the runs that
+            the file lacks. It cannot be used under `jit`, `vmap` or `grad`.
+
+    Returns:
+        A `Replicates` with the log-likelihood and the status of every run.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> runs = sj.replicate(model, y, sj.Bootstrap(64), key=jax.random.key(0), n_runs=8)
+        >>> print(runs.log_likelihood.shape, runs.variance > 0)
+        (8,) True
     """
     check_count("n_runs", n_runs)
     check_choice("verb", verb, ("log_likelihood", "filter"))

@@ -26,8 +26,20 @@ from smcjax.verbs.timing import doubt_times
 class Stack:
     """Several models or data sets, to pass to `replicate` in place of one.
 
+    A stack may stand for `model`, `y`, `inputs` or `times`. Its items must have one shape, so pad
+    shorter series with NaN at the end. Models may differ only in the values of their arrays.
+
     Args:
-        items: a list, or an array or a model whose arrays all have a leading axis of items.
+        items: a list of the items, or an array or a model whose arrays all have a leading axis of
+            items.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> series = sj.Stack([[0.3, -0.1, 0.8, 1.2], [1.0, 2.0, 1.5, float("nan")]])
+        >>> runs = sj.replicate(model, series, sj.Kalman())
+        >>> runs.axes, runs.log_likelihood.shape
+        (('data', 'run'), (2, 1))
     """
 
     items: Any
@@ -112,6 +124,7 @@ def run_one(number: Int[Array, ""], study: Study) -> Any:
 
 
 def pick(stacked: PyTree, index: Any) -> Any:
+    """One item of a pytree whose arrays have a leading axis of items."""
     return jax.tree.map(lambda a: jnp.asarray(a)[index] if eqx.is_array(a) else a, stacked)
 
 

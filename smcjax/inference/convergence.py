@@ -10,12 +10,14 @@ from scipy import special, stats
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
+    """Split R-hat on the ranks, or on the folded ranks if that is larger."""
     halves = _split(draws)
     folded = np.abs(halves - np.median(halves, axis=(0, 1)))
     return np.fmax(*(diagnostics.gelman_rubin(_normal_scores(x)) for x in (halves, folded)))
 
 
 def bulk_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size of the normal scores of the split chains."""
     return diagnostics.effective_sample_size(_normal_scores(_split(draws)))
 
 

@@ -95,6 +95,7 @@ class Edges(Search):
 def at_bounds(
     driver: Driver, objective: Objective, position: Position, smooth: bool
 ) -> Bool[Array, " size"]:
+    """Probe each bounded coordinate, and tell which have their best value at a bound."""
     if not driver.eager:
         # Here the objective is compiled again anyway, so leave its gradient out.
         objective = dataclasses.replace(objective, gradient="none")

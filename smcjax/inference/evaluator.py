@@ -109,5 +109,6 @@ def _evaluate(asked: tuple[Query, Twist | None], objective: Objective) -> Evalua
 
 
 def on_host(leaf: Any) -> Any:
+    """The leaf as a NumPy array or scalar, with floats in float64."""
     leaf = np.asarray(leaf)
     return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]

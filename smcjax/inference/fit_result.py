@@ -35,21 +35,32 @@ _UNCHECKED, _AT_BOUND, _UNTRUSTED = 5, 6, 7
 
 
 class FitResult(eqx.Module):
-    """A fitted model. The dicts hold the free parameters by name, each in its own shape.
+    """A fitted model with its standard errors, as `fit` returns it. Print it for a table.
+
+    The dicts hold the free parameters by name, each in its own shape.
 
     Attributes:
-        log_likelihood: at the fitted model, without any prior, from fresh noise.
-        standard_errors: from the observed information; NaN unless the point is a strict maximum.
-        converged: whether the point is a strict maximum, found to well within a standard error.
-        monte_carlo_errors: the standard deviation of the estimates from one key to another.
-        log_likelihood_error: the Monte Carlo standard error of `log_likelihood`.
-        covariance: of the estimates, flattened in the order of their sorted names; or None.
+        model: the model with the estimates in place, which any verb takes.
+        estimates: a dict of the estimated values.
+        standard_errors: a dict of the standard errors, from the observed information. They are NaN
+            unless the point is a strict maximum.
+        monte_carlo_errors: a dict of the standard deviations of the estimates from one key to
+            another.
+        at_bound: a dict that tells which entries are at a bound of their constraint. They have no
+            standard error, and those of the others are computed with these held there.
+        covariance: the covariance matrix of the estimates, (entry, entry), flattened in the order
+            of their sorted names. It is None if no standard errors were computed.
+        log_likelihood: the log-likelihood at the fitted model, a scalar. It comes from fresh random
+            numbers, and includes no prior.
+        log_likelihood_error: the Monte Carlo standard error of `log_likelihood`, a scalar.
+        converged: whether the point is a strict maximum, found to well within a standard error. If
+            it is not, `message` tells why.
+        status: the `Status` of the likelihood at the fitted model.
         n_steps: how many steps the optimiser took.
-        status: that of the likelihood at the fitted model.
-        at_bound: which entries are at a bound of their constraint. They have no standard error,
-            and those of the others are for these held there.
+        n_parameters: how many free numbers were estimated.
         algorithm: the method and the optimiser, in words.
-        traces: for `smcjax.plot.traces`, after iterated filtering; otherwise None.
+        traces: the course of each search after iterated filtering, for `smcjax.plot.traces`.
+            Otherwise it is None.
     """
 
     model: Model
@@ -76,6 +87,7 @@ class FitResult(eqx.Module):
 
     @property
     def aic(self) -> Float[Array, ""]:
+        """Akaike's information criterion, `2 * n_parameters - 2 * log_likelihood`."""
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
@@ -95,6 +107,7 @@ class FitResult(eqx.Module):
         return " ".join(told)
 
     def summary(self) -> str:
+        """Return the table of estimates and errors, and the verdict on convergence, as text."""
         columns = {
             "estimate": self.estimates,
             "std. error": self.standard_errors,

@@ -78,26 +78,49 @@ def fit(
 ) -> FitResult:
     """Maximise the likelihood over the model's parameters, starting from their values.
 
-    A likelihood that is smooth for a fixed key is climbed by L-BFGS, any other by Adam with
+    A likelihood that is smooth for a fixed key is climbed by L-BFGS, and any other by Adam with
     averaging. Newton steps on gradients averaged over fresh keys then finish the search. Where a
-    bootstrap filter has no usable gradient, as for simulated counts, `iterated_filter` searches
-    and a regression on the log-likelihood near its end finishes. A
-    parameter that ends at a bound of its constraint is reported so, without a standard error.
-
-    The first arguments are those of `log_likelihood`.
+    bootstrap filter has no usable gradient, as for simulated counts, `iterated_filter` searches and
+    a regression on the log-likelihood near its end finishes. A parameter that ends at a bound of
+    its constraint is reported so, without a standard error.
 
     Args:
-        fixed: names of parameters to leave as they are.
-        prior: distributions by parameter name, or a function from the model to its log prior.
-            The result is then the posterior mode of the constrained parameters.
-        optimiser: an optax optimiser, to run for `max_steps` steps with fresh noise at each.
+        model: the model, whose parameter values are the starting point.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        method: the method that does the computing, such as `Kalman()` or `Bootstrap(1024)`. The
+            default is the best one that is safe for the model, and `explain` tells which that is.
+        key: a JAX random key. It is needed if the method draws random numbers, or for several
+            starts.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        fixed: the names of the parameters to leave as they are in `model`.
+        prior: a dict of distributions by parameter name, or a function from the model to its log
+            prior. The result is then the posterior mode of the constrained parameters.
+        optimiser: an optax optimiser to use in place of the default search. It runs for `max_steps`
+            steps, with fresh random numbers at each.
         max_steps: the most steps for the optimiser to take.
-        n_starts: search from this many points, and keep the best. The first is the
-            model's own; the others add standard normal noise to its unconstrained coordinates.
-        standard_errors: whether to measure the curvature, on which the Newton steps and
-            `converged` rest too. By default, for up to 100 free numbers. Iterated filtering
-            gives them for at most 24.
-        progress: show a progress bar; by default in a terminal or a notebook.
+        n_starts: the number of points to search from, of which the best result is kept. The first
+            is the model's own, and the others add standard normal noise on the unconstrained scale.
+        standard_errors: whether to measure the curvature, on which the Newton steps and `converged`
+            rest too. By default it is measured for up to 100 free numbers. Iterated filtering gives
+            standard errors for at most 24.
+        progress: whether to show a progress bar. By default a terminal or a notebook shows one.
+
+    Returns:
+        A `FitResult`, whose `model` holds the estimates. Outside `jit` and `vmap`, a fit that is
+        found not to have converged also gives a `RuntimeWarning`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [1.2, -1.4, 1.9, 2.8, -0.1, 3.9, 1.2, 4.6]
+        >>> fitted = sj.fit(model, y, fixed=["state_variance"])
+        >>> print(fitted.converged, f"{fitted.model.observation_variance:.1f}")
+        True 2.8
     """
     check_count("max_steps", max_steps)
     check_count("n_starts", n_starts)

@@ -47,16 +47,19 @@ class Traces(NamedTuple):
 
 
 class IteratedResult(eqx.Module):
-    """Where the searches of `iterated_filter` ended.
+    """Where the searches of `iterated_filter` ended. Print it for a table.
 
     Attributes:
-        model: at the best end.
-        estimates: its free parameters, by name.
-        log_likelihood: there, without any prior, from fresh filters.
-        log_likelihood_error: its Monte Carlo standard error.
-        log_likelihoods: the same at the end of every start. They agree if all found one maximum.
-        traces: for `smcjax.plot.traces`.
-        status: that of the likelihood at the best end.
+        model: the model at the end of the best search.
+        estimates: that model's free parameters by name, each in its own shape.
+        log_likelihood: that model's log-likelihood, a scalar. It comes from fresh filters, and
+            includes no prior.
+        log_likelihood_error: the Monte Carlo standard error of `log_likelihood`, a scalar.
+        log_likelihoods: the log-likelihood at the end of every search, (start,). The values agree
+            if all the searches found one maximum.
+        traces: the course of each search, for `smcjax.plot.traces`. Its `parameters` are shaped
+            (start, iteration + 1, ...) and its `log_likelihood` (start, iteration).
+        status: the `Status` of the likelihood at `model`.
     """
 
     model: Model
@@ -98,27 +101,53 @@ def iterated_filter(
 ) -> IteratedResult:
     """Search for the maximum likelihood by iterated filtering (IF2), which only simulates states.
 
-    `fit` calls this where it has no usable gradient, and then refines the result and gives
-    standard errors. Call it yourself to search widely or to set the perturbations. A parameter that
-    only `initial` reads is perturbed at the first row alone.
+    Each particle carries its own parameters, which take random steps that shrink from one pass over
+    the data to the next (Ionides, Nguyen, Atchadé, Stoev and King, 2015). A parameter that only
+    `initial` reads is perturbed at the first row alone.
 
-    The first arguments are those of `fit`.
+    `fit` runs this search where it has no usable gradient, and then refines the result and gives
+    standard errors. Call it yourself to search widely or to set the perturbations.
 
     Args:
-        method: a `Bootstrap`, for its particle count and resampling scheme.
+        model: the model, whose parameter values are the starting point.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        method: a `Bootstrap`, which gives the particle count and the resampling scheme. The default
+            is `Bootstrap()`.
+        key: a JAX random key.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        fixed: the names of the parameters to leave as they are in `model`.
+        prior: a dict of distributions by parameter name, or a function from the model to its log
+            prior. The search is then for the posterior mode.
         n_starts: how many independent searches to run, spread over the cores and devices.
-        start_spread: the first starts at the model's values. The others add normal noise of this
-            standard deviation on the unconstrained scale.
-        n_iterations: how many times each passes over the data.
-        perturbation: the standard deviation of a parameter's step at each row, on the
-            unconstrained scale, such as 0.02; or one for each free parameter, by name. By default
-            the steps and their correlations are learned from the swarm.
+        start_spread: the standard deviation of the normal noise that scatters the starts on the
+            unconstrained scale. The first search starts at the model's own values.
+        n_iterations: how many times each search passes over the data.
+        perturbation: the standard deviation of a parameter's step at each row, on the unconstrained
+            scale, such as 0.02; or a dict with one for each free parameter. By default the steps
+            and their correlations are learned from the particles.
         cooling: the share of that standard deviation which is left at the last iteration.
-        devices: those to use; by default all.
-        progress: show a progress bar; by default in a terminal or a notebook.
+        devices: a list of the JAX devices to use; by default all.
+        progress: whether to show a progress bar. By default a terminal or a notebook shows one.
+
+    Returns:
+        An `IteratedResult` with the best model and the course of every search.
 
     Example:
-        `smcjax.plot.traces(smcjax.iterated_filter(model, y, key=key, n_starts=8))`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> found = sj.iterated_filter(
+        ...     model, y, sj.Bootstrap(64), key=jax.random.key(0),
+        ...     fixed=["observation_variance"], n_starts=2, n_iterations=5,
+        ... )
+        >>> list(found.estimates), found.traces.log_likelihood.shape
+        (['state_variance'], (2, 5))
     """
     check_count("n_starts", n_starts)
     check_count("n_iterations", n_iterations)
@@ -149,6 +178,7 @@ def iterated_filter(
 
 
 def can_iterate(target: Target, method: Method) -> bool:
+    """Whether the method is a plain `Bootstrap` and the state moves from row to row."""
     model = target.coordinates.template
     return (
         type(innermost(method)) is Bootstrap

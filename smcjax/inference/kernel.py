@@ -49,6 +49,8 @@ class Point(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """One chain's current point, the log of its step scale, and the seed of its noise."""
+
     point: Point
     log_scale: Scalar
     seed: UInt32[Array, "2"]
@@ -96,6 +98,8 @@ class Draw(NamedTuple):
 
 
 class Kernel(eqx.Module):
+    """The target, the method and the options that together define a chain's step."""
+
     target: Target
     method: Method
     surrogate: Method | None

@@ -25,6 +25,8 @@ N_EXTRA = int(_DEGREES.max())
 
 
 class StudentMixture(NamedTuple):
+    """Each component's log weight, centre and square root of its scale matrix."""
+
     log_weights: Float[Array, " component"]
     means: Float[Array, "component size"]
     roots: Float[Array, "component size size"]

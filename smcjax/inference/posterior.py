@@ -27,21 +27,26 @@ _LONG_STAY, _LONG_SHARE = 100, 0.2
 class PosteriorResult(eqx.Module):
     """Equally weighted draws from a posterior, without the warm-up.
 
+    `sample_posterior` returns it. Print it for a table of summaries and diagnostics. Each
+    diagnostic, such as `r_hat`, is a dict by parameter name.
+
     Attributes:
-        samples: the free parameters by name, each shaped (chain, draw, ...).
-        log_likelihood: the estimate that the chain held at each draw.
-        accepted: whether each draw is a new one.
-        n_failed: for each chain, the proposals refused because their estimate was NaN.
-        n_multimodal: for each chain, the accepted proposals with the status `SEVERAL_MODES`.
-        n_collapsed: for each chain, the proposals whose weights collapsed. The chain is exact all
-            the same, but may mix badly.
+        samples: a dict of the draws of each free parameter, each shaped (chain, draw, ...).
+        log_likelihood: the estimate that the chain held at each draw, (chain, draw).
+        accepted: whether each draw is a newly accepted proposal, (chain, draw).
+        n_failed: the number of proposals that were refused because their estimate was NaN,
+            (chain,).
+        n_multimodal: the number of accepted proposals with the status `SEVERAL_MODES`, (chain,).
+        n_collapsed: the number of proposals whose weights collapsed, (chain,). The chain is exact
+            all the same, but may mix badly.
         status: the gravest caution that the likelihood gave after warm-up, or OK.
-        log_likelihood_variance: of the estimate, measured during warm-up. With correlated moves,
-            it is the part that does not cancel in the acceptance ratio.
-        paths: (chain, path, time, ...), state paths if asked for.
-        path_draws: the draw that each path belongs to.
-        method: the likelihood's method, with the particle count that was used.
-        sampler: the sampler that was used.
+        log_likelihood_variance: the variance of the estimate, a scalar that is measured during
+            warm-up. With correlated moves, it is the part that does not cancel in the acceptance
+            ratio.
+        paths: draws of the states, (chain, path, time, ...), or None if `n_paths` was 0.
+        path_draws: the number of the draw that each path belongs to, (path,), or None.
+        method: the `Method` of the likelihood, with the particle count that was used.
+        sampler: the name of the sampler that was used.
     """
 
     samples: dict[str, PyTree]
@@ -60,6 +65,7 @@ class PosteriorResult(eqx.Module):
 
     @property
     def acceptance_rate(self) -> Float[Array, " chain"]:
+        """The share of its proposals that each chain accepted after warm-up, (chain,)."""
         return self.accepted.mean(axis=-1)
 
     @property
@@ -84,7 +90,7 @@ class PosteriorResult(eqx.Module):
 
     @property
     def iact(self) -> dict[str, PyTree]:
-        """The integrated autocorrelation time: draws for each effective one."""
+        """The integrated autocorrelation time, which is the draws for each effective one."""
         return jax.tree.map(lambda ess: self.accepted.size / ess, self.ess)
 
     @property
@@ -136,6 +142,7 @@ class PosteriorResult(eqx.Module):
         return found
 
     def summary(self) -> str:
+        """Return a table of each parameter's summaries and diagnostics, and any `problems`."""
         columns = {
             "mean": self._over_draws(lambda draws: draws.mean(axis=(0, 1))),
             "sd": self._over_draws(lambda draws: draws.std(axis=(0, 1))),

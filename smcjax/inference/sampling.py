@@ -77,32 +77,69 @@ def sample_posterior(
 ) -> PosteriorResult:
     """Draw from the exact posterior of the parameters, starting from the model's values.
 
-    The first arguments are those of `log_likelihood`.
+    The sampler is pseudo-marginal Metropolis-Hastings (Andrieu and Roberts, 2009). It needs only an
+    unbiased estimate of the likelihood, so the posterior is exact for any number of particles.
 
     Args:
-        prior: a distribution for each free parameter, by name; or a function from the model to
+        model: the model, whose parameter values are the starting point.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        method: the method that does the computing, such as `Kalman()` or `Bootstrap(1024)`. The
+            default is the best one that is safe for the model, and `explain` tells which that is.
+        key: a JAX random key.
+        prior: a dict with a distribution for each free parameter, or a function from the model to
             its log prior. Either is a density of the constrained values.
-        fixed: names of parameters to leave as they are.
-        n_samples: the draws to keep from each chain.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        fixed: the names of the parameters to leave as they are in `model`.
+        n_samples: the number of draws to keep from each chain.
+        n_chains: the number of chains.
         n_warmup: the steps that each chain first spends adapting, rounded up to a multiple of 25.
-        start_spread: start each chain at its own point, with noise of this standard deviation on
-            the unconstrained scale, such as 1. R-hat can then reveal other modes.
-        sampler: "random_walk"; "mixture", which adds independence proposals fitted in warm-up;
-            or "hamiltonian", which follows the surrogate's gradient. "auto" is "mixture", or
+            The default is 500, or 800 × free numbers / chains if that is more and the sampler is
+            not "hamiltonian".
+        start_spread: the standard deviation of the noise that gives each chain its own start, on
+            the unconstrained scale. With a value such as 1, R-hat can reveal other modes.
+        sampler: "random_walk"; "mixture", which adds independence proposals fitted in warm-up; or
+            "hamiltonian", which follows the surrogate's gradient. "auto" is "mixture", or
             "hamiltonian" for over 10 free numbers where a deterministic surrogate serves.
-        screen: refuse most bad proposals by the surrogate alone (delayed acceptance).
-        surrogate: a cheap stand-in for the likelihood; by default `Laplace()`. It changes only
-            the efficiency.
-        correlation: the share of the likelihood's noise that a proposal keeps, such as 0.9.
-        tune_particles: set the particle count from the estimate's variance. By default that is
-            done only if `method` is None.
-        allow_biased: accept a method that is not `unbiased`, and so an approximate posterior.
+        screen: whether to refuse most bad proposals by the surrogate alone (delayed acceptance).
+        surrogate: a method that is a cheap stand-in for the likelihood, and changes only the
+            efficiency. The default is `Laplace()`, or `method` itself if that draws no random
+            numbers and `screen` is off.
+        correlation: the share of the likelihood's random numbers that a proposal keeps, such as
+            0.9.
+        tune_particles: whether to set the particle count from the estimate's variance in warm-up.
+            By default that is done only if `method` is None. It needs a call outside `jit` and
+            `vmap`.
+        allow_biased: whether to accept a method that is not `unbiased`, and so an approximate
+            posterior.
         n_paths: how many state paths to draw for each chain, at evenly spaced draws.
         checkpoint: a file to save to and, if it exists, to resume from. The same call then gives
-            the same draws as an unbroken run; `n_samples` may have grown.
+            the same draws as an unbroken run, and `n_samples` may have grown. It needs a call
+            outside `jit` and `vmap`.
         checkpoint_seconds: the time between saves. An interrupt saves too.
-        devices: those to spread the chains over; by default all.
-        progress: show a progress bar; by default in a terminal or a notebook.
+        devices: a list of the JAX devices to spread the chains over; by default all.
+        progress: whether to show a progress bar. By default a terminal or a notebook shows one.
+
+    Returns:
+        A `PosteriorResult`. Outside `jit` and `vmap`, each of its `problems` is also given as a
+        `RuntimeWarning`.
+
+    Example:
+        >>> import jax
+        >>> import numpyro.distributions as dist
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> posterior = sj.sample_posterior(
+        ...     model, y, key=jax.random.key(0), n_chains=2,
+        ...     prior={"state_variance": dist.LogNormal(0.0, 0.5)}, fixed=["observation_variance"],
+        ... )
+        >>> posterior.samples["state_variance"].shape
+        (2, 1000)
     """
     _check_options(n_samples, n_chains, n_warmup, n_paths, sampler, correlation, checkpoint_seconds)
     check_number("start_spread", start_spread, "finite and at least 0", lambda s: 0 <= s < np.inf)

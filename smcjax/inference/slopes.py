@@ -17,6 +17,7 @@ _SHARE, _ERRORS = 0.1, 5.0
 
 
 def with_differences(objective: Objective) -> Objective:
+    """The same objective, with its gradient taken by finite differences."""
     return dataclasses.replace(objective, gradient="differences")
 
 

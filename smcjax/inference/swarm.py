@@ -77,6 +77,7 @@ class Swarm(NamedTuple):
 
 @brief_program
 def new_swarms(settings: Settings, starts: Array, key: PRNGKeyArray, n_passes: int) -> Swarm:
+    """A swarm of parameter particles at each start, with room to record `n_passes`."""
     n = settings.loop.n_particles
     scales = settings.target.coordinates.scales(starts[0])
 

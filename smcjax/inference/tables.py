@@ -28,6 +28,7 @@ def entry_label(name: str, index: tuple[int, ...], names: Any = ()) -> str:
 
 
 def entries(values: Mapping[str, PyTree], names: Any = ()) -> dict[str, Any]:
+    """Each scalar entry of each parameter, under its label."""
     return {
         entry_label(name, index, names): array[index]
         for name, array in named_arrays(values).items()
@@ -36,6 +37,7 @@ def entries(values: Mapping[str, PyTree], names: Any = ()) -> dict[str, Any]:
 
 
 def format_table(columns: Mapping[str, Mapping[str, PyTree]], names: Any = ()) -> str:
+    """Lay the entries out as text under the columns' titles, and cut a long table short."""
     cells = {title: entries(values, names) for title, values in columns.items()}
     labels = list(next(iter(cells.values())))
     width = max(map(len, labels))

@@ -128,6 +128,7 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
 
 
 def particle_count(method: Method) -> int | None:
+    """The method's `n_particles`, or None if it has none or draws nothing."""
     return getattr(innermost(method), "n_particles", None) if method.random else None
 
 
@@ -145,4 +146,5 @@ def with_option(method: Any, name: str, value: Any) -> Method:
 
 
 def with_particles(method: Method, n: int) -> Method:
+    """The method with `n` particles, or unchanged if it has no particles."""
     return method if particle_count(method) is None else with_option(method, "n_particles", n)

@@ -48,6 +48,7 @@ class Sampler(NamedTuple):
 def start_sampler(
     kernel: Kernel, position: Position, key: Array, n_chains: int, n_batches: int, spread: float
 ) -> Sampler:
+    """The chains at their starts, with untuned proposals and an empty history."""
     noises = jax.vmap(Noise.from_key(key).child)(jnp.arange(n_chains))
 
     def start(noise: Noise) -> Chain:
@@ -100,6 +101,7 @@ class Lesson(NamedTuple):
 
 
 def adapt(given: tuple[Sampler, Lesson], jumps: bool) -> Sampler:
+    """Record a batch of warm-up draws, and refit the proposals to the history."""
     sampler, draws = given
     index = draws.index
     chains, tuning, history = sampler

@@ -22,6 +22,7 @@ _MICROSECONDS_A_DAY = 86_400e6
 
 
 def as_instant(value: Any) -> Any:
+    """Split a time into three floats of the working precision that sum to it."""
     if is_traced(value):
         head = value.astype(float)
         return jnp.stack([head, (value - head.astype(value.dtype)).astype(float), 0])
@@ -33,6 +34,7 @@ def as_instant(value: Any) -> Any:
 
 
 def elapsed(earlier: Any, later: Any) -> Any:
+    """The time between two instants, which is rounded only after they are subtracted."""
     gaps = later - earlier
     return (gaps[0] + gaps[1]) + gaps[2]
 

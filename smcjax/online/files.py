@@ -36,7 +36,23 @@ _FIELDS = (
 
 
 def save_state(path: storage.FilePath, state: OnlineState) -> None:
-    """Write a state to a file. If the process dies meanwhile, the earlier file stays whole."""
+    """Write the state of an online filter to a file, which `load_state` reads.
+
+    The file is a NumPy archive without pickle. If the process dies while it writes, the earlier
+    file stays whole. Call this function outside `jit`.
+
+    Args:
+        path: the file to write or to replace.
+        state: a state from `start` or `update`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> state, _ = sj.update(sj.start(model), [0.3, -0.1])
+        >>> sj.save_state("stream.npz", state)
+        >>> print(sj.load_state("stream.npz", model).n_steps)
+        2
+    """
     if not isinstance(state, OnlineState) or is_traced(state):
         raise TypeError(
             "Call save_state(path, state) outside jit, with a state from `start` or `update`; "
@@ -51,11 +67,28 @@ def save_state(path: storage.FilePath, state: OnlineState) -> None:
 
 
 def load_state(path: storage.FilePath, model: Model, method: Method | None = None) -> OnlineState:
-    """Read a state, which then goes on exactly as if it had never stopped.
+    """Read the state of an online filter, which then goes on as if it had never stopped.
 
     Args:
-        model: the same model, with the same parameters. A file holds no code.
-        method: needed only if it holds a function or a class of your own.
+        path: a file that `save_state` wrote.
+        model: the same model, with the same parameters. It is needed because a file holds no code.
+        method: the same method. It is needed only if it holds a function, a long array or a class
+            of your own.
+
+    Returns:
+        The `OnlineState`, to pass to `update` or `forecast`.
+
+    Raises:
+        ValueError: if the file is damaged, or was made for another model, method or precision.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> state, _ = sj.update(sj.start(model), [0.3, -0.1])
+        >>> sj.save_state("stream.npz", state)
+        >>> state, _ = sj.update(sj.load_state("stream.npz", model), [0.8, 1.2])
+        >>> print(state.n_steps, f"{state.log_likelihood:.2f}")
+        4 -5.69
     """
     model = read_model(model)
     stored = storage.load(path, _KIND, version=_VERSION, made_for={"model": model})

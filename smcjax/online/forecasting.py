@@ -45,13 +45,24 @@ _NO_GRADIENT = (
 class Forecast(StateSummary):
     """The laws of future states and observations, along an axis of `horizon` steps.
 
-    `mean`, `variance` and `quantiles` are those of the states, and `log_likelihood` is that of the
-    data before the forecast.
+    `forecast` returns it. Every summary is computed from the drawn paths.
 
     Attributes:
-        states: (draw, horizon, ...), equally weighted paths.
-        observations: (draw, horizon, ...), along those paths.
-        observation_quantiles: (horizon, level, ...).
+        log_likelihood: the log-likelihood of the data before the forecast, a scalar.
+        status: the `Status` that tells how the filter and the forecast ended.
+        states: equally weighted paths of the state, (draw, horizon, ...).
+        observations: the observations along those paths, (draw, horizon, ...).
+        mean: the mean of the state, (horizon, ...).
+        variance: the variance of each entry of the state, shaped like `mean`.
+        levels: the quantile levels that were asked for, as a tuple.
+        quantiles: the quantiles of the state, (horizon, level, ...), or None if there are no
+            levels.
+        observation_mean: the mean of the observation, (horizon, ...).
+        observation_variance: the variance of each entry of the observation, (horizon, ...).
+        observation_quantiles: the quantiles of the observation, (horizon, level, ...), or None.
+        covariance: always None. Compute a covariance from `states`.
+        probabilities: always None. Compute probabilities from `states`.
+        details: an empty dict.
     """
 
     _: dataclasses.KW_ONLY
@@ -62,7 +73,7 @@ class Forecast(StateSummary):
     observation_quantiles: Array | None
 
     def to_pandas(self) -> Any:
-        """The summaries of states and observations as one data frame."""
+        """Return the summaries of the states and the observations as one data frame."""
         observed = dataclasses.replace(
             self,
             mean=self.observation_mean,
@@ -107,18 +118,40 @@ def forecast(
 ) -> Forecast:
     """Draw the states and observations of the steps after the data.
 
-    Call it as `forecast(model, y, ...)`, with the arguments of `filter`, or on an online state as
-    `forecast(state, ...)`.
+    Call it on data as `forecast(model, y, ...)`, or on an online state as `forecast(state, ...)`. A
+    state has its data and method already, so then leave out `y`, `method`, `inputs` and `times`.
 
     Args:
-        horizon: how many steps ahead.
-        future_inputs: covariates with one row for each of those steps, if the data had any.
-            A frame's columns are matched by name, and its rows by date.
-        future_times: their times, if the data had `times`.
-        n_draws: how many paths to draw. All summaries are of these.
-        quantiles: levels between 0 and 1.
-        posterior: a result of `sample_posterior`. The paths then come from 200 of its draws, so
-            they include the parameters' uncertainty. It needs the data, and not a state.
+        model: the model, or an `OnlineState` from `start` or `update`.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value.
+        method: the method that filters the data. The default is that of `filter`.
+        horizon: how many steps ahead to go.
+        key: a JAX random key. It is always needed, since the paths are drawn.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        future_inputs: covariates with one row for each step ahead, if the data had any. A frame's
+            columns are matched by name, and its rows by date.
+        future_times: the time of each step ahead, if the data had `times`.
+        n_draws: how many paths to draw. All summaries are of these paths, even with `Kalman`.
+        quantiles: the levels of the quantiles to compute, each strictly between 0 and 1.
+        posterior: a result of `sample_posterior`. The paths then come from up to 200 of its draws,
+            so they include the parameters' uncertainty. It needs the data, and not a state.
+
+    Returns:
+        A `Forecast` with the paths and their summaries. Its `index` continues that of the data,
+        where that is regular.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> ahead = sj.forecast(model, y, horizon=2, key=jax.random.key(0), n_draws=100)
+        >>> ahead.observations.shape, ahead.observation_quantiles.shape
+        ((100, 2), (2, 3))
     """
     check_count("horizon", horizon)
     check_count("n_draws", n_draws)

@@ -26,6 +26,7 @@ from smcjax.verbs.simulation import emit
 
 
 def refuse_panel(y: Any, verb: str) -> None:
+    """Raise if a verb that serves one series was given a `Panel`."""
     if isinstance(y, Panel):
         raise TypeError(f"{verb} serves one series, not a Panel. Pass the rows of one group.")
 
@@ -38,6 +39,7 @@ def whole_law(method: Method | None) -> FilterRequest:
 def filter_in_full(
     model: Model, series: Series, method: Method | None, key: PRNGKeyArray
 ) -> tuple[Data, FilterResult]:
+    """The matched data, and a filter's result that holds enough to draw from each step's law."""
     data, method = prepare(model, series, method, key, "filter")
     result = compute("filter", model, series, method, key, whole_law(method))
     return data, reviewed(result, model, series, method, "filter")

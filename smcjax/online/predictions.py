@@ -35,16 +35,21 @@ _FEW_DRAWS = note(
 
 
 class Predictions(Estimate):
-    """One-step predictions. Those that a diffuse start leaves undefined are NaN.
+    """The prediction of each observation from the earlier rows, as `predictions` returns it.
+
+    Predictions that a diffuse start leaves undefined are NaN.
 
     Attributes:
-        mean: of each observation given the earlier rows, shaped like the data.
-        variance: of each component, likewise.
-        log_density: of each row under its prediction; NaN if the row is missing.
-        residuals: (y - mean) / √variance. Under the right model they are uncorrelated, with a
-            mean of 0 and a variance of 1.
-        series_names: those of the data's columns, if they had any.
-        method: the filter, in words.
+        log_likelihood: the log-likelihood of the data, a scalar.
+        status: the `Status` that tells how the run ended.
+        mean: the mean of each observation given the earlier rows, (time, ...).
+        variance: the variance of each entry of that observation, shaped like `mean`.
+        log_density: the log density of each row under its prediction, (time,). It is NaN if the row
+            is missing.
+        residuals: (y - mean) / √variance, shaped like `mean`. Under the right model they are
+            uncorrelated, with a mean of 0 and a variance of 1.
+        series_names: the names of the data's columns, or an empty tuple if they had none.
+        method: the filter that ran, in words.
     """
 
     mean: Float[Array, "time ..."]
@@ -61,7 +66,7 @@ class Predictions(Estimate):
         return None if self.labels is None else self.labels.index
 
     def to_pandas(self) -> Any:
-        """All four as a data frame with the data's index."""
+        """Return the means, variances, residuals and log densities as a data frame."""
         import pandas as pd
 
         columns = {}
@@ -83,18 +88,33 @@ def predictions(
     times: Any = None,
     n_draws: int = 4096,
 ) -> Predictions:
-    """Each observation's one-step prediction, its log density, and its standardised residual.
+    """Compute each observation's one-step prediction, log density and standardised residual.
 
     A Kalman filter gives them by formula, and needs no key. With any other method they come from
     states that are drawn from the previous row's filtering law and moved on.
 
-    The first arguments are those of `log_likelihood`.
-
     Args:
-        n_draws: how many such states to draw for each row.
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value.
+        method: the method that filters the data. The default is that of `filter`.
+        key: a JAX random key. It is needed unless the predictions come by formula.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        n_draws: how many states to draw for each row, where there is no formula.
+
+    Returns:
+        A `Predictions`, whose residuals `smcjax.plot.diagnostics` draws.
 
     Example:
-        `smcjax.plot.diagnostics(smcjax.predictions(fitted.model, y, key=key))`
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> found = sj.predictions(model, y)
+        >>> [f"{residual:.2f}" for residual in found.residuals]
+        ['0.21', '-0.16', '0.50', '0.44']
     """
     refuse_panel(y, "predictions")
     model, series = read_call(model, y, method, inputs, times)

@@ -31,14 +31,35 @@ def pit(
     times: Any = None,
     n_draws: int = 255,
 ) -> Float[Array, "time ..."]:
-    """The probability integral transform of each observation under its one-step prediction.
+    """Compute each observation's probability integral transform under its one-step prediction.
 
     Each value is the randomised rank of the observation among `n_draws` predicted ones. If the
     model and the filter are right, a component's values are independent and uniform on (0, 1), for
-    counts too. They are NaN where the observation is missing or a diffuse start has no prediction
-    for it, and everywhere if the filter fails.
+    counts too. `smcjax.plot.pit` draws their histogram.
 
-    The other arguments are those of `filter`.
+    Args:
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value.
+        method: the method that filters the data. The default is that of `filter`.
+        key: a JAX random key. It is always needed, since the predicted observations are drawn.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        n_draws: how many predicted observations to draw for each row.
+
+    Returns:
+        An array of values between 0 and 1, shaped (time, ...). They are NaN where the observation
+        is missing or a diffuse start has no prediction for it, and everywhere if the filter fails.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> values = sj.pit(model, [0.3, -0.1, 0.8, 9.0], key=jax.random.key(0))
+        >>> (values > 0.99).tolist()  # The last row is far above its prediction.
+        [False, False, False, True]
     """
     refuse_panel(y, "pit")
     model, series = read_call(model, y, method, inputs, times)

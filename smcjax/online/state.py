@@ -28,14 +28,17 @@ from smcjax.verbs.simulation import observation_shape
 
 
 class OnlineState(eqx.Module):
-    """All that a filter needs in order to go on. It is a pytree whose size does not grow.
+    """All that an online filter needs in order to go on. It is a pytree whose size does not grow.
+
+    `start` makes one, `update` returns the next, and `save_state` writes one to a file.
 
     Attributes:
-        log_likelihood: of all the rows so far.
-        n_steps: how many rows those are.
-        status: the first failure so far, or else the first caution.
         model: the model.
-        method: the method. A default is settled as soon as the model can be traced.
+        method: the method. A default is settled as soon as the model can be traced, and is None
+            until then.
+        status: the `Status` of the first failure so far, or else of the first caution.
+        previous_observation: the last row that was seen, shaped like one observation. Before the
+            first row it is zeros, or None if its shape is not yet known.
     """
 
     model: Model
@@ -58,10 +61,12 @@ class OnlineState(eqx.Module):
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
+        """The log-likelihood of all the rows so far, a scalar."""
         return self.status.settle(self.total.sum(axis=-1))
 
     @property
     def n_steps(self) -> Int[Array, ""]:
+        """The number of rows so far, missing ones included."""
         return self.clock.n_steps
 
 
@@ -73,16 +78,31 @@ def start(
     inputs: Any = None,
     lag: int | None = None,
 ) -> OnlineState:
-    """A filter that has seen no data yet. Feed it with `update`.
+    """Start an online filter that has seen no data yet. Feed it with `update`.
 
     Args:
-        model: the model.
-        method: one that can run online; by default the best that is safe for the model.
-        key: for methods that draw random numbers. It serves the whole stream.
-        inputs: any one row of covariates; only its shapes are used. A model that reads
+        model: the state-space model, an instance of a `Model` subclass.
+        method: a method that can run online, such as `Kalman()` or `Bootstrap(1024)`. The default
+            is the best such method that is safe for the model.
+        key: a JAX random key, for a method that draws random numbers. It serves the whole stream.
+        inputs: any one row of covariates, of which only the shapes are used. A model that reads
             `step.inputs` needs it if the very first `update` is to run inside `lax.scan`.
-        lag: also smooth. Each result's `lagged` is then the law of the state this many rows
-            earlier, given all rows so far. It needs a particle method; by default `Bootstrap`.
+        lag: a number of rows by which to smooth as well. Each result's `lagged` is then the law of
+            the state this many rows earlier, given all rows so far. It needs a particle method, and
+            makes `Bootstrap()` the default.
+
+    Returns:
+        An `OnlineState` to pass to `update`.
+
+    Raises:
+        TypeError: if the method needs the whole series, as `Twisted` does.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> state = sj.start(model)
+        >>> print(state.n_steps, type(state.method).__name__)
+        0 Kalman
     """
     model = read_model(model)._for_data(None)
     check_method(method)

@@ -48,18 +48,34 @@ def update(
     expectation: Callable[[Any], Any] | None = None,
     particles: bool = False,
 ) -> tuple[OnlineState, FilterResult]:
-    """Filter the next row, or the next rows.
+    """Feed an online filter the next row, or the next rows.
 
     Args:
-        state: from `start`, `load_state` or an earlier `update`. It is not changed.
+        state: a state from `start`, `load_state` or an earlier `update`. It is not changed.
         y: several rows, as for `filter`, or one observation without a time axis. In that case
-            `inputs`, `times` and the result have no time axis either.
-
-    The other arguments are those of `filter`.
+            `inputs`, `times` and the result have no time axis either. NaN marks a missing value.
+        inputs: the covariates of these rows, which the model sees as `step.inputs`.
+        times: the times of these rows, which follow those of the earlier rows. Give them in every
+            call or in none.
+        quantiles: the levels of the quantiles to compute, each strictly between 0 and 1, such as
+            `(0.05, 0.95)`.
+        expectation: a function of one state, whose filtered mean is computed at each step. Choose a
+            particle method for it, such as `Bootstrap`.
+        particles: whether to keep every step's particles and weights. Choose a particle method for
+            this too.
 
     Returns:
-        The new state, and the result for these rows. Its log-likelihood is theirs given all earlier
-        rows. Once the stream has failed, every later result has that status.
+        The new `OnlineState`, and the `FilterResult` for these rows. The result's log-likelihood is
+        theirs given all earlier rows. Once the stream has failed, every later result has that
+        status.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> state, result = sj.update(sj.start(model), [0.3, -0.1, 0.8])
+        >>> state, result = sj.update(state, 1.2)
+        >>> print(state.n_steps, f"{result.mean:.2f}", f"{state.log_likelihood:.2f}")
+        4 0.93 -5.69
     """
     if not isinstance(state, OnlineState):
         raise TypeError(

@@ -56,6 +56,7 @@ class PanelData(Data):
 
 
 def match_panel(model: Model, series: GroupedSeries) -> PanelData:
+    """Match the table to the model, with steps that start afresh in each group."""
     table = match(model, Series(series.y, series.inputs, series.times, series.dt))
     layout = series.layout
     y = series.y.reshape(table.y.shape)

@@ -55,17 +55,28 @@ class Panel(eqx.Module):
     """Independent groups in one long table. Pass it as `y`, with any model and any method.
 
     Each group has its own states, and all share the model's parameters. Groups may differ in
-    length, and their rows need not be adjacent.
+    length, and their rows need not be adjacent. The log-likelihood is the sum over the groups.
+    Forecasts, predictions and online filters serve one series, and take no panel.
 
     Args:
-        y: the observations, one row for each step of each group. NaN is missing.
-        groups: a label for each row: numbers, strings or anything else that sorts.
+        y: the observations, one row for each step of each group. NaN marks a missing value.
+        groups: a label for each row, which may be a number, a string or anything else that sorts.
         inputs: a pytree of covariates with one row for each row of `y`.
-        times: the time of each row. Without it, each group's rows are in the table's order and
-            one unit apart.
+        times: the time of each row, which puts each group's rows in order. Without it, they are in
+            the table's order and one unit apart.
 
     Attributes:
         labels: the distinct labels, sorted. Results by group are in this order.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> panel = sj.Panel([0.3, 2.0, -0.1, 1.5, 0.8], groups=["b", "a", "b", "a", "b"])
+        >>> panel.labels
+        ('a', 'b')
+        >>> result = sj.filter(model, panel)
+        >>> result.mean.shape, result.details["group_log_likelihood"].shape
+        ((5,), (2,))
     """
 
     series: GroupedSeries

@@ -11,11 +11,13 @@ DATA_STYLE = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "non
 
 
 def expect(result: Any, kind: type, source: str) -> None:
+    """Raise unless the result is of the kind that the verb named `source` returns."""
     if not isinstance(result, kind):
         raise TypeError(f"This picture needs a result of {source}, got {type(result).__name__}.")
 
 
 def new_axes(ax: Any, *grid: int, **options: Any) -> Any:
+    """The given axes, or else those of a new figure with this grid of panels."""
     if ax is not None:
         return ax
     try:
@@ -44,6 +46,7 @@ def one_component(table: Any, component: Any, n_leading: int) -> np.ndarray:
 
 
 def positions(index: Any, length: int) -> Any:
+    """The horizontal position of each step, from its label or else from its number."""
     if index is None:
         return np.arange(length)
     if len(index) != length:
@@ -54,10 +57,12 @@ def positions(index: Any, length: int) -> Any:
 
 
 def data_positions(y: Any) -> Any:
+    """The horizontal position of each row of the data, from their index if they have one."""
     return positions(read_index(y), len(y))
 
 
 def over_time(ax: Any, x: np.ndarray, counted: bool) -> Any:
+    """Add the legend, and format the horizontal axis for dates or for counted steps."""
     if x.dtype.kind == "M" or hasattr(x[0], "toordinal"):
         from matplotlib.dates import ConciseDateFormatter
 

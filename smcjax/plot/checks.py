@@ -10,9 +10,18 @@ from smcjax.plot.canvas import expect, new_axes, one_component, over_time, posit
 
 
 def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -> Any:
-    """A histogram of the values of `smcjax.pit`, over the range that holds 95% of uniform bars.
+    """Draw a histogram of `smcjax.pit` values, over the range that holds 95% of uniform bars.
 
     A U says that the predictions are too narrow, a hump too wide, and a slope that they are biased.
+
+    Args:
+        values: the result of `smcjax.pit`. Values that are NaN are left out.
+        component: the index of the series to draw, if there are several.
+        bins: the number of bars.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
     """
     values = one_component(np.asarray(values), component, 1)
     values = values[~np.isnan(values)]
@@ -30,16 +39,19 @@ def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -
 def diagnostics(
     result: Predictions, *, component: Any = None, lags: int = 24, ax: Any = None
 ) -> Any:
-    """The standardised residuals over time, their autocorrelations, and a normal quantile plot.
+    """Draw the standardised residuals, their autocorrelations, and a normal quantile plot.
 
     Under the right model about 95% of the autocorrelations lie in the shaded range. Only the
     residuals of a Gaussian model should follow the line; for counts see `pit`.
 
     Args:
-        result: from `predictions`.
-        component: the name or index of one of several series.
+        result: a result of `smcjax.predictions`.
+        component: the name or index of the series to draw, if there are several.
         lags: the most autocorrelations to show.
-        ax: three axes.
+        ax: three matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        An array of the three axes.
     """
     expect(result, Predictions, "predictions")
     if isinstance(component, str) and component in result.series_names:

@@ -20,7 +20,16 @@ _MOST_ROWS = 12
 
 
 def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None) -> Any:
-    """A box plot of each method's log-likelihoods, with a line at the `exact` value if given."""
+    """Draw a box plot of each method's log-likelihoods, labelled with its time and failed runs.
+
+    Args:
+        result: a result of `smcjax.compare`.
+        exact: the exact log-likelihood, if it is known, to mark with a line.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
+    """
     expect(result, Comparison, "compare")
     ax, labels = new_axes(ax), []
     for name, seconds, failed in zip(result.names, result.time, result.n_failed, strict=True):
@@ -36,9 +45,17 @@ def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None
 
 
 def profile(result: Profile, *, ax: Any = None) -> Any:
-    """A curve over one parameter or contours over two. A maximised one shows its 95% cut-off.
+    """Draw the log-likelihood as a curve over one parameter, or as contours over two.
 
-    For a noisy likelihood that is the cut-off of `Profile.interval`, under its smoothed curve.
+    A maximised profile also shows its 95% cut-off. For a noisy likelihood over one parameter, that
+    is the cut-off of `Profile.interval`, under its smoothed curve.
+
+    Args:
+        result: a result of `smcjax.profile` for one data set.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
     """
     expect(result, Profile, "profile")
     values = np.ma.masked_invalid(np.asarray(result.log_likelihood))
@@ -76,11 +93,17 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
 
 
 def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Each parameter's traces and histograms, a colour to a chain, on axes shaped (parameter, 2).
+    """Draw each parameter's traces and histograms, with a colour for each chain.
 
     Args:
-        result: from `sample_posterior`, or a dict of arrays shaped (chain, draw, ...).
-        names: the parameters or entries to show, such as "coefficients[1]"; by default all.
+        result: a result of `smcjax.sample_posterior`, or a dict of arrays shaped (chain, draw,
+            ...).
+        names: the parameters or entries to show, such as "coefficients[1]"; by default all. A new
+            figure has room for 12.
+        ax: matplotlib axes to draw on, shaped (parameter, 2). By default a new figure is made.
+
+    Returns:
+        The axes, shaped (parameter, 2), with the traces on the left.
     """
     samples = getattr(result, "samples", result)
     expect(samples, Mapping, "sample_posterior")
@@ -107,12 +130,17 @@ def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
 
 
 def traces(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """The log-likelihood and each parameter over the iterations, a line for each start.
+    """Draw the log-likelihood and each parameter over the iterations, a line for each start.
 
     Args:
-        result: from `iterated_filter`, or from a `fit` that used it.
-        names: as for `chains`.
-        ax: one for the log-likelihood, and one for each parameter.
+        result: a result of `smcjax.iterated_filter`, or of a `smcjax.fit` that used it.
+        names: the parameters or entries to show, such as "coefficients[1]"; by default all. A new
+            figure has room for 12.
+        ax: matplotlib axes to draw on, one for the log-likelihood and one for each parameter. By
+            default a new figure is made.
+
+    Returns:
+        The axes, with those of the log-likelihood first.
     """
     found: Any = getattr(result, "traces", None)
     if not isinstance(found, Traces):

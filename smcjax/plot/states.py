@@ -32,17 +32,26 @@ def bands(
     color: Any = None,
     ax: Any = None,
 ) -> Any:
-    """The mean and bands of a filtered, smoothed or forecast law, over the data and its dates.
+    """Draw the mean and bands of a filtered, smoothed or forecast law, over the data and its dates.
 
-    Bands join the result's quantiles in pairs, from the outside in. A result without any gets the
-    Gaussian band of `level` from its variance.
+    Bands join the result's quantiles in pairs, from the outside in. A result with fewer than two
+    quantiles gets a Gaussian band from its variance.
 
     Args:
-        y: data to draw as points. A forecast is drawn after them.
-        component: an entry's name or index, or a function that picks an array out of the state.
-            An index applies to `y` too, if that has as many columns.
-        observations: draw a forecast's observations, not its states; by default if `y` is given.
+        result: a result of `smcjax.filter`, `smcjax.smooth` or `smcjax.forecast`.
+        y: data to draw as points, on the same scale. A forecast is drawn after them.
+        component: the name or index of the entry to draw, or a function that picks an array out of
+            the state. An index applies to `y` too, if that has as many columns.
+        level: the probability that the Gaussian band holds.
+        observations: whether to draw a forecast's observations and not its states. By default they
+            are drawn if `y` is given.
         times: the horizontal position of each of the result's steps; by default its index.
+        label: the name of the mean's line in the legend.
+        color: the matplotlib colour of the line and the bands.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
     """
     expect(result, StateSummary, "filter, smooth or forecast")
     ahead = isinstance(result, Forecast)
@@ -117,13 +126,19 @@ def _place(result: StateSummary, name: str, observed: bool) -> Any:
 def components(
     result: StateSummary, *, names: Sequence[str] | None = None, level: float = 0.9, ax: Any = None
 ) -> Any:
-    """The bands of each named part of the state, one above another.
+    """Draw the bands of each named part of the state, one above another.
 
     Args:
-        result: from `filter`, `smooth` or `forecast`, of a model whose states have names.
-        names: those to show; by default each component of a structural model, or else all.
-        level: as for `bands`.
-        ax: one for each name.
+        result: a result of `smcjax.filter`, `smcjax.smooth` or `smcjax.forecast`, for a model whose
+            states have names.
+        names: the parts to show. The default is each component of a structural model, or else all
+            the named states.
+        level: the probability that a Gaussian band holds, for a result with fewer than two
+            quantiles.
+        ax: matplotlib axes to draw on, one for each name. By default a new figure is made.
+
+    Returns:
+        An array of the axes, one for each name.
     """
     expect(result, StateSummary, "filter, smooth or forecast")
     every = result._names.shown or (list(result.mean) if isinstance(result.mean, dict) else ())
@@ -142,7 +157,16 @@ def components(
 
 
 def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
-    """The effective sample size, with a mark at each step that was entered by resampling."""
+    """Draw the effective sample size, with a mark at each step that was entered by resampling.
+
+    Args:
+        result: a result of `smcjax.filter` with a particle method.
+        times: the horizontal position of each step; by default the result's index.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
+    """
     expect(result, FilterResult, "filter")
     if result.ess is None:
         raise ValueError("This result has no effective sample size. Filter with a particle method.")
@@ -160,13 +184,17 @@ def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
 def simulations(
     result: Simulation, y: Any = None, *, component: Any = None, times: Any = None, ax: Any = None
 ) -> Any:
-    """Simulated observations as thin lines, with their median, over the data.
+    """Draw simulated observations as thin lines, with their median, over the data.
 
     Args:
-        result: from `simulate` under `vmap`, with a leading axis of draws.
+        result: a result of `smcjax.simulate` under `vmap`, with a leading axis of draws.
         y: data to draw as points.
-        component: an index into a vector observation.
+        component: the index of the entry to draw, for a vector observation.
         times: the horizontal position of each step; by default the index of `y`.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
     """
     expect(result, Simulation, "simulate")
     if result.observations.ndim < 2:

@@ -10,20 +10,22 @@ from jax.experimental.compilation_cache import compilation_cache
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Turn on JAX's cache of compiled programs, so that a later process need not compile them.
 
-    It holds for all of JAX in this process. A program is found again if the model's code, the
-    method, the shape of the data and the version of JAX are the same; the numbers may differ. The
-    folder only grows, and can be deleted at any time. Its files are run as code, so use no folder
-    that others can write to.
+    Call it once, before the first verb. It holds for all of JAX in this process. A program is found
+    again if the model's code, the method, the shape of the data and the version of JAX are the
+    same; the numbers may differ. The folder only grows, and can be deleted at any time. Its files
+    are run as code, so use no folder that others can write to.
 
     Args:
-        folder: where to keep them. By default it is JAX's own setting if that is set, and otherwise
-            `smcjax` in `XDG_CACHE_HOME` or in `~/.cache`.
+        folder: where to keep the programs. By default it is JAX's own setting if that is set, and
+            otherwise `smcjax` in `XDG_CACHE_HOME` or in `~/.cache`.
 
     Returns:
-        The folder.
+        The absolute path of the folder, which is made if it does not exist.
 
     Example:
-        `smcjax.enable_cache()`, once, before the first verb.
+        >>> import smcjax as sj
+        >>> sj.enable_cache("compiled").name
+        'compiled'
     """
     if folder is None:
         caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"

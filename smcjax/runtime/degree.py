@@ -54,6 +54,7 @@ def _common(degrees: Sequence[Degree]) -> Degree:
 
 
 def output_degrees(jaxpr: Any, inputs: Sequence[Degree], rule: Rule | None = None) -> list[Degree]:
+    """The degree of each output of a program, given that of each input."""
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 

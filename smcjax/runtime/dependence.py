@@ -40,6 +40,7 @@ class Flow(NamedTuple):
 
 
 def joined(flows: Sequence[Flow]) -> Flow:
+    """The flow of a value that is made of all of these."""
     return Flow(*(frozenset().union(*sets) for sets in zip(*flows, strict=True)))
 
 

@@ -39,6 +39,7 @@ def read_devices(devices: Devices) -> tuple[Any, ...]:
 
 
 def spans_hosts(devices: Devices = None) -> bool:
+    """Whether the devices belong to more than one process."""
     return len({device.process_index for device in read_devices(devices)}) > 1
 
 
@@ -92,15 +93,16 @@ def map_runs(
 ) -> PyTree:
     """Stack `function(run, shared)` over the leading axis of `runs`.
 
-    Every host must make the same call, and each gets all the results. Under `jit`, `vmap` or
-    `grad` the runs stay on the caller's device.
+    Every host must make the same call, and each gets all the results. Under `jit`, `vmap` or `grad`
+    the runs stay on the caller's device.
 
     Args:
         function: it is compiled once for each shape, so pass the same object every time.
         runs: a pytree of arrays and keys. Their number need not divide among the devices.
         shared: any pytree. Leaves that are not arrays are static.
-        batch_size: how many runs a device takes at once. The default is one on a CPU, where
-            `vmap` would run both branches of each `cond`, and all of them elsewhere.
+        devices: the devices to spread the runs over; by default all.
+        batch_size: how many runs a device takes at once. The default is one on a CPU, where `vmap`
+            would run both branches of each `cond`, and all of them elsewhere.
     """
     devices = read_devices(devices)
     n_runs = len(jax.tree.leaves(runs)[0])
@@ -157,6 +159,7 @@ def _on_all_cores(
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_threads: int) -> list[Any]:
+    """The result of `work` for each item, in order, from up to `n_threads` threads."""
     if min(n_threads, len(items)) <= 1:
         return [work(item) for item in items]
     with ThreadPoolExecutor(n_threads) as pool:

@@ -32,24 +32,28 @@ def either(condition: Any, chosen: Callable[[], Tree], otherwise: Callable[[], T
 
 
 def put(rows: Any, place: Any, row: Any) -> Any:
+    """A copy of `rows` with `row` at `place`."""
     here = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == place
     xp = namespace((rows, place, row))
     return xp.where(here, xp.asarray(row)[None], rows)
 
 
 def matmul(left: Any, right: Any) -> Any:
+    """The matrix product, at the highest precision on any device."""
     if namespace((left, right)) is np:
         return left @ right
     return jnp.matmul(left, right, precision="highest")
 
 
 def solve_lower(lower: Any, right: Any, *, transpose: bool = False) -> Any:
+    """Solve a system with a lower triangular matrix, or with its transpose."""
     if namespace((lower, right)) is np:
         return scipy.linalg.solve_triangular(lower, right, int(transpose), True, check_finite=False)
     return linalg.solve_lower(lower, right, transpose=transpose)
 
 
 def eigh(matrix: Any) -> tuple[Any, Any]:
+    """The eigenvalues and eigenvectors of a symmetric matrix, without raising for NaN."""
     if namespace(matrix) is not np:
         return lapack.constant_eigh(matrix)
     if not np.isfinite(matrix).all():
@@ -58,4 +62,5 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
 
 
 def logsumexp(values: Any) -> Any:
+    """The log of the sum of the exponentials of a vector, without overflow."""
     return np.logaddexp.reduce(values) if namespace(values) is np else jax.nn.logsumexp(values)

@@ -18,6 +18,7 @@ _LONGEST_SPELLED_OUT = 8
 
 
 def is_key(leaf: Any) -> bool:
+    """Whether the leaf is a typed JAX random key, and not a raw array of integers."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 

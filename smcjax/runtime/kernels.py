@@ -55,11 +55,13 @@ def _slices(values: Float[Array, " n"]) -> list[Array]:
 
 @jax.jit
 def largest(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """The maximum of a vector, taken first across its slices."""
     return functools.reduce(jnp.maximum, _slices(values)).max()
 
 
 @jax.jit
 def sum_and_sum_of_squares(values: Float[Array, " n"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Both sums from one reduction, as the two parts of a complex number."""
     slices = _slices(values)
     both = lax.complex(sum(slices[1:], slices[0]), sum(part * part for part in slices)).sum()
     return both.real, both.imag

@@ -66,6 +66,7 @@ def constant_eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
 def solve_lower(
     lower: Matrix, right: Float[Array, "n *b"], transpose: bool
 ) -> Float[Array, "n *b"]:
+    """Solve with a lower triangular matrix or its transpose, with implicit derivatives."""
     dtype = jnp.result_type(lower, right, 0.0)
     lower, columns = lower.astype(dtype), right.astype(dtype).reshape(len(right), -1)
     matrix = jnp.tril(lower).T if transpose else jnp.tril(lower)
@@ -80,6 +81,7 @@ def solve_lower(
 
 @jax.custom_jvp
 def cholesky(matrix: Matrix) -> Matrix:
+    """The lower triangular factor of a positive definite matrix."""
     return _cholesky(matrix)
 
 

@@ -12,6 +12,7 @@ from smcjax.runtime import linalg
 def weighted_gram(
     features: Float[Array, "n p"], weights: Float[Array, " n"]
 ) -> Float[Array, "p p"]:
+    """The matrix XᵀWX of the normal equations."""
     return linalg.gram((features * jnp.sqrt(weights)[:, None]).T)
 
 

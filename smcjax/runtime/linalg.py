@@ -38,20 +38,24 @@ def matmul(left: Float[Array, "*a k"], right: Float[Array, "k *b"]) -> Float[Arr
 
 
 def gram(factor: Float[Array, "n r"]) -> Float[Array, "n n"]:
+    """The product of a factor with its own transpose."""
     return matmul(factor, factor.T)
 
 
 def symmetrise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The mean of a matrix and its transpose."""
     return (matrix + matrix.T) / 2
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The diagonal, read entry by entry if the matrix is small."""
     if not 0 < len(matrix) <= SMALL:
         return jnp.diagonal(matrix)
     return jnp.stack([matrix[k, k] for k in range(len(matrix))])
 
 
 def log_determinant(triangular: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The log determinant of a triangular matrix whose diagonal is positive."""
     return jnp.log(diagonal(triangular)).sum()
 
 

@@ -19,4 +19,5 @@ def check_memory(n_bytes: int, what: str, cure: str) -> None:
 
 
 def size_in_bytes(tree: Any) -> int:
+    """The memory that all the leaves take, from their shapes and dtypes alone."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -228,6 +228,7 @@ def _polar_pairs(noise: Noise, shape: tuple[int, ...]) -> Complex[Array, "..."]:
 
 @jax.jit
 def box_muller(uniforms: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """Two standard normals from each pair of uniforms, both held as complex numbers."""
     # As two short 32-bit kernels, normals are ten times as fast as fused into float64 code.
     return unfused(_box_muller, uniforms)
 

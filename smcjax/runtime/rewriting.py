@@ -84,6 +84,7 @@ def _bodies(equation: Any) -> Sequence[Any]:
 def run_rewritten(
     program: Any, inputs: Sequence[Any], degrees: Sequence[Degree], rule: Rule
 ) -> list[Any]:
+    """Evaluate a traced program, and let `rule` replace any of its equations."""
     constants, program = getattr(program, "consts", []), getattr(program, "jaxpr", program)
     values = dict(zip([*program.constvars, *program.invars], [*constants, *inputs], strict=True))
     varying = {name for name, degree in zip(program.invars, degrees, strict=True) if degree}
@@ -110,6 +111,7 @@ def run_rewritten(
 
 
 def run_unchanged(equation: Any, arguments: Sequence[Any]) -> list[Any]:
+    """Evaluate one equation as JAX itself would."""
     pairs = zip(equation.invars, arguments, strict=True)
     given = {name: value for name, value in pairs if not isinstance(name, Literal)}
     alone = _empty().replace(invars=list(given), outvars=equation.outvars, eqns=[equation])

@@ -101,6 +101,7 @@ def save(
     """Write a file. Whenever the process dies, `path` holds the old file or the whole new one.
 
     Args:
+        path: the file to write or to replace.
         kind: what the file is, in words that fit an error message, such as "online state".
         arrays: a pytree of arrays and keys.
         version: of this kind's layout.

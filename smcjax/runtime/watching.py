@@ -28,6 +28,7 @@ def watched(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Flag]:
 
 
 def makes_demands(function: Callable[[], Any]) -> bool:
+    """Whether tracing the function meets a call of `smcjax_demand`."""
     return any(map(_demands, jax.make_jaxpr(function)().eqns))
 
 

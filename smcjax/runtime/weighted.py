@@ -30,10 +30,12 @@ def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
 
 
 def log_weighted_mean(log_weights: Weights, log_values: Weights) -> Float[Array, ""]:
+    """The log of a weighted mean, from logs. The weights need not sum to one."""
     return normalise(log_weights + log_values)[1] - normalise(log_weights)[1]
 
 
 def effective_sample_size(weights: Weights) -> Float[Array, ""]:
+    """The squared sum of the weights over their sum of squares."""
     return weights.sum() ** 2 / (weights**2).sum()
 
 
@@ -43,6 +45,7 @@ def _alive(weights: Weights, values: Array) -> Float[Array, "n ..."]:
 
 
 def weighted_mean(weights: Weights, points: PyTree) -> PyTree:
+    """The mean of each leaf over its leading axis, for weights that sum to one."""
     return jax.tree.map(
         lambda leaf: jnp.tensordot(weights, _alive(weights, leaf), 1, precision="highest"), points
     )

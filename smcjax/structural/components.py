@@ -36,6 +36,8 @@ class Block(NamedTuple):
 
 
 class Component(Part):
+    """One linear Gaussian block of a structural model's state, which adds to the signal."""
+
     @abc.abstractmethod
     def block(self) -> Block: ...
 
@@ -61,10 +63,11 @@ def _rotation(angle: Any, xp: Any = np) -> Any:
 
 
 class Level(Component):
-    """A random walk.
+    """A level that follows a random walk.
 
     Args:
-        sd: of its steps. With 0 it is an intercept.
+        sd: the standard deviation of its steps. With 0 the level is an intercept. By default the
+            data give a rough value, as a start for `fit`.
     """
 
     sd: Any = deviation()
@@ -82,9 +85,11 @@ class Level(Component):
 class Trend(Component):
     """A local linear trend: a random walk whose drift, the slope, is a random walk too.
 
+    A standard deviation that is left out takes a rough value from the data, as a start for `fit`.
+
     Args:
-        level_sd: of the level's own steps. With 0 the trend is smooth.
-        slope_sd: of the slope's steps. With 0 the drift is constant.
+        level_sd: the standard deviation of the level's own steps. With 0 the trend is smooth.
+        slope_sd: the standard deviation of the slope's steps. With 0 the drift is constant.
     """
 
     level_sd: Any = deviation()
@@ -109,10 +114,13 @@ class Seasonal(Component):
     """A pattern that repeats, and sums to about 0 over a period.
 
     Args:
-        period: in rows. It need not be whole, such as 365.25.
-        sd: how fast the pattern changes: of its sum over a period, or of each harmonic's steps.
-        harmonics: how many waves make it up. By default a whole period has a dummy for each
-            season, and any other has as many waves as fit, but at most 10.
+        period: the length of the pattern in rows, at least 2. It need not be whole, as in 365.25.
+        sd: how fast the pattern changes, as the standard deviation of its sum over a period or of
+            each harmonic's steps. With 0 the pattern is fixed. By default the data give a rough
+            value, as a start for `fit`.
+        harmonics: how many waves make up the pattern, at most half the period. By default a whole
+            period has a dummy for each season, and any other has as many waves as fit, but at most
+            10.
     """
 
     period: float = eqx.field(static=True, converter=float)
@@ -161,8 +169,10 @@ class Cycle(Component):
     """A wave whose phase and amplitude wander.
 
     Args:
-        period: in rows, and above 2. It is a parameter, so `fit` estimates it unless it is `fixed`.
-        sd: of the steps of the wave and of its partner a quarter of a period away.
+        period: the length of the wave in rows, above 2. It is a parameter, so `fit` estimates it
+            unless it is `fixed`.
+        sd: the standard deviation of the steps of the wave, and of its partner a quarter of a
+            period away. By default the data give a rough value, as a start for `fit`.
         damping: the share of the amplitude that is left after a row, between 0 and 1. The cycle
             then starts from its stationary law. By default it is not damped, and starts diffuse.
     """
@@ -189,11 +199,13 @@ class Cycle(Component):
 
 
 class AR(Component):
-    """A stationary autoregression, from its stationary law.
+    """A stationary autoregression, which starts from its stationary law.
 
     Args:
-        coefficients: one for each lag. Or an integer, which is the order and leaves them to `fit`.
-        sd: of its innovations.
+        coefficients: a coefficient for each lag. An integer is the order instead, and leaves the
+            coefficients to `fit`, which keeps them stationary.
+        sd: the standard deviation of the innovations, above 0. By default the data give a rough
+            value, as a start for `fit`.
     """
 
     coefficients: Float[Array, " order"] = parameter(stationary)
@@ -230,9 +242,10 @@ class Regression(Component):
     """Covariates times coefficients. The coefficients are states, so `smooth` gives them.
 
     Args:
-        names: columns of `inputs`.
-        sd: of each coefficient's steps, or of all of them. By default they are fixed; None lets
-            them drift, from a start that the data give.
+        names: the names of the columns of `inputs` that hold the covariates.
+        sd: the standard deviation of the coefficients' steps, one for all or one for each. By
+            default the coefficients are constant. None lets them drift, with a rough value from the
+            data as a start for `fit`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True, converter=_as_names)

@@ -20,6 +20,8 @@ Columns = Mapping[str, Array]
 
 
 class Family(Part):
+    """The law of an observation given the signal, with any parameters of its own."""
+
     @abc.abstractmethod
     def law(self, signal: Float[Array, ""], row: Columns) -> Law: ...
 
@@ -29,10 +31,11 @@ class Family(Part):
 
 
 class Gaussian(Family):
-    """The signal plus normal noise.
+    """Observations that are the signal plus normal noise.
 
     Args:
-        sd: of the noise.
+        sd: the standard deviation of the noise, which may be 0. By default the data give a rough
+            value, as a start for `fit`.
     """
 
     sd: Any = deviation()
@@ -45,11 +48,13 @@ class Gaussian(Family):
 
 
 class Student(Family):
-    """The signal plus Student's t noise, which allows for outliers.
+    """Observations that are the signal plus Student's t noise, which allows for outliers.
 
     Args:
-        sd: the noise's scale. Its standard deviation is √(df / (df - 2)) times that.
-        df: the degrees of freedom.
+        sd: the scale of the noise, whose standard deviation is √(df / (df - 2)) times that. By
+            default the data give a rough value, as a start for `fit`.
+        df: the degrees of freedom. They are a parameter, so `fit` estimates them unless they are
+            `fixed`.
     """
 
     sd: Any = deviation()
@@ -85,10 +90,11 @@ class _Counts(Family):
 
 
 class Poisson(_Counts):
-    """Counts with the mean exposure × exp(signal).
+    """Poisson counts with the mean exposure × exp(signal).
 
     Args:
-        exposure: the name of a column of `inputs`, such as a population; by default 1.
+        exposure: the name of the column of `inputs` that holds the exposure, such as a population.
+            By default the exposure is 1.
     """
 
     exposure: str | None = eqx.field(static=True, default=None)
@@ -101,8 +107,10 @@ class NegativeBinomial(_Counts):
     """Counts with the mean m = exposure × exp(signal), and the variance m + m² / concentration.
 
     Args:
-        concentration: the larger it is, the nearer the counts are to Poisson.
-        exposure: as for `Poisson`.
+        concentration: a positive number. The larger it is, the nearer the counts are to Poisson. By
+            default the data give a rough value, as a start for `fit`.
+        exposure: the name of the column of `inputs` that holds the exposure, such as a population.
+            By default the exposure is 1.
     """
 
     concentration: Float[Array, ""] | None = parameter(constraints.positive, default=None)
@@ -116,10 +124,10 @@ class NegativeBinomial(_Counts):
 
 
 class Binomial(Family):
-    """Successes whose chance is logistic(signal).
+    """Counts of successes in trials whose chance is logistic(signal).
 
     Args:
-        trials: their number, or the name of a column of `inputs` that holds it.
+        trials: the number of trials in each row, or the name of a column of `inputs` that holds it.
     """
 
     trials: int | str = eqx.field(static=True, default=1)
@@ -147,7 +155,8 @@ class Gamma(Family):
     """Positive values with the mean m = exp(signal), and the variance m² / shape.
 
     Args:
-        shape: that of the gamma law.
+        shape: the shape parameter of the gamma law, above 0. By default the data give a rough
+            value, as a start for `fit`.
     """
 
     shape: Float[Array, ""] | None = parameter(constraints.positive, default=None)

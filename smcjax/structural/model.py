@@ -23,20 +23,32 @@ from smcjax.structural.scales import Part
 
 
 class Structural(Model):
-    """A series that is seen through a family, and whose signal is a sum of components.
+    """A model of one series whose signal is a sum of components, such as a trend and a seasonal.
 
-    Rows count as evenly spaced, so keep gaps as NaN. Parameters are named "level.sd" and
-    "family.sd". One that was left out takes a rough value from the data of each call, which is
-    meant as a start for `fit`: use `fitted.model` for anything else.
+    The family tells how an observation follows from the signal (Harvey, 1989). Rows count as evenly
+    spaced, so keep gaps as NaN. Parameters have names such as "level.sd" and "family.sd". One that
+    was left out takes a rough value from the data of each call, which is meant as a start for
+    `fit`. Use `fitted.model` for anything else.
 
     Args:
-        family: by default `Gaussian()`.
-        initial_sd: give the states that would start diffuse a normal start around 0 instead. The
-            methods that draw particles from the start, such as `Bootstrap`, need one.
-        **components: under names of your choice.
+        family: the law of an observation given the signal, such as `Poisson()`. The default is
+            `Gaussian()`.
+        initial_sd: the standard deviation of a normal start around 0, for the states that would
+            otherwise start diffuse, with a flat prior. The methods that draw particles from the
+            start, such as `Bootstrap`, need one.
+        **components: the components, such as `Level()`, under names of your choice.
 
     Example:
-        `Structural(level=Level(), seasonal=Seasonal(12), regression=Regression(["law"]))`
+        >>> import smcjax as sj
+        >>> from smcjax.structural import Gaussian, Level, Seasonal, Structural
+        >>> model = Structural(
+        ...     level=Level(0.1), seasonal=Seasonal(2, sd=0.0), family=Gaussian(0.5), initial_sd=50
+        ... )
+        >>> model.state_names
+        ('level', 'seasonal')
+        >>> states = sj.filter(model, [12.0, 8.0, 12.0, 8.0, 12.0])
+        >>> print(f"{states.component('seasonal').mean[-1]:.1f}")
+        2.0
     """
 
     components: dict[str, Component] = eqx.field(metadata={UNNAMED: True})
@@ -76,10 +88,12 @@ class Structural(Model):
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """The names of the state's entries, in the order in which the components were given."""
         return tuple(state for name in self.order for state in self.components[name].states(name))
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """The columns of `inputs` that the components and the family read."""
         return tuple(
             dict.fromkeys(name for part in self._parts().values() for name in part.columns)
         )

@@ -41,6 +41,7 @@ def deviation(default: Any = None) -> Any:
 
 
 def value_of(sd: Any) -> Any:
+    """The standard deviation as a number, also where it is a `Zero`."""
     return 0.0 if isinstance(sd, Zero) else sd
 
 

@@ -49,6 +49,7 @@ def posterior_draws(posterior: Any, model: Model, most: int = _MOST_DRAWS) -> di
 
 
 def count(draws: dict[str, PyTree]) -> int:
+    """The number of draws along the leading axis."""
     return len(jax.tree.leaves(draws)[0])
 
 
@@ -76,6 +77,7 @@ def smooth_over(
     key: PRNGKeyArray,
     request: SmoothRequest,
 ) -> SmoothResult:
+    """Smooth at each draw of the parameters, and return the mixture of the results."""
     wanted = max(request.n_paths, _N_PATHS * bool(request.levels))
     each = dataclasses.replace(request, levels=(), n_paths=-(-wanted // count(draws)))
     return _mixed(over_draws(_Lean(smooth_at), draws, key, (*call, each)), request)

@@ -49,6 +49,7 @@ def read_model(model: Any) -> Model:
 
 
 def read_key(key: Any, user: str) -> Any:
+    """Return the key if it is one JAX key, and otherwise raise on behalf of `user`."""
     if key is None:
         raise TypeError(f"{user} draws random numbers, so it needs a key: key=jax.random.key(0).")
     typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -59,6 +60,7 @@ def read_key(key: Any, user: str) -> Any:
 
 
 def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple[Model, Series]:
+    """Check a verb's common arguments, and return the completed model and the series."""
     model = read_model(model)
     check_method(method)
     series = read_data(model, y, inputs, times)
@@ -68,6 +70,7 @@ def read_call(model: Any, y: Any, method: Any, inputs: Any, times: Any) -> tuple
 
 
 def read_data(model: Model, y: Any, inputs: Any, times: Any) -> Series:
+    """The data as arrays, with the columns that the model names. `y` may be a `Panel`."""
     if not isinstance(y, Panel):
         y, inputs = own_y(model, y), own_inputs(model, inputs)
         return read_series(y, inputs, times, allow_ties=model.allows_tied_times)
@@ -77,6 +80,7 @@ def read_data(model: Model, y: Any, inputs: Any, times: Any) -> Series:
 
 
 def check_method(method: Any) -> None:
+    """Raise unless the method is None or an instance of `Method`."""
     if not isinstance(method, Method | None):
         raise TypeError(
             f"`method` must be an instance, such as smcjax.Bootstrap(1024); got {method!r}."
@@ -84,6 +88,7 @@ def check_method(method: Any) -> None:
 
 
 def read_levels(quantiles: Any) -> tuple[float, ...]:
+    """The quantile levels as a tuple of floats, each checked to lie between 0 and 1."""
     levels = () if quantiles is None else tuple(np.ravel(quantiles).astype(float).tolist())
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"`quantiles` must lie strictly between 0 and 1, got {levels}.")
@@ -91,11 +96,13 @@ def read_levels(quantiles: Any) -> tuple[float, ...]:
 
 
 def read_request(quantiles: Any, expectation: Any, particles: Any) -> FilterRequest:
+    """Check the options of `filter` or `update`, and bundle them for the method."""
     check_function("expectation", expectation, "the state")
     return FilterRequest(read_levels(quantiles), expectation, bool(particles))
 
 
 def match_any(model: Model, series: Series) -> Data:
+    """Match either one series or a panel to the model."""
     return match_panel(model, series) if isinstance(series, GroupedSeries) else match(model, series)
 
 
@@ -118,6 +125,7 @@ def prepare(
 
 
 def check_start(model: Model, data: Data, method: Method) -> None:
+    """Raise if the model's start is diffuse and the method cannot take that."""
     if n_diffuse(model, data[0].step) and not innermost(method)._takes_diffuse:
         raise ValueError(
             f"{method._label} cannot serve {type(model).__name__}: its start is diffuse, and no "

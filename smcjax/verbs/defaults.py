@@ -48,6 +48,7 @@ _NOTHING_KNOWN = (
 
 
 def runs_online(method: Method) -> bool:
+    """Whether the method can filter a stream piece by piece."""
     hook = type(method).filter_piece
     if hook is ParticleMethod.filter_piece:
         return cast(ParticleMethod, method).online
@@ -55,11 +56,14 @@ def runs_online(method: Method) -> bool:
 
 
 class Choice(NamedTuple):
+    """A default method, and the reason for it in the words that `explain` gives."""
+
     method: Method
     reason: str
 
 
 def default_method(model: Model, data: Data, verb: str) -> Method:
+    """The method that `choose_method` picks, without its reason."""
     return choose_method(model, data, verb).method
 
 

@@ -18,15 +18,32 @@ _VERBS = ("log_likelihood", "filter", "smooth", "update", "fit", "sample_posteri
 def explain(
     model: Model, y: Any, *, inputs: Any = None, times: Any = None, verb: str = "log_likelihood"
 ) -> str:
-    """Which method `method=None` means for this model and data, and why.
+    """Tell which method `method=None` means for this model and data, and why.
 
-    The first arguments are those of `log_likelihood`. No key is needed.
+    No key is needed. Where the default rests on pilot runs, they are run, and their finding is
+    told.
 
     Args:
-        verb: the function that would be called, such as "update" for a stream.
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value. It may also be a `Panel` of many series, which
+            holds its own inputs and times.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+        verb: the name of the function that would be called. It is "log_likelihood", "filter",
+            "smooth", "fit", "sample_posterior", or "update" for a stream.
+
+    Returns:
+        The method's name and the reason for it, as text.
 
     Example:
-        `print(smcjax.explain(model, y))`
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> print(sj.explain(model, y))
+        Kalman, since the model is linear Gaussian, or a transform of one.
     """
     check_choice("verb", verb, _VERBS)
     model, series = read_call(model, y, None, inputs, times)

@@ -37,6 +37,7 @@ class Fingerprint(NamedTuple):
 
 
 def steps_of(model: Model, series: Series) -> Step:
+    """An evenly thinned set of the series' steps, at which to probe the model."""
     steps = _steps(model, series)
     return take(steps, slice(None, None, -(-len(steps.index) // _MOST_ROWS)))
 

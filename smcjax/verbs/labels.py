@@ -26,6 +26,7 @@ def declared(model: Model, kind: str) -> tuple[str, ...] | None:
 
 
 def own_y(model: Model, y: Any) -> Any:
+    """The columns in the model's `observation_names`, or all of `y` if it has none."""
     names = declared(model, "observation")
     return picked(y, names, "y", needed=True) if names else y
 
@@ -54,6 +55,7 @@ def own_panel(model: Model, panel: Panel) -> GroupedSeries:
 
 
 def named(result: Summary, model: Model, index: Any, series: tuple[str, ...] = ()) -> Summary:
+    """The result with the data's index, and with the names of the states and the series."""
     states = declared(model, "state") or ()
     if not (eqx.is_array(result.mean) and result.mean.shape[-1:] == (len(states),)):
         states = ()

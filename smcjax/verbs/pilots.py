@@ -23,6 +23,7 @@ _DISSENT = 0.1
 
 
 def runs_pilots(method: Method) -> bool:
+    """Whether the method is a `Twisted` that chooses its defence by pilot runs."""
     inner = innermost(method)
     return isinstance(inner, Twisted) and inner.defensive == "auto"
 

@@ -40,6 +40,7 @@ _HIGHER = note("Independent filters that search more widely found a far higher l
 
 
 def wants_review(status: Status, verb: str) -> Bool[Array, "..."]:
+    """Whether each run calls for a second opinion."""
     # Paths from one mode are wrong even where the others add little to the likelihood.
     return status.in_doubt | ((status.code == Code.SEVERAL_MODES) & (verb != "smooth"))
 

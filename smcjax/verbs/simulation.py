@@ -31,7 +31,30 @@ _OBSERVATION_SHAPES = [(), *((size,) for size in range(1, 65))]
 def simulate(
     model: Model, n_steps: int, *, key: PRNGKeyArray, inputs: Any = None, times: Any = None
 ) -> Simulation:
-    """Draw states and observations for `n_steps` steps. `inputs` and `times` have a row each."""
+    """Draw one series of states and observations from a model.
+
+    For many series, apply `jax.vmap` over the key.
+
+    Args:
+        model: the state-space model, an instance of a `Model` subclass.
+        n_steps: the number of steps to draw, a Python integer.
+        key: a JAX random key.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+
+    Returns:
+        A `Simulation`, whose `states` and `observations` have a leading axis of `n_steps`.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> drawn = sj.simulate(model, 5, key=jax.random.key(0))
+        >>> drawn.states.shape, drawn.observations.shape
+        ((5,), (5,))
+    """
     model = read_model(model)._for_data(None)
     inputs = aligned_inputs(own_inputs(model, inputs), None)
     check_count("n_steps", n_steps)

@@ -22,6 +22,7 @@ _UNEVEN, _LONGEST_CLOSURE = 1.4, 7
 
 
 def doubt_times(model: Model, series: Series, given: Any) -> None:
+    """Warn of times that the model reads but are rounded, or of a long gap that it ignores."""
     if given is None or is_traced((series.times, series.dt)) or len(series.dt) < 2:
         return
     times, gaps = np.asarray(series.times), np.asarray(series.dt)

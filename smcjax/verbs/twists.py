@@ -24,7 +24,34 @@ from smcjax.verbs.review import reviewed
 def fit_twist(
     model: Model, y: Any, method: Twisted | None = None, *, inputs: Any = None, times: Any = None
 ) -> Twist:
-    """Fit a twist once, to pass to `Twisted(n, twist=...)`. `method` holds the fit's options."""
+    """Fit a twist once, to pass to `Twisted(n, twist=...)` in later calls.
+
+    A twist steers the particles by the data that are still to come, and `Twisted` otherwise fits
+    one at every call. Any twist gives an unbiased likelihood, so one can serve nearby parameter
+    values too.
+
+    Args:
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value.
+        method: a `Twisted` that holds the options of the fit. The default is `Twisted()`.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+
+    Returns:
+        A `Twist` for this series.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> twist = sj.fit_twist(model, y)
+        >>> twist.status.name, twist.centre.shape
+        ('OK', (4, 1))
+        >>> method = sj.Twisted(64, twist=twist)
+    """
     model, series = read_call(model, y, method, inputs, times)
     if not isinstance(method, Twisted | None):
         raise TypeError(f"`method` must be a Twisted, got {type(method).__name__}.")
@@ -40,12 +67,15 @@ def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
 
 
 class Adaptation(Estimate):
-    """The estimate of a last, fresh run, and what the search found.
+    """The tuned method that `adapt` found, with the estimate of a last, fresh run.
 
     Attributes:
+        log_likelihood: the estimate of the log-likelihood from that run, a scalar.
+        status: the `Status` that tells how the search and that run ended.
         method: an `IAPF` that holds the twist and the final number of particles, and fits no more.
-        details: `iterations`, `n_particles`, and for each pilot run its entry of
-            `log_likelihood_history`, `ess_history` and `n_particles_history`.
+        details: a dict with the scalars `iterations` and `n_particles`, and the arrays
+            `log_likelihood_history`, `ess_history` and `n_particles_history`, which have an entry
+            for each pilot run.
     """
 
     method: IAPF
@@ -61,10 +91,35 @@ def adapt(
     inputs: Any = None,
     times: Any = None,
 ) -> Adaptation:
-    """Run algorithm 8 of Olsen (2022), doubling the particles as often as its rule asks.
+    """Tune an iterated auxiliary particle filter, doubling its particles as often as needed.
 
-    Each size is compiled when it is reached, so this cannot run under `jit` or `vmap`. There, use
-    `IAPF(n, max_doublings=...)`. The arguments are those of `log_likelihood`.
+    This is algorithm 8 of Olsen (2022). Each number of particles is compiled when it is reached, so
+    the function cannot run under `jit`, `vmap` or `grad`. There, pass `IAPF(n, max_doublings=...)`
+    to a verb.
+
+    Args:
+        model: the state-space model, an instance of a `Model` subclass.
+        y: the observations, with one row per step, as an array, a list, or a pandas, polars or
+            xarray object. NaN marks a missing value.
+        method: an `IAPF` that holds the first number of particles and the options of the search.
+            Its `twist` and `max_doublings` are ignored. The default is `IAPF()`.
+        key: a JAX random key.
+        inputs: covariates with one row per step, as an array, a data frame or a pytree of them. The
+            model sees each row as `step.inputs`.
+        times: the increasing time of each row, as numbers or dates. The model sees `step.time` and
+            `step.dt`, in days for dates. By default the rows are one unit apart.
+
+    Returns:
+        An `Adaptation`, whose `method` can be passed to later calls on the same series.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+        >>> y = [0.3, -0.1, 0.8, 1.2]
+        >>> tuned = sj.adapt(model, y, sj.IAPF(64), key=jax.random.key(0))
+        >>> print(tuned.method.n_particles >= 64, abs(tuned.log_likelihood + 5.69) < 0.5)
+        True True
     """
     model, series = read_call(model, y, method, inputs, times)
     method = IAPF() if method is None else method
