@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 
 
 def read_diffusion(model: Any, kind: type = Diffusion) -> Any:
+    """The model, once its class and its parameters have been checked."""
     if not isinstance(model, kind):
         raise TypeError(f"`model` must be a smcjax.{kind.__name__}, got {type(model).__name__}.")
     check_parameters(model)  # type: ignore[arg-type]

@@ -26,9 +26,12 @@ from smcjax.runtime.noise import Noise
 class CoxProcess(Diffusion):
     """A Poisson process whose intensity is a function of a diffusion.
 
-    Give `initial`, `potential`, `phi_bounds`, `intensity` and `intensity_bounds`. A row of `y`
-    holds the number of events at exactly its time, and says that there were none since the row
-    before. NaN says that nobody watched since then. `event_rows` makes such rows.
+    The state follows dX = ∇A(X) dt + dB, as for a `Diffusion`, and events arrive at the rate
+    `intensity(X)`. Subclass it and give `initial`, `potential`, `phi_bounds`, `intensity` and
+    `intensity_bounds`. `RandomWeight` filters it, and `simulate_events` draws its events.
+
+    A row of `y` holds the number of events at exactly its time, and says that there were none since
+    the row before. NaN says that nobody watched since then. `event_rows` makes such rows.
     """
 
     allows_tied_times: ClassVar[bool] = True
@@ -67,11 +70,23 @@ class _EventCount(eqx.Module):
 def event_rows(
     events: Any, start: float, end: float, *, every: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`(y, times)` for the events of a `CoxProcess` that was watched from `start` to `end`.
+    """Turn the times of the events of a `CoxProcess` into rows of data.
 
     Args:
         events: the times of the events, in order. They may be tied, and there may be none.
+        start: the time at which the watch began, which gets the first row.
+        end: the time at which it ended, which gets the last row.
         every: add rows this far apart, at which results are wanted too.
+
+    Returns:
+        The NumPy arrays `(y, times)` to pass to a verb such as `filter`. Each entry of `y` counts
+        the events at exactly that time.
+
+    Example:
+        >>> import smcjax as sj
+        >>> y, times = sj.event_rows([0.25, 0.5, 0.5], start=0.0, end=2.0)
+        >>> y.tolist(), times.tolist()
+        ([0, 1, 2, 0], [0.0, 0.25, 0.5, 2.0])
     """
     _check_window(start, end)
     events = np.asarray(read_grid(events, "events", start, end))
@@ -99,7 +114,28 @@ class Events(eqx.Module):
 def simulate_events(
     model: CoxProcess, start: float, end: float, *, key: PRNGKeyArray, max_events: int = 10_000
 ) -> Events:
-    """Draw the events from `start` to `end` exactly, by thinning."""
+    """Draw the events of a `CoxProcess` from `start` to `end` exactly, by thinning.
+
+    Args:
+        model: the `CoxProcess`. Its initial law is that of the state at `start`.
+        start: the time at which the watch begins.
+        end: the time at which it ends.
+        key: a JAX random key.
+        max_events: the length of the result's arrays. More events give the status `CAP_REACHED`.
+
+    Returns:
+        An object with four fields. `count` is the number of events. The first `count` entries of
+        `times` and `states` are the events and the state at each, and the rest are NaN. `status`
+        says how the call ended.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.OrnsteinUhlenbeckCox(rho=0.5, beta=2.0)
+        >>> events = sj.simulate_events(model, 0.0, 1.0, key=jax.random.key(0), max_events=100)
+        >>> print(events.times.shape, (events.times <= 1).sum() == events.count)
+        (100,) True
+    """
     check_count("max_events", max_events)
     _check_window(start, end)
     window = jnp.asarray(start, float), jnp.asarray(end - start, float)

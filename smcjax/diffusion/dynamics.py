@@ -18,6 +18,7 @@ Scalar = Float[Array, ""]
 
 
 def read_bounds(bounds: Any, source: str) -> tuple[Scalar, Scalar]:
+    """The user's pair of bounds as two scalars. `source` names the pair in an error."""
     if not hasattr(bounds, "__len__") or [jnp.size(bound) for bound in bounds] != [1, 1]:
         raise TypeError(
             f"`{source}` must give two numbers, a lower and an upper bound for the whole box; "

@@ -50,6 +50,7 @@ class Envelope(NamedTuple):
 
 
 def log_normal(offset: Float[Array, "*k d"], scale: Scalar) -> Float[Array, "*k"]:
+    """The log density of independent N(0, scale²) components, summed over the last axis."""
     return -((offset / scale) ** 2 + LOG_2PI).sum(axis=-1) / 2 - offset.shape[-1] * jnp.log(scale)
 
 

@@ -71,8 +71,33 @@ def poisson_estimator(
 ) -> BridgeEstimates:
     """Unbiased estimates of E exp(-∫ g(W)) for a Brownian bridge W (Beskos et al., 2006).
 
-    Each is exp((λ - c) t) ∏ (c - g(W_ψ)) / λ over a Poisson process ψ of `rate` λ. It needs no
-    bound, and can be negative where g exceeds `c`.
+    Each is exp((λ - c) t) ∏ (c - g(W(ψ))) / λ, where the product runs over the points ψ of a
+    Poisson process of rate λ. It needs no bound, and can be negative where g exceeds `c`.
+
+    Args:
+        g: a function from one point of the bridge to a number.
+        start: the point at which the bridge starts, a scalar or a vector.
+        end: the point at which it ends, of the same shape.
+        duration: the time t between the two ends.
+        c: the constant from which g is subtracted. An upper bound of g suits.
+        rate: λ, which must be positive. The width of the range of g suits.
+        key: a JAX random key.
+        n_draws: the number of estimates.
+        cap: the most points for one estimate. More give the status `CAP_REACHED`.
+
+    Returns:
+        An object with three fields. `values` holds the `n_draws` independent estimates, `n_points`
+        the number of inner points at which each had to draw the path, and `status` says how the
+        call ended. After a failure all the values are NaN.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smcjax as sj
+        >>> g, key = lambda x: jnp.sin(x) ** 2, jax.random.key(0)
+        >>> found = sj.poisson_estimator(g, 0.0, 1.0, 1.0, c=1.0, rate=1.0, key=key, n_draws=500)
+        >>> print(abs(found.values.mean() - 0.72) < 0.1)
+        True
     """
     check_count("cap", cap)
     bridges, shape = read_bridges(start, end, duration, n_draws)
@@ -118,17 +143,41 @@ def generalised_poisson_estimator(
     See Fearnhead, Papaspiliopoulos and Roberts (2008), section 4.
 
     Args:
-        bounds: `bounds(lower, upper)` gives (L, U), between which g lies on that box. For a
-            bounded g, the pair itself will do.
+        g: a function from one point of the bridge to a number.
+        bounds: a function `bounds(lower, upper)` that gives (L, U), between which g lies on that
+            box. For a bounded g, the pair itself will do.
+        start: the point at which the bridge starts, a scalar or a vector.
+        end: the point at which it ends, of the same shape.
+        duration: the time t between the two ends.
+        key: a JAX random key.
+        n_draws: the number of estimates.
         estimator: "gpe1" draws a Poisson number of points with mean (U - L) t. "gpe2" draws a
             negative binomial number, with mean ∫ (U - g) along the straight line.
         layered: whether to take the bounds from the box of a layered bridge. By default that is
             done only if the bounds on the whole space are not finite.
-        dispersion: of the negative binomial.
-        layer_width: how far each layer reaches beyond the last, in units of √duration.
-        cap: the most points for one estimate.
-        line_points: the Gauss-Legendre nodes for the integral along the line, in the paper's (25).
-            The default makes it exact for a smooth g. None takes the two ends. Any is unbiased.
+        dispersion: the dispersion of the negative binomial.
+        layer_width: how far each layer reaches beyond the last, in units of √duration. It must be
+            at least 1/√3.
+        cap: the most points for one estimate. More give the status `CAP_REACHED`.
+        line_points: the number of Gauss-Legendre nodes for the integral along the line, in the
+            paper's (25). The default makes it exact for a smooth g. None takes the two ends. Any
+            choice is unbiased.
+
+    Returns:
+        An object with three fields. `values` holds the `n_draws` independent estimates, `n_points`
+        the number of inner points at which each had to draw the path, and `status` says how the
+        call ended. After a failure all the values are NaN.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smcjax as sj
+        >>> g, key = lambda x: jnp.sin(x) ** 2, jax.random.key(0)
+        >>> found = sj.generalised_poisson_estimator(
+        ...     g, (0.0, 1.0), start=0.0, end=1.0, duration=1.0, key=key, n_draws=500, layered=False
+        ... )
+        >>> print(abs(found.values.mean() - 0.72) < 0.1)
+        True
     """
     settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap, line_points)
     bridges, shape = read_bridges(start, end, duration, n_draws)
@@ -159,7 +208,31 @@ def transition_density(
 ) -> BridgeEstimates:
     """Positive unbiased estimates of the density of moving from `start` to `end` in `duration`.
 
-    `options` are those of `generalised_poisson_estimator`.
+    They are built on `generalised_poisson_estimator` (Fearnhead, Papaspiliopoulos and Roberts,
+    2008).
+
+    Args:
+        model: the `Diffusion`.
+        start: the earlier state, a scalar or a vector.
+        end: the later state, of the same shape.
+        duration: the time between the two states.
+        key: a JAX random key.
+        n_draws: the number of estimates.
+        **options: any of `estimator`, `layered`, `dispersion`, `layer_width`, `cap` and
+            `line_points`, as for `generalised_poisson_estimator`.
+
+    Returns:
+        An object with three fields. `values` holds the `n_draws` independent estimates, `n_points`
+        the number of inner points at which each had to draw the path, and `status` says how the
+        call ended. After a failure all the values are NaN.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model, key = sj.models.SineDiffusion(), jax.random.key(0)
+        >>> found = sj.transition_density(model, 0.0, 1.5, 1.0, key=key, n_draws=500, layered=False)
+        >>> print(f"{found.values.mean():.1f}")
+        0.2
     """
     options.setdefault("line_points", _EXACT_LINE)
     settings = GeneralisedPoisson(options.pop("estimator", "gpe2"), **options)
@@ -177,9 +250,32 @@ def durham_gallant_density(
     n_draws: int = 1,
     n_points: int = 5,
 ) -> BridgeEstimates:
-    """The transition density by Durham and Gallant (2002); the bias is O(1/n_points).
+    """Estimates of a diffusion's transition density, by the method of Durham and Gallant (2002).
 
-    Each weighs a Brownian bridge at `n_points` evenly spaced inner times by its Euler density.
+    Each weighs a Brownian bridge at `n_points` evenly spaced inner times by its Euler density. The
+    bias is O(1/n_points); `transition_density` has none.
+
+    Args:
+        model: the `Diffusion`.
+        start: the earlier state, a scalar or a vector.
+        end: the later state, of the same shape.
+        duration: the time between the two states.
+        key: a JAX random key.
+        n_draws: the number of estimates.
+        n_points: the number of inner times. With 0 the estimate is the density of one Euler step.
+
+    Returns:
+        An object with three fields. `values` holds the `n_draws` independent estimates, `n_points`
+        the number of inner points at which each had to draw the path, and `status` says how the
+        call ended. After a failure all the values are NaN.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model, key = sj.models.SineDiffusion(), jax.random.key(0)
+        >>> found = sj.durham_gallant_density(model, 0.0, 1.5, 1.0, key=key, n_draws=500)
+        >>> print(f"{found.values.mean():.1f}")
+        0.2
     """
     check_count("n_points", n_points, minimum=0)
     bridges, shape = read_bridges(start, end, duration, n_draws)

@@ -22,10 +22,11 @@ State = Float[Array, "*d"]
 
 
 class EulerMaruyama(Model):
-    """dX = b(X) dt + σ(X) dB, with each gap between rows cut into equal Euler steps.
+    """A model of dX = b(X) dt + σ(X) dB, with each gap between rows cut into equal Euler steps.
 
-    The bias is of the order of one step's length. With one step the transition is Gaussian, and
-    every method for Gaussian transitions applies.
+    A step of length h moves x to x + b(x) h + σ(x) √h u, for standard normal u. The bias is of the
+    order of h. With one step in each gap the transition is Gaussian, and every method for Gaussian
+    transitions applies.
 
     Args:
         sde: a `Diffusion`, or any model with `initial`, `observation`, `drift(x)` and

@@ -27,6 +27,8 @@ Scalar = Float[Array, ""]
 
 
 class Propagation(Crossing):
+    """Crosses each gap in one exact draw, and weighs by the observation density."""
+
     def pace(self, population: Population, row: Data, left: Scalar) -> Scalar:
         return left
 
@@ -152,8 +154,26 @@ class _ExactMethod(DiffusionMethod):
 class ExactPropagation(_ExactMethod):
     """The bootstrap filter for a `Diffusion`, with particles moved by the exact algorithm.
 
+    It serves any observation with noise, but not the events of a `CoxProcess`. Its likelihood is
+    unbiased, with no discretisation error, and has no gradient. It runs online. See Fearnhead,
+    Papaspiliopoulos and Roberts (2008), appendix D.
+
     Args:
-        cap: the most attempts that one particle may make in one gap.
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        cap: the most attempts that one particle may make in one gap. More give the status
+            `CAP_REACHED`.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.SineDiffusion(sigma=1.0)
+        >>> y, key = [0.3, 1.4, 0.6], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.ExactPropagation(512), key=key)
+        >>> print(f"{value:.0f}")
+        -5
     """
 
     def plan(self, model: Any, data: Data, noise: Noise) -> Plan:
@@ -165,12 +185,27 @@ class ExactPropagation(_ExactMethod):
 
 
 class ExactSimulation(_ExactMethod):
-    """Draw equally weighted particles from each filtering law by rejection.
+    """A filter that draws equally weighted particles from each filtering law by rejection.
 
-    It serves a `Diffusion` whose observation is linear, with Gaussian noise or none.
+    It serves a `Diffusion` whose observation is linear, with Gaussian noise or none. Its likelihood
+    is unbiased, with no discretisation error, and has no gradient. It runs online. See Fearnhead,
+    Papaspiliopoulos and Roberts (2008), appendix D.
 
     Args:
-        cap: the most attempts that one particle may make in one gap.
+        n_particles: the number of particles, which is at least 2.
+        ess_threshold: it must be 1, since new ancestors are drawn at every step.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        cap: the most attempts that one particle may make in one gap. More give the status
+            `CAP_REACHED`.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.SineDiffusion(sigma=1.0)
+        >>> y, key = [0.3, 1.4, 0.6], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.ExactSimulation(512), key=key)
+        >>> print(f"{value:.0f}")
+        -5
     """
 
     _: dataclasses.KW_ONLY

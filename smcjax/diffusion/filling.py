@@ -79,8 +79,31 @@ def layered_bridge(
 ) -> LayeredBridge:
     """Draw the layers of Brownian bridges, and then their values at `times` given the layers.
 
-    In layer j a component strays beyond its end points by between j - 1 and j times
-    `layer_width` √duration (Beskos, Papaspiliopoulos and Roberts, 2008).
+    In layer j a component strays beyond its end points by between j - 1 and j times `layer_width`
+    √duration (Beskos, Papaspiliopoulos and Roberts, 2008).
+
+    Args:
+        start: the point at which the bridge starts, a scalar or a vector.
+        end: the point at which it ends, of the same shape.
+        duration: the time t between the two ends.
+        times: the times at which values are wanted, in order, from 0 to `duration`.
+        key: a JAX random key.
+        n_draws: the number of bridges.
+        layer_width: how far each layer reaches beyond the last, in units of √duration. It must be
+            at least 1/√3.
+        cap: the most attempts for one point. More give the status `CAP_REACHED`.
+
+    Returns:
+        An object with five fields. `paths` is shaped (draw, time, ...), and `layer` holds the j of
+        each component of each draw. `lower` and `upper` are the corners of the box that holds each
+        whole path, and `status` says how the call ended.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> found = sj.layered_bridge(0.0, 1.0, 2.0, [0.5, 1.5], key=jax.random.key(0), n_draws=4)
+        >>> print(found.paths.shape, (found.paths < found.upper[:, None]).all())
+        (4, 2) True
     """
     settings = GeneralisedPoisson(layer_width=layer_width, cap=cap)
     bridges, shape = read_bridges(start, end, duration, n_draws)
@@ -138,14 +161,29 @@ def fill_paths(
     """Draw a diffusion exactly at `new_times`, given its values at `times`.
 
     Brownian bridges are proposed, and accepted with a chance proportional to exp(-∫φ), or
-    exp(-∫(φ + intensity)) for a `CoxProcess` (Fearnhead et al., 2008, section 6). That chance
-    falls exponentially with the length of a gap, so split a long one with missing rows first.
+    exp(-∫(φ + intensity)) for a `CoxProcess` (Fearnhead et al., 2008, section 6). That chance falls
+    exponentially with the length of a gap, so split a long one with missing rows first.
 
     Args:
-        paths: (path, time, ...), such as `smooth(...).paths`.
-        new_times: in order, and within the span of `times`.
-        y: the rows of a `CoxProcess`; needed only if some are missing.
-        cap: the most attempts for one point.
+        model: the `Diffusion`.
+        paths: the known values, shaped (path, time, ...), such as `smooth(...).paths`.
+        times: the times of the known values, of which there are at least two.
+        new_times: the times to draw at, in order and within the span of `times`.
+        key: a JAX random key.
+        y: the rows of a `CoxProcess`. They are needed only if some are missing.
+        cap: the most attempts for one point. More give the status `CAP_REACHED`.
+
+    Returns:
+        An object with two fields. `paths` holds the values at `new_times`, shaped (path, time,
+        ...), and `status` says how the call ended. After a failure all the values are NaN.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model, key = sj.models.SineDiffusion(), jax.random.key(0)
+        >>> filled = sj.fill_paths(model, [[0.0, 1.0]], [0.0, 1.0], [0.25, 0.5, 0.75], key=key)
+        >>> filled.paths.shape
+        (1, 3)
     """
     check_count("cap", cap)
     model, paths = read_diffusion(model), jnp.asarray(read_array(paths, "paths"), float)

@@ -13,12 +13,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 class ScalarDiffusion(Diffusion):
-    """dZ = b(Z) dt + σ(Z) dB for a scalar Z. The model and its results are all in terms of Z.
+    """A model whose scalar state follows dZ = b(Z) dt + σ(Z) dB, with state-dependent noise.
 
-    X = η(Z) with η' = 1/σ has unit noise and, by Itô's formula, the drift α = b/σ - σ'/2. Give
-    `initial`, `observation`, `drift`, `lamperti`, `inverse_lamperti` and `phi_bounds`. η must map
-    the states onto the whole real line. `phi_bounds` takes an interval of Z and bounds
-    (α² + dα/dx) / 2 on it, which `phi(z)` evaluates.
+    The model and its results are all in terms of Z. The Lamperti transform X = η(Z), with η' = 1/σ,
+    has unit noise and, by Itô's formula, the drift α = b/σ - σ'/2.
+
+    Subclass it and give `initial`, `observation`, `drift`, `lamperti`, `inverse_lamperti` and
+    `phi_bounds`. η must map the states onto the whole real line. `phi_bounds` takes an interval of
+    Z and bounds (α² + dα/dx) / 2 on it, which `phi(z)` evaluates.
 
     A `potential(x)`, in terms of X, is optional. Without one, α is integrated by 24-point
     Gauss-Legendre quadrature, which is exact to rounding for a drift that is smooth over a step.

@@ -54,6 +54,7 @@ def exit_probability(
 
 
 def draw_layers(end: Components, width: float, noise: Noise) -> Layers:
+    """Draw the first box that holds each component of a standardised bridge to `end`."""
     low, high, start = jnp.minimum(end, 0), jnp.maximum(end, 0), jnp.zeros(())
     uniforms, index = noise.uniform(end.shape), jnp.ones(end.shape, jnp.int32)
     # Later boxes are left with a chance below the smallest uniform, 2⁻³³.

@@ -19,10 +19,15 @@ State = Float[Array, "*d"]
 
 
 class Diffusion(Continuous):
-    """dX = ∇A(X) dt + dB for a scalar or vector X, observed at any `times`.
+    """A model whose state follows dX = ∇A(X) dt + dB in continuous time, seen at any `times`.
 
-    Subclass it and give `initial`, `observation`, `potential` and `phi_bounds`. For components
-    that are observed exactly, let `observation` return a `numpyro.distributions.Delta`.
+    X is a scalar or a vector, B is standard Brownian motion, and A is the potential. Such a model
+    can be filtered with no discretisation error (Fearnhead, Papaspiliopoulos and Roberts, 2008),
+    and its default method is `RandomWeight`.
+
+    Subclass it and give `initial`, `observation`, `potential` and `phi_bounds`. The last bounds
+    φ = (‖∇A‖² + ΔA) / 2 on a box. For components that are observed exactly, let `observation`
+    return a `numpyro.distributions.Delta`.
     """
 
     def potential(self, x: State) -> ArrayLike:

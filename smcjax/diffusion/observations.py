@@ -62,6 +62,7 @@ class Reading(NamedTuple):
 
 
 def is_exact(dynamics: Dynamics, row: Data) -> bool:
+    """Whether the model observes the state without any noise."""
     state = jnp.zeros(dynamics.shape)
     return (
         jax.eval_shape(lambda: exact_value(dynamics.model.observation(state, row.step))) is not None

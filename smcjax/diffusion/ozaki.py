@@ -56,6 +56,7 @@ class Ozaki(NamedTuple):
 
 
 def ozaki(dynamics: Dynamics, x: Point, length: Scalar) -> Ozaki:
+    """The Gaussian law of the state after `length`, with the drift linearised at x."""
     drift, jacobian = dynamics.linearise(x)
     exponent = length * linalg.symmetrise(jacobian)
     # Past this the series fail, so a particle in a stiff spot drifts as if for a shorter time.

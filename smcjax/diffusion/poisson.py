@@ -46,6 +46,8 @@ class Integrand(Protocol):
 
 
 class Bridges(NamedTuple):
+    """A batch of Brownian bridges, each given by its flat end points and its duration."""
+
     start: Points
     end: Points
     duration: Values
@@ -99,6 +101,7 @@ class _Walk(NamedTuple):
 
 
 def code_when(condition: Array, code: Code) -> Array:
+    """The status code where the condition holds, and `OK` elsewhere."""
     return jnp.where(condition, jnp.int32(code), jnp.int32(Code.OK))
 
 

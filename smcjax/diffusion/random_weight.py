@@ -47,6 +47,8 @@ _NO_DERIVATIVE = "Backward sampling has no derivative. Differentiate log_likelih
 
 
 class RandomWeights(Crossing):
+    """Crosses each gap in pieces, weighed by unbiased estimates of the transition density."""
+
     estimator: GeneralisedPoisson
     max_step: float | None = eqx.field(static=True)
     proposal: Callable[..., Law] | None
@@ -178,20 +180,42 @@ def _shortened(piece: Piece) -> Any:
 class RandomWeight(DiffusionMethod):
     """An auxiliary particle filter for a `Diffusion`, with unbiased estimates as its weights.
 
-    It has no discretisation error, and its likelihood is unbiased. Particles are proposed from the
-    diffusion with its drift linearised (Ozaki), given the observation.
+    This is the filter of Fearnhead, Papaspiliopoulos and Roberts (2008). It serves any observation,
+    and the events of a `CoxProcess`. It has no discretisation error, its likelihood is unbiased,
+    and it runs online.
+
+    Particles are proposed from the diffusion with its drift linearised (Ozaki's scheme), given the
+    observation. A long gap is cut into pieces by pseudo-observations, which hold no data but let
+    the filter resample.
 
     Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
         max_step: the longest time between pseudo-observations. By default it follows from
             `phi_bounds` and the drift's slope where the particles are. `math.inf` adds none.
-        proposal: `proposal(model, x, y, step)`, your own law of the state that emits y, from the
-            state x at `step.dt` before. Rows with anything missing use the default.
-        first_stage: `first_stage(model, x, y, step)`, your own guess of log p(y | x) for the same.
-        estimator, layered, dispersion, layer_width: see `generalised_poisson_estimator`.
+        proposal: a function `proposal(model, x, y, step)` that gives your own law of the state that
+            emits y, from the state x at `step.dt` before. Rows with anything missing use the
+            default.
+        first_stage: a function `first_stage(model, x, y, step)` that gives your own guess of log
+            p(y | x), for the same x and y.
+        estimator, layered, dispersion, layer_width: the settings of the weights' estimator, as for
+            `generalised_poisson_estimator`. Setting `layered` to True or False shortens
+            compilation.
         cap: the most points in one weight, and the most pseudo-observations in one gap.
         antithetic: propose in pairs with opposite noise. The paper does not.
-        line_points: see `generalised_poisson_estimator`. Pieces are short, so by default their two
-            ends serve; 16 gives the paper's exact (25).
+        line_points: as for `generalised_poisson_estimator`. Pieces are short, so by default their
+            two ends serve; 16 gives the paper's exact (25).
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.SineDiffusion(sigma=1.0)
+        >>> y, key = [0.3, 1.4, 0.6], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.RandomWeight(512, layered=False), key=key)
+        >>> print(f"{value:.0f}")
+        -5
     """
 
     _: dataclasses.KW_ONLY

@@ -36,6 +36,7 @@ class Staged(NamedTuple, Generic[Item]):
 
 
 def each_step(function: Callable[..., Any], *arguments: Staged) -> Staged:
+    """Apply a function to the first step, and map it over the stack of the rest."""
     first, rest = zip(*arguments, strict=True)
     return Staged(function(*first), jax.vmap(function)(*rest))
 
@@ -125,6 +126,8 @@ class Marginals(NamedTuple):
 
 @jax.jit
 def marginals(posterior: Posterior) -> Marginals:
+    """Each state's posterior moments, and each step's divergence from the prior chain."""
+
     def step(carry: Any, link: Link, feedback: Feedback) -> tuple[Any, Marginals]:
         mean, covariance = carry
         shift, gain, tilted = feedback

@@ -36,11 +36,23 @@ _VAGUE, _MOST_ROUNDING = 1e6, 1e-3
 
 
 class ExtendedKalman(Method):
-    """Linearise each law's mean at the current estimate, and take its variance there.
+    """The extended Kalman filter, which linearises each law's mean at the current estimate.
 
-    It serves real states and any laws that have a mean and a variance. Noise need not be additive:
-    a `TransformedDistribution` without moments of its own is linearised in its base noise too, at
-    that noise's mean. The result is an approximation whose error is not known.
+    It takes each law's variance at that estimate too (see Jazwinski, 1970). It serves real states
+    and any laws that have a mean and a variance, provided that the observation's mean depends on
+    the state. Noise need not be additive: a `TransformedDistribution` without moments of its own is
+    linearised in its base noise too, at that noise's mean.
+
+    The likelihood is not random, and is an approximation whose error is not known. The filter runs
+    online.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.TanizakiARCH(delta=0.5)
+        >>> y = [0.5, 2.0, -1.0]
+        >>> value = sj.log_likelihood(model, y, sj.ExtendedKalman())
+        >>> print(f"{value:.2f}")
+        -5.25
     """
 
     random: ClassVar[bool] = False
@@ -266,8 +278,20 @@ def _judge_digits(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status
 class Kalman(ExtendedKalman):
     """The exact filter, smoother and simulation smoother for linear Gaussian models.
 
+    The likelihood of this filter (Kalman, 1960) is exact. It needs a key only to draw paths, and it
+    runs online. It works with square roots of covariances, so any noise may be singular, and the
+    initial law may be `Diffuse`.
+
     The laws may be transforms of Gaussians, such as `LogNormal`, if the model is linear in their
     base coordinates. Results are then in the model's own coordinates, and have no `covariance`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
+        >>> y = [0.5, 0.9, 0.2]
+        >>> value = sj.log_likelihood(model, y, sj.Kalman())
+        >>> print(f"{value:.2f}")
+        -4.00
     """
 
     unbiased: ClassVar[bool] = True
@@ -284,10 +308,24 @@ class Kalman(ExtendedKalman):
 
 
 class UnscentedKalman(ExtendedKalman):
-    """Linearise by regression on 2d + 1 sigma points (Julier and Uhlmann, 1997).
+    """The unscented Kalman filter, which linearises by regression on 2d + 1 sigma points.
+
+    Here d is the size of the state. The filter (Julier and Uhlmann, 1997) serves real states and
+    any laws that have a mean and a variance, provided that the observation's mean depends on the
+    state. It does not take a `Diffuse` start. The likelihood is not random, and is an approximation
+    whose error is not known. The filter runs online.
 
     Args:
-        kappa: the points lie √(d + kappa) standard deviations out. The default is max(3 - d, 0).
+        kappa: the points lie √(d + kappa) standard deviations out. It must not be negative, and the
+            default is max(3 - d, 0).
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.TanizakiARCH(delta=0.5)
+        >>> y = [0.5, 2.0, -1.0]
+        >>> value = sj.log_likelihood(model, y, sj.UnscentedKalman())
+        >>> print(f"{value:.2f}")
+        -5.19
     """
 
     _: dataclasses.KW_ONLY

@@ -26,6 +26,8 @@ from smcjax.runtime.noise import Noise
 
 
 class Approximation(NamedTuple):
+    """The Laplace estimate, with the mode, the expansion there and the model that was expanded."""
+
     estimate: Estimate
     mode: Path
     expansion: Expansion
@@ -33,14 +35,26 @@ class Approximation(NamedTuple):
 
 
 class Laplace(Method):
-    """Replace the posterior of the states by the Gaussian that matches it at its joint mode.
+    """The Laplace approximation: the Gaussian that matches the states' posterior at its mode.
 
-    It needs Gaussian transitions whose noise does not depend on the state; the mean may be
-    nonlinear. If no mode is found, the log-likelihood is NaN. `filter` runs a Gaussian filter on
-    the expansions at that mode, whose positions have seen all the data.
+    It needs Gaussian initial and transition laws, or transforms of them, whose noise does not
+    depend on the state. The mean may be nonlinear. The likelihood is not random, and is an
+    approximation unless the model is linear Gaussian (see Durbin and Koopman, 2012). If no mode is
+    found, the log-likelihood is NaN.
+
+    The mode is that of all the states together, so the method does not run online. `filter` runs a
+    Gaussian filter on the expansions at that mode, whose positions have seen all the data.
 
     Args:
-        max_iterations: the most Newton steps to take.
+        max_iterations: the most Newton steps to take in the search for the mode.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y = [1, 0, 3, 3]
+        >>> value = sj.log_likelihood(model, y, sj.Laplace())
+        >>> print(f"{value:.1f}")
+        -7.0
     """
 
     _: dataclasses.KW_ONLY

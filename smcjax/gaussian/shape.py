@@ -25,6 +25,8 @@ _RIPPLE = 0.5
 
 
 class Shape(NamedTuple):
+    """For each row, what a probe found wrong with the shape of the log observation density."""
+
     not_concave: Bool[Array, " time"]
     several_peaks: Bool[Array, " time"]
 
@@ -32,6 +34,7 @@ class Shape(NamedTuple):
 def probe(
     landscape: Landscape, centre: Float[Array, "time d"], covariance: Float[Array, "time d d"]
 ) -> Shape:
+    """Look along lines through each centre for a lack of concavity and for further peaks."""
     landscape, centre, covariance = detach((landscape, centre, covariance))
     n_steps, d = centre.shape
     n_lines = 1 if d == 1 else max(2, 64 // n_steps)

@@ -27,6 +27,8 @@ from smcjax.runtime.noise import Noise
 
 
 class Belief(NamedTuple):
+    """A Gaussian law of the state, as its mean and a square root of its covariance."""
+
     mean: Float[Array, "*time d"]
     factor: Float[Array, "*time d d+q"]
 
@@ -73,6 +75,7 @@ def _unexplained(basis: Float[Array, "n m"], d: int) -> Float[Array, "d m"]:
 
 
 def predict(state: Linearised) -> tuple[Belief, Rewind]:
+    """The belief that a linearised transition gives, and the way back for a smoother."""
     d = len(state.mean)
     factor, basis = linalg.triangularise(jnp.hstack([state.slope[:, :d], state.noise]))
     rewind = Rewind(jnp.zeros(d), basis[:, :d].T, _unexplained(basis, d))

@@ -39,15 +39,25 @@ _LEAK = 1e-7
 class FiniteState(Method):
     """The exact filter, smoother and path sampler for a state with finitely many values.
 
-    It needs no key, and runs online. Results hold the `probabilities` of the states, which
-    `details["states"]` lists, and `smooth` also gives the `most_likely_path`. A step costs O(K²)
-    for K states.
+    Its likelihood is exact, it needs a key only to draw paths, and it runs online. The recursions
+    are those of Baum et al. (1970) and Hamilton (1989). A step costs O(K²) for K states.
+
+    Results hold the `probabilities` of the states, which `details["states"]` lists, and `smooth`
+    also gives the `most_likely_path`.
 
     Args:
         states: all the values of the state, along a leading axis. They are found by default for
-            `Categorical`, `Bernoulli`, `Binomial` and `DiscreteUniform` laws, `Joint`s of those,
-            and `Delta`s that copy a part of the previous state. If the model reaches a state that
-            is not listed, the status says so.
+            `Categorical`, `Bernoulli`, `Binomial` and `DiscreteUniform` laws, for a `Joint` of
+            those, and for a `Delta` that copies a part of the previous state. If the model reaches
+            a state that is not listed, the status says so.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.MarkovRegression([[0.9, 0.1], [0.2, 0.8]], [0.0, 3.0], variance=1.0)
+        >>> y = [0.1, 2.8, 3.3]
+        >>> value = sj.log_likelihood(model, y, sj.FiniteState())
+        >>> print(f"{value:.1f}")
+        -5.7
     """
 
     _: dataclasses.KW_ONLY

@@ -30,13 +30,22 @@ _ONLINE_RESERVE = 0.2
 class Grid(Method):
     """Quadrature on an even grid, for a real scalar state with any transition density.
 
-    It checks its own resolution and reach. Where either falls short, the log-likelihood is NaN
-    and the status says which. A step costs O(n_points²).
+    This is the filter of Kitagawa (1987). Its likelihood is not random, and its only error is that
+    of the quadrature. It checks its own resolution and reach. Where either falls short, the
+    log-likelihood is NaN and the status says which. It runs online, and a step costs O(n_points²).
 
     Args:
-        n_points: the number of nodes.
+        n_points: the number of nodes, which is at least 8.
         bounds: the first and last node. By default they are found by trial passes, which at least
             doubles the cost. Online they are found anew for each piece, and so follow the state.
+
+    Example:
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y = [1, 0, 3, 3]
+        >>> value = sj.log_likelihood(model, y, sj.Grid(128, bounds=(-5, 5)))
+        >>> print(f"{value:.2f}")
+        -6.98
     """
 
     n_points: int = eqx.field(static=True, default=1024)

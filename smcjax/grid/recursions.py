@@ -57,6 +57,8 @@ class Sweep(NamedTuple):
 
 
 class Mesh(eqx.Module):
+    """A model and its data on an even grid of scalar states."""
+
     model: Model
     data: Data
     nodes: Float[Array, " node"]
@@ -156,6 +158,11 @@ def sweep_back(
     Args:
         reverse_at: from an entry of `filtered` and the next step, a matrix whose column j is the
             law of the earlier node given the later node j.
+        filtered: the filtering law at every row but the last, in the form that `reverse_at` reads.
+        last: the filtered masses at the last row.
+        data: all the rows.
+        n_paths: the number of paths to draw.
+        noise: the source of their random numbers, or None if there are no paths.
     """
 
     def uniforms(index: Any) -> Array:

@@ -43,6 +43,7 @@ def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:
+    """The log density of a vector of independent standard normals."""
     return -(matmul(white, white) + len(white) * LOG_2PI) / 2
 
 

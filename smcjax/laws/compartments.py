@@ -39,8 +39,13 @@ _FEW_PARAMETERS = 64
 class Compartments(Model):
     """A model of counts in named compartments. Subclass it: give `start`, `flows`, `observation`.
 
-    The state is a dict of integers: the compartments, and each flow's `count`. A compartment may
-    be an array, such as one entry for each age group.
+    The state is a dict of integers: the compartments, and each flow's `count`. A compartment may be
+    an array, such as one entry for each age group.
+
+    Time passes in Euler-multinomial sub-steps (Bretó, He, Ionides and King, 2009). In a sub-step of
+    length dt, each individual leaves its compartment with the chance 1 - exp(-r dt), where r is the
+    sum of the rates out of it, and picks a flow in proportion to its rate. The transition has no
+    density, so use a method that only simulates it, such as `Bootstrap`.
 
     Attributes:
         substep: the longest sub-step, in the unit of `times`, or in rows if there are none. Each
@@ -48,20 +53,24 @@ class Compartments(Model):
         lead_time: how long before the first row `start` holds.
 
     Example:
-        ```
-        class Decay(smcjax.Compartments):
-            rate: jax.Array = smcjax.parameter(constraints.positive)
-            substep, lead_time = 0.1, 1.0
-
-            def start(self, step):
-                return {"atoms": 1000}
-
-            def flows(self, x, step):
-                return [smcjax.Flow("atoms", None, self.rate, count="decays")]
-
-            def observation(self, x, step):
-                return dist.Binomial(x["decays"], 0.8)
-        ```
+        >>> import jax
+        >>> import numpyro.distributions as dist
+        >>> import smcjax as sj
+        >>> class Decay(sj.Compartments):
+        ...     rate: jax.Array = sj.parameter(dist.constraints.positive)
+        ...     substep, lead_time = 0.1, 1.0
+        ...
+        ...     def start(self, step):
+        ...         return {"atoms": 1000}
+        ...
+        ...     def flows(self, x, step):
+        ...         return [sj.Flow("atoms", None, self.rate, count="decays")]
+        ...
+        ...     def observation(self, x, step):
+        ...         return dist.Binomial(x["decays"], 0.8)
+        >>> states = sj.simulate(Decay(rate=0.3), 3, key=jax.random.key(0)).states
+        >>> print(states["atoms"][-1] + states["decays"].sum())
+        1000
     """
 
     # Neither is a field, so that a subclass may set it as a plain attribute or as a field.

@@ -34,6 +34,7 @@ INVALID = -1_000_000_007
 
 
 def poisson(noise: Noise, mean: ArrayLike) -> Counts:
+    """One Poisson count for each entry of `mean`."""
     mean = jnp.asarray(mean, float)
     return poisson_from(noise.polar(mean.shape), mean)
 
@@ -47,6 +48,7 @@ def binomial(noise: Noise, trials: ArrayLike, chance: ArrayLike, rest: Any = Non
 
 
 def logit_binomial(noise: Noise, trials: ArrayLike, logit: ArrayLike) -> Counts:
+    """Binomial counts from a logit, which keeps a chance near 1 accurate."""
     logit = jnp.asarray(logit, float)
     return binomial(noise, trials, jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit))
 
@@ -85,6 +87,7 @@ def euler_multinomial(
 
 
 def invalid_unless(valid: ArrayLike, counts: Counts) -> Counts:
+    """The counts where `valid` holds, and elsewhere the integer that stands for NaN."""
     return jnp.where(smcjax_demand(valid), counts, INVALID)
 
 

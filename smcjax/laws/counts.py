@@ -32,6 +32,7 @@ def _log_poisson_at_own_rate(count: Values) -> Values:
 
 @jax.jit
 def poisson_log_prob(count: Values, log_rate: Values) -> Values:
+    """The Poisson log mass, written through the deviance so that large counts keep their digits."""
     count, log_rate = jnp.asarray(count, float), jnp.asarray(log_rate, float)
     zero = count == 0
     positive = jnp.where(zero, 1, count)

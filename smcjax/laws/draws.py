@@ -62,6 +62,7 @@ def draw_layout(law: Any) -> Any:
 
 
 def is_composite(law: Any) -> bool:
+    """Whether the law is built from others, as a mixture, a zero inflation or a transform."""
     return type(unwrap(law).base) in _COMPOSITE
 
 

@@ -56,5 +56,6 @@ def _outside_support(law: Any, y: Float[Array, "time ..."]) -> dict[str, Bool[Ar
 
 
 def out_of_order(model: Model, steps: Step) -> Bool[Array, " time"]:
+    """Which rows go back in time, or tie with the row before where the model forbids that."""
     tie_allowed = model.allows_tied_times | (steps.index == 0)
     return ~((steps.dt > 0) | ((steps.dt == 0) & tie_allowed))

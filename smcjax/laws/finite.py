@@ -55,6 +55,7 @@ class Finite(NamedTuple):
 
 
 def finite_parts(model: Model, step: Step) -> Finite:
+    """Find the parts of the model's state that have finitely many values, and their ranges."""
     state = example_state(model, step)
 
     def read(x: Any) -> tuple[dict[Route, Any], ...]:

@@ -18,18 +18,24 @@ Rates = list[Float[Array, "..."]]
 class Flow(eqx.Module):
     """A way for individuals to move between compartments.
 
+    The method `flows` of a `Compartments` model returns a list of these.
+
     Args:
         source: the compartment that they leave; None for births or arrivals.
         target: the compartment that they enter; None for deaths.
-        rate: for each individual in `source`, per unit of time. Without a source, the mean number
-            of arrivals per unit of time. Flows from one source compete.
-        count: a name under which the state holds how many have moved since the previous row.
-            Flows with the same name add up.
+        rate: the rate for each individual in `source`, per unit of time. Without a source, it is
+            the mean number of arrivals per unit of time. Flows from one source compete.
+        count: a name under which the state holds how many have moved since the previous row. Flows
+            with the same name add up.
         noise: the intensity σ of gamma noise. Over a time dt the rate is multiplied by a factor
             with mean 1 and variance σ² / dt.
 
     Example:
-        `Flow("S", "I", self.beta * x["I"] / self.population, count="infections")`
+        >>> import smcjax as sj
+        >>> beta, population, x = 0.5, 1000, {"S": 990.0, "I": 10.0}
+        >>> flow = sj.Flow("S", "I", beta * x["I"] / population, count="infections")
+        >>> flow.rate
+        0.005
     """
 
     source: str | None = eqx.field(static=True)
@@ -53,6 +59,7 @@ def _by_source(flows: Sequence[Flow]) -> dict[str | None, list[int]]:
 def draw_moves(
     flows: Sequence[Flow], counts: Counts, rates: Rates, dt: Array, noise_of: Any
 ) -> list[Array]:
+    """How many individuals take each flow in one sub-step. Flows from one source compete."""
     moved: dict[int, Array] = {}
     for source, places in _by_source(flows).items():
         if source is None:
@@ -90,6 +97,7 @@ def log_probability(
 
 
 def perturbed(rate: Array, intensity: Array, dt: Array, noise: Noise) -> Array:
+    """The rate times gamma noise of mean 1 and variance intensity² / dt."""
     # Below this the factor is 1 to rounding, and its shape would overflow.
     quiet = intensity**2 < dt * jnp.finfo(rate.dtype).eps ** 2
     shape = dt / jnp.where(quiet, 1, intensity**2)
@@ -109,10 +117,12 @@ def are_valid(flows: Sequence[Flow], counts: Counts, rates: Rates) -> Bool[Array
 
 
 def flow_shape(flow: Flow, counts: Counts) -> tuple[int, ...]:
+    """The shape of the flow's source, or of its target if it has no source."""
     return counts[flow.target if flow.source is None else flow.source].shape  # type: ignore[index]
 
 
 def check_flows(flows: Any, counts: Counts) -> None:
+    """Raise unless the flows join known compartments whose shapes agree with their rates."""
     if not (isinstance(flows, Sequence) and flows and all(isinstance(f, Flow) for f in flows)):
         raise TypeError(f"`flows` must return a list of smcjax.Flow, got {flows!r}.")
     for flow in flows:

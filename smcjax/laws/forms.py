@@ -51,6 +51,7 @@ def lacks_density(law: Any) -> bool:
 
 
 def is_discrete(law: Any) -> bool:
+    """Whether the law declares a discrete support, or mixes only laws that do."""
     base = unwrap(law).base
     if type(base) is dist.MixtureGeneral:
         return all(map(is_discrete, base.component_distributions))
@@ -64,6 +65,7 @@ def is_continuous(law: Any) -> bool:
 
 
 def has_fixed_part(law: Any) -> bool:
+    """Whether any part of the law is a `Delta`."""
     return any(type(part) is dist.Delta for part in all_parts(law))
 
 
@@ -114,5 +116,6 @@ def location(law: Any) -> Any:
 
 
 def is_interval(law: Any) -> bool:
+    """Whether the law is NumPyro's interval-censored distribution."""
     # By name, since only newer versions of NumPyro have it.
     return type(unwrap(law).base).__name__ == "IntervalCensoredDistribution"

@@ -15,6 +15,7 @@ Values = Float[Array, "..."]
 
 
 def gamma(noise: Noise, shape: ArrayLike) -> Values:
+    """One gamma draw of unit rate for each entry of `shape`."""
     shape = jnp.asarray(shape, float)
     return (shape + LEAST_SHAPE) * jnp.exp(_log_ratio(noise, shape))
 

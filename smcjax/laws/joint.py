@@ -16,14 +16,19 @@ from smcjax.laws.scores import has_differentiable_draws, scored_sample
 class Joint(eqx.Module):
     """The law of a dict whose entries are independent, given the previous state.
 
-    Parts may be real or discrete. Gradients follow the draws of the first kind and the scores of
-    the second, so both are right.
+    Return it from `initial` and `transition` to make a state of named parts. Parts may be real or
+    discrete. Gradients follow the draws of the first kind and the scores of the second, so both are
+    right.
 
     Args:
-        parts: a law for each name.
+        parts: a dict that holds a law for each name. For a value without noise, give a `Delta`.
 
     Example:
-        `Joint({"h": dist.Normal(0.9 * x["h"], 0.2), "jump": dist.Bernoulli(0.02)})`
+        >>> import numpyro.distributions as dist
+        >>> import smcjax as sj
+        >>> law = sj.Joint({"level": dist.Normal(0.0, 1.0), "jump": dist.Bernoulli(0.5)})
+        >>> print(f"{law.log_prob({'level': 0.0, 'jump': 1}):.2f}")
+        -1.61
     """
 
     parts: dict[str, Any]
@@ -91,4 +96,5 @@ def nested(values: Mapping[Route, Any]) -> Any:
 
 
 def at_route(state: Any, route: Route) -> Any:
+    """The part of a nested state that these names lead to."""
     return at_route(state[route[0]], route[1:]) if route else state

@@ -67,6 +67,7 @@ def expanded_moments(law: Any) -> Moments:
 
 
 def is_angle(law: Any) -> bool:
+    """Whether the law is a von Mises one, whose values wrap round the circle."""
     return type(unwrap(law).base) is dist.VonMises
 
 

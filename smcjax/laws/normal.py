@@ -21,9 +21,20 @@ LOG_2PI = math.log(2 * math.pi)
 class SingularNormal(eqx.Module):
     """The law of `loc + factor @ noise` for standard normal noise; `factor` has any rank.
 
+    Use it for a Gaussian whose covariance, `factor @ factor.T`, may be singular, as when some
+    components of the state move without noise. Its `log_prob` is the density on the subspace that
+    the law lives on, and -inf off it.
+
     Args:
-        loc: a vector of length d, or a scalar.
-        factor: a (d, r) matrix. A vector stands for one column.
+        loc: the mean, which is a vector of length d or a scalar.
+        factor: a (d, r) matrix. A vector stands for one column, or for one row if `loc` is a
+            scalar.
+
+    Example:
+        >>> import smcjax as sj
+        >>> law = sj.SingularNormal([0.0, 0.0], [[1.0], [2.0]])  # one noise moves both entries
+        >>> law.covariance_matrix.tolist()
+        [[1.0, 2.0], [2.0, 4.0]]
     """
 
     loc: Float[Array, "*d"]
@@ -106,7 +117,10 @@ class Diffuse(SingularNormal):
         factor: a (d, r) matrix. The other entries are `loc + factor @ noise`; by default `loc`.
 
     Example:
-        `Diffuse(jnp.zeros(2), where=[True, False], factor=[[0.0], [self.sd]])`
+        >>> import smcjax as sj
+        >>> law = sj.Diffuse([0.0, 0.0], where=[True, False], factor=[[0.0], [0.5]])
+        >>> print(law.variance[0] > 1e12, law.variance[1])
+        True 0.25
     """
 
     # Which columns of `factor` stand for a flat entry. They are `flat_scale()` long.

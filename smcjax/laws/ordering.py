@@ -13,6 +13,8 @@ import numpyro.distributions as dist
 
 
 class Ordered(eqx.Module):
+    """Holds a law with its leaves sorted by name. `law` builds it again."""
+
     leaves: list[Any]
     places: tuple[int, ...] = eqx.field(static=True)
     layout: Any = eqx.field(static=True)

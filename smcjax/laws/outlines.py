@@ -125,11 +125,13 @@ def _pieces(law: Any) -> tuple[Any, ...]:
 
 
 def rough_gaussian(law: Any) -> Gaussian:
+    """The law itself if it is Gaussian, and otherwise a Gaussian of about its place and width."""
     found = [as_gaussian(piece) or piece.rough() for piece in _pieces(law)]
     return side_by_side(found) if isinstance(law, Stacked) else found[0]
 
 
 def has_outline(law: Any) -> bool:
+    """Whether each piece of the law can be driven by normals, with few enough heavy noises."""
     for piece in _pieces(law):
         if isinstance(piece, Pulled) and piece.student() is None:
             if any(getattr(p, "event_shape", ()) for p in all_parts(unwrap(piece.law).base)):
@@ -142,6 +144,7 @@ def has_outline(law: Any) -> bool:
 
 
 def count_heavy_noises(law: Any) -> int:
+    """How many of the law's noises have tails like those of Student's t."""
     students = [piece.student() for piece in _pieces(law) if isinstance(piece, Pulled)]
     return sum(len(student[1]) for student in students if student)
 
@@ -153,6 +156,7 @@ def skewed_fits(law: Any) -> list[Any]:
 
 
 def is_bounded(law: Any) -> bool:
+    """Whether the density of any piece drops to zero somewhere in base coordinates."""
     return any(isinstance(piece, Pulled) and piece.bounded for piece in _pieces(law))
 
 
@@ -206,6 +210,7 @@ class Outline:
         """The draw for a noise, and the true log density of that noise plus r log(2π) / 2.
 
         Args:
+            noise: the r numbers that drive the draw.
             bend: from 0 to 1, how far to go towards the transport. A sharp twist wants little.
         """
         ends = np.cumsum([gaussian.noise_size for gaussian in self._gaussians])[:-1]

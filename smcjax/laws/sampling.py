@@ -33,10 +33,18 @@ class NoiseDriven(eqx.Module):
 def draw(
     law_at: Callable[[Any], Law], parents: PyTree, n: int, noise: Noise
 ) -> tuple[PyTree, Float[Array, " n"]]:
-    """Draw from `law_at(parent)` for n parents, which may be None.
+    """Draw one new state for each parent, in a way that keeps gradients right.
 
-    Also returns terms to add to the log weights. They are zero, but carry the score of a law
-    whose draws cannot be differentiated.
+    Args:
+        law_at: a function from one parent to the law of its new state.
+        parents: the n parents, along the leading axis of a pytree. At the first step it is None,
+            and `law_at` receives None.
+        n: the number of draws.
+        noise: the source of random numbers that the particle loop passed in.
+
+    Returns:
+        The n states, and n terms to add to their log weights. The terms are zero, but their
+        derivatives carry the score of a law whose draws cannot be differentiated.
     """
     if (routes := eqx.filter_eval_shape(lambda: [*by_route(law_at(take(parents, 0)))])) != [()]:
         source = noise.substream(14)

@@ -21,7 +21,12 @@ class Simulator(eqx.Module):
             `jnp.where(x > 0, x, 0.1 * x)` is.
 
     Example:
-        `Simulator(lambda key: smcjax.random.binomial(key, x, self.survival))`
+        >>> import jax
+        >>> import smcjax as sj
+        >>> x = 5.0  # the previous state, as `transition` receives it
+        >>> law = sj.Simulator(lambda key: x + jax.random.uniform(key))
+        >>> print(5 <= law.sample(jax.random.key(0)) <= 6)
+        True
     """
 
     draw: Callable[[PRNGKeyArray], Any]

@@ -82,6 +82,7 @@ class Given(Model):
 
 
 def as_switching(model: Model, data: Data) -> Switching | None:
+    """The model as one that is linear Gaussian given a few regimes, or None if it is not."""
     step = data[0].step
     state, finite = example_state(model, step), finite_parts(model, step)
     if finite.whole or not finite.ranges or finite.size > _MOST_REGIMES:

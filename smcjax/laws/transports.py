@@ -71,6 +71,8 @@ def _log_gamma(shape: Values, normals: Values, share: Any = 1.0) -> Values:
     weights of a shape of 1 or more have a variance under 1e-3.
 
     Args:
+        shape: the shape of the Gamma law.
+        normals: the normal draws to map.
         share: how much of the variance of a standard normal `normals` has.
     """
     eta = normals * jax.lax.rsqrt(shape) * (1 + 0.02 / shape) - (3 - share) / (6 * shape)

@@ -30,6 +30,7 @@ class Unwrapped(NamedTuple):
 
 
 def unwrap(law: Any) -> Unwrapped:
+    """Strip NumPyro's `Independent`, expanded and masked wrappers, keeping the shape and mask."""
     if not isinstance(law, dist.Distribution):
         return Unwrapped(law, None, None)
     shape, mask = law.shape(), None

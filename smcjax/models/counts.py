@@ -41,14 +41,46 @@ class _CountRegression(LatentAR):
 
 
 class PoissonAR(_CountRegression):
-    """Poisson counts with a log link."""
+    """Poisson counts whose log mean is a regression plus a latent AR(1).
+
+    The model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ ~ Poisson(exp(zₜ·b + offsetₜ + xₜ))
+
+    The shocks uₜ are standard normal, and the state starts from its stationary law. The `inputs` of
+    a call are the matrix whose rows are the covariates zₜ, or a dict with any of "covariates" and
+    "offset".
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        coefficients: b, with one entry for each covariate. Without covariates it is one intercept.
+    """
 
     def observation(self, x: Array, step: Step) -> Law:
         return LogPoisson(self._predictor(x, self._inputs(step)))
 
 
 class BinomialAR(_CountRegression):
-    """Binomial counts with a logit link, out of `trials` or else `inputs["trials"]`."""
+    """Binomial counts whose logit is a regression plus a latent AR(1).
+
+    The model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ ~ Binomial(trials, pₜ),  logit pₜ = zₜ·b + offsetₜ + xₜ
+
+    The shocks uₜ are standard normal, and the state starts from its stationary law. The `inputs` of
+    a call are the matrix whose rows are the covariates zₜ, or a dict with any of "covariates" and
+    "offset". The dict may also hold each row's "trials".
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        coefficients: b, with one entry for each covariate. Without covariates it is one intercept.
+        trials: the number of trials in every row. It is needed unless `inputs["trials"]` is given,
+            which takes its place.
+    """
 
     trials: int | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -61,7 +93,23 @@ class BinomialAR(_CountRegression):
 
 
 class NegativeBinomialAR(_CountRegression):
-    """Negative binomial counts with a log link: mean m, variance m + m² / concentration."""
+    """Negative binomial counts whose log mean is a regression plus a latent AR(1).
+
+    The model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ has the mean m = exp(zₜ·b + offsetₜ + xₜ) and the variance m + m² / concentration
+
+    The shocks uₜ are standard normal, and the state starts from its stationary law. The `inputs` of
+    a call are the matrix whose rows are the covariates zₜ, or a dict with any of "covariates" and
+    "offset".
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        coefficients: b, with one entry for each covariate. Without covariates it is one intercept.
+        concentration: a positive number. The larger it is, the nearer the counts are to Poisson.
+    """
 
     concentration: Float[Array, ""] = parameter(constraints.positive, kw_only=True)
 

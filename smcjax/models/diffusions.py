@@ -17,7 +17,16 @@ Scalar = Float[Array, ""]
 
 
 class SineDiffusion(Diffusion):
-    """dX = sin(X) dt + dB from X ~ N(0, 1), seen as y ~ N(X, σ²)."""
+    """The sine diffusion of Fearnhead, Papaspiliopoulos and Roberts (2008), seen through noise.
+
+    The model is::
+
+        dX = sin(X) dt + dB,  from X ~ N(0, 1)
+        y ~ N(X, σ²)
+
+    Args:
+        sigma: σ, the standard deviation of the observation noise.
+    """
 
     sigma: Scalar = parameter(constraints.positive, default=0.2)
 
@@ -65,10 +74,19 @@ class _MeanReverting(Diffusion):
 
 
 class OrnsteinUhlenbeck(_MeanReverting):
-    """dX = -ρ X dt + dB from its stationary law, seen as y ~ N(X, σ²).
+    """A diffusion that reverts to zero, seen through Gaussian noise.
 
-    Its transition is known, so the default method is `Kalman`. The diffusion filters do not use
-    it, and treat the model like any other with an unbounded φ.
+    The state starts from its stationary law, and the model is::
+
+        dX = -ρ X dt + dB
+        y ~ N(X, σ²)
+
+    Its transition is known, so the default method is `Kalman`. The diffusion filters do not use it,
+    and treat the model like any other with an unbounded φ.
+
+    Args:
+        rho: ρ, the positive rate of reversion. A vector gives independent components.
+        sigma: σ, the standard deviation of the observation noise.
     """
 
     sigma: Float[Array, "*d"] = parameter(constraints.positive)
@@ -81,7 +99,22 @@ class OrnsteinUhlenbeck(_MeanReverting):
 
 
 class OrnsteinUhlenbeckCox(_MeanReverting, CoxProcess):
-    """Events of intensity a + β |X|, where dX = -ρ X dt + dB from its stationary law."""
+    """A Cox process whose intensity grows with the size of an Ornstein-Uhlenbeck state.
+
+    The state starts from its stationary law, and the model is::
+
+        dX = -ρ X dt + dB
+        events arrive at the rate a + β |X|
+
+    It comes from Fearnhead, Papaspiliopoulos and Roberts (2008). `smcjax.event_rows` turns the
+    times of events into its data.
+
+    Args:
+        rho: ρ, the positive rate of reversion. A vector gives independent components, whose
+            absolute values are summed.
+        beta: β, the positive slope of the intensity.
+        a: the intensity at X = 0, which must not be negative.
+    """
 
     beta: Scalar = parameter(constraints.positive)
     a: Scalar = parameter(constraints.nonnegative, default=0.0)

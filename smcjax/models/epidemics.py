@@ -62,22 +62,29 @@ class _Epidemic(Compartments):
 
 
 class SIR(_Epidemic):
-    """Susceptible, infectious and recovered.
+    """An epidemic among susceptible, infectious and recovered people, in a closed population.
+
+    It is a `Compartments` model with these rates for each person, and negative binomial data::
+
+        S → I  at the rate β I / population
+        I → R  at the rate γ
+        y has the mean m = reporting × the observed count, and the variance m + m² / concentration
 
     The state holds "S", "I" and "R", and the "infections" and "recoveries" since the previous row.
 
     Args:
-        transmission: β. Each susceptible is infected at the rate β I / population.
-        recovery: the rate at which each infectious person recovers.
-        reporting: a row's mean m is this share of the `observed` count.
-        concentration: its variance is m + m² / concentration.
+        transmission: β. Each susceptible person is infected at the rate β I / population.
+        recovery: γ, the rate at which each infectious person recovers.
+        reporting: the share of the `observed` count that is reported on average.
+        concentration: the negative binomial's concentration. A larger one means less noise.
         population: the number of people.
-        infected: how many are infectious at the start.
+        infected: how many people are infectious at the start.
         susceptible: the share of the population that is susceptible at the start, to estimate; by
             default everyone else. It is rounded to a count, so it has no derivative.
-        noise: the intensity of gamma noise on the transmission; by default none.
-        observed: "infections", "recoveries" or "I".
-        substep: the longest sub-step.
+        noise: the intensity of gamma noise on the transmission, as for `Flow`; by default none.
+        observed: the count that the data report, which is "infections", "recoveries" or "I".
+        substep: the length of the longest sub-step, in the unit of `times`, or in rows without
+            them.
         lead_time: how long before the first row the epidemic starts.
     """
 
@@ -86,12 +93,33 @@ class SIR(_Epidemic):
 
 
 class SEIR(_Epidemic):
-    """`SIR` with an exposed stage, "E". The "infections" count those who become infectious.
+    """An epidemic like `SIR`, in which people are exposed before they become infectious.
+
+    It is a `Compartments` model with these rates for each person, and negative binomial data::
+
+        S → E  at the rate β I / population
+        E → I  at the rate incubation
+        I → R  at the rate γ
+        y has the mean m = reporting × the observed count, and the variance m + m² / concentration
+
+    The state holds "S", "E", "I" and "R", and the "infections" and "recoveries" since the previous
+    row. The "infections" count those who become infectious. Nobody is exposed at the start.
 
     Args:
+        transmission: β. Each susceptible person is infected at the rate β I / population.
+        recovery: γ, the rate at which each infectious person recovers.
+        reporting: the share of the `observed` count that is reported on average.
+        concentration: the negative binomial's concentration. A larger one means less noise.
+        population: the number of people.
+        infected: how many people are infectious at the start.
+        susceptible: the share of the population that is susceptible at the start, to estimate; by
+            default everyone else. It is rounded to a count, so it has no derivative.
+        noise: the intensity of gamma noise on the transmission, as for `Flow`; by default none.
+        observed: the count that the data report, which is "infections", "recoveries" or "I".
+        substep: the length of the longest sub-step, in the unit of `times`, or in rows without
+            them.
+        lead_time: how long before the first row the epidemic starts.
         incubation: the rate at which each exposed person becomes infectious.
-
-    The other arguments are those of `SIR`.
     """
 
     incubation: Scalar = parameter(constraints.positive, kw_only=True)

@@ -10,7 +10,20 @@ from smcjax.core.parameters import parameter
 
 
 class Growth(Model):
-    """xₜ = x/2 + 25 x/(1 + x²) + 8 cos(1.2 t) + noise and yₜ = xₜ²/20 + noise, with t from 0."""
+    """The univariate growth model, a test of filters whose posterior has several modes.
+
+    With Gaussian noises uₜ and eₜ of mean 0, the model is::
+
+        xₜ = xₜ₋₁/2 + 25 xₜ₋₁/(1 + xₜ₋₁²) + 8 cos(1.2 t) + uₜ
+        yₜ = xₜ²/20 + eₜ
+
+    Here t is the row's time, which by default counts from 0.
+
+    Args:
+        state_variance: the variance of uₜ.
+        observation_variance: the variance of eₜ.
+        initial_variance: the variance of the first state, whose mean is 0. It is not estimated.
+    """
 
     state_variance: Float[Array, ""] = parameter(constraints.positive, default=10.0)
     observation_variance: Float[Array, ""] = parameter(constraints.positive, default=1.0)

@@ -36,11 +36,26 @@ _VAGUE = 1e12
 
 
 class LinearGaussian(Model):
-    """x₀ ~ N(m, P), xₜ = A xₜ₋₁ + c + N(0, Q), yₜ = H xₜ + b + N(0, R).
+    """The general linear Gaussian model, with matrices that do not change over time.
 
-    The covariances may be singular. If `initial_mean` is a scalar, so is the state. The six main
-    fields are parameters, which together are not identified: give `fit` a `fixed=`. The offsets
-    c and b are not estimated.
+    For a state of size d and p observed series, the model is::
+
+        x₀ ~ N(m, P)
+        xₜ = A xₜ₋₁ + c + N(0, Q)
+        yₜ = H xₜ + b + N(0, R)
+
+    The covariances may be singular, and a number may stand for a 1 by 1 matrix. The six main fields
+    are parameters, which together are not identified: give `fit` a `fixed=`.
+
+    Args:
+        initial_mean: m, a vector of length d. If it is a scalar, so is the state.
+        initial_cov: P, of shape (d, d).
+        transition_matrix: A, of shape (d, d).
+        transition_cov: Q, of shape (d, d).
+        observation_matrix: H, of shape (p, d).
+        observation_cov: R, of shape (p, p).
+        transition_offset: c, a number or a vector of length d. It is not estimated.
+        observation_offset: b, a number or a vector of length p. It is not estimated.
     """
 
     initial_mean: Float[Array, "*d"] = parameter()
@@ -101,10 +116,21 @@ class LinearGaussian(Model):
 
 
 class LocalLevel(Model):
-    """A random walk seen through noise. The state variance is per unit of time.
+    """A random walk seen through noise.
+
+    With dt the time since the previous row, the model is::
+
+        xₜ ~ N(xₜ₋₁, state_variance × dt)
+        yₜ ~ N(xₜ, observation_variance)
 
     By default the first state is N(0, 1e12), which is vague only for data of a moderate size.
-    `diffuse=True` gives it a flat prior, whose results do not depend on the data's unit.
+
+    Args:
+        state_variance: the variance that the walk gains in each unit of time.
+        observation_variance: the variance of the observation noise.
+        initial_mean, initial_variance: the moments of the first state. They are not estimated.
+        diffuse: give the first state a flat prior instead, whose results do not depend on the
+            data's unit.
     """
 
     state_variance: Float[Array, ""] = parameter(constraints.positive)

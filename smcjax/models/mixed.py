@@ -24,12 +24,24 @@ __all__ = ["BinomialMixed", "MixedModel", "NegativeBinomialMixed", "PoissonMixed
 
 
 class MixedModel(Model):
-    """A state-space model whose state, the random effects, never moves. Subclass it for a family.
+    """The base of the generalised linear mixed models. Subclass it and give `response`.
+
+    It is a state-space model whose state, a group's random effects aᵢ, never moves::
+
+        aᵢ ~ N(0, Σ)
+        yᵢⱼ ~ response(xᵢⱼ·b + zᵢⱼ·aᵢ + offsetᵢⱼ, inputs)
+
+    The data are a `smcjax.Panel`, in which j counts the rows of group i. Its `inputs` are the
+    matrix of the x, or a dict with any of "covariates" (x), "effects" (z) and "offset". An absent x
+    or z is an intercept. The default method is `GaussianImportance(256)`.
+
+    Args:
+        coefficients: the fixed effects b.
+        covariance: Σ, the covariance matrix of the random effects, or their variance if there is
+            only one.
 
     Attributes:
-        coefficients: the fixed effects b.
-        covariance: of the random effects; a number, their variance, if there is only one.
-        extra_inputs: the names of any other `inputs` that `response` reads.
+        extra_inputs: a class variable with the names of any other `inputs` that `response` reads.
     """
 
     coefficients: Float[Array, "*k"] = parameter()
@@ -88,14 +100,44 @@ class MixedModel(Model):
 
 
 class PoissonMixed(MixedModel):
-    """Poisson counts with a log link."""
+    """A mixed model for Poisson counts, with a log link.
+
+    The model is::
+
+        aᵢ ~ N(0, Σ)
+        yᵢⱼ ~ Poisson(exp(xᵢⱼ·b + zᵢⱼ·aᵢ + offsetᵢⱼ))
+
+    The data are a `smcjax.Panel`, in which j counts the rows of group i. Its `inputs` are the
+    matrix of the x, or a dict with any of "covariates" (x), "effects" (z) and "offset". An absent x
+    or z is an intercept.
+
+    Args:
+        coefficients: the fixed effects b.
+        covariance: Σ, the covariance matrix of the random effects, or their variance if there is
+            only one.
+    """
 
     def response(self, predictor: Array, inputs: Mapping[str, Array]) -> Law:
         return LogPoisson(predictor)
 
 
 class BinomialMixed(MixedModel):
-    """Binomial counts with a logit link, out of `inputs["trials"]`; without it, out of one."""
+    """A mixed model for binomial counts, with a logit link.
+
+    The model is::
+
+        aᵢ ~ N(0, Σ)
+        yᵢⱼ ~ Binomial(trialsᵢⱼ, pᵢⱼ),  logit pᵢⱼ = xᵢⱼ·b + zᵢⱼ·aᵢ + offsetᵢⱼ
+
+    The data are a `smcjax.Panel`, in which j counts the rows of group i. Its `inputs` are the
+    matrix of the x, or a dict with any of "covariates" (x), "effects" (z) and "offset". An absent x
+    or z is an intercept. The dict may also hold "trials"; without it each row has one trial.
+
+    Args:
+        coefficients: the fixed effects b.
+        covariance: Σ, the covariance matrix of the random effects, or their variance if there is
+            only one.
+    """
 
     extra_inputs: ClassVar[tuple[str, ...]] = ("trials",)
 
@@ -104,7 +146,23 @@ class BinomialMixed(MixedModel):
 
 
 class NegativeBinomialMixed(MixedModel):
-    """Negative binomial counts with a log link: mean m, variance m + m² / concentration."""
+    """A mixed model for negative binomial counts, with a log link.
+
+    The model is::
+
+        aᵢ ~ N(0, Σ)
+        yᵢⱼ has the mean m = exp(xᵢⱼ·b + zᵢⱼ·aᵢ + offsetᵢⱼ) and the variance m + m² / concentration
+
+    The data are a `smcjax.Panel`, in which j counts the rows of group i. Its `inputs` are the
+    matrix of the x, or a dict with any of "covariates" (x), "effects" (z) and "offset". An absent x
+    or z is an intercept.
+
+    Args:
+        coefficients: the fixed effects b.
+        covariance: Σ, the covariance matrix of the random effects, or their variance if there is
+            only one.
+        concentration: a positive number. The larger it is, the nearer the counts are to Poisson.
+    """
 
     concentration: Float[Array, ""] = parameter(constraints.positive)
 

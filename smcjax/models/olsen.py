@@ -22,7 +22,21 @@ Scalar = Float[Array, ""]
 
 
 class OlsenLinear(Model):
-    """Model 1: xₜ = intercept + ρ xₜ₋₁ + σ wₜ, one step on from 0, and yₜ = xₜ + τ vₜ."""
+    """An AR(1) seen through Gaussian noise: model 1 of Olsen (2022), with his values as defaults.
+
+    With standard normal wₜ and vₜ, the model is::
+
+        xₜ = intercept + ρ xₜ₋₁ + σ wₜ
+        yₜ = xₜ + τ vₜ
+
+    The first state is one step on from 0.
+
+    Args:
+        rho: ρ, the persistence of the state.
+        sigma: σ, the standard deviation of the state's shocks.
+        tau: τ, the standard deviation of the observation noise.
+        intercept: the constant in the state's equation.
+    """
 
     rho: Scalar = parameter(default=0.75)
     sigma: Scalar = parameter(constraints.positive, default=1.0)
@@ -57,10 +71,22 @@ class _Autoregression(Model):
 
 
 class OlsenVolatility(_Autoregression):
-    """Model 2: xₜ = intercept + α xₜ₋₁ + σ uₜ and yₜ = β exp(xₜ/2) eₜ.
+    """Stochastic volatility: model 2 of Olsen (2022), with his values as defaults.
 
-    `stationary=False` gives the start that the paper prints, N(intercept, σ²/(1 - α)²). The
-    intercept and β are not both identified, so give `fit` a `fixed=`.
+    With standard normal uₜ and eₜ, the model is::
+
+        xₜ = intercept + α xₜ₋₁ + σ uₜ
+        yₜ = β exp(xₜ/2) eₜ
+
+    The intercept and β are not both identified, so give `fit` a `fixed=`.
+
+    Args:
+        alpha: α, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        intercept: the constant in the state's equation.
+        stationary: start from the stationary law. False gives the start that the paper prints,
+            N(intercept, σ²/(1 - α)²).
+        beta: β, the standard deviation of yₜ when the state is 0.
     """
 
     alpha: Scalar = parameter(constraints.open_interval(-1, 1), default=0.8)
@@ -72,9 +98,18 @@ class OlsenVolatility(_Autoregression):
 
 
 class OlsenMultivariate(Model):
-    """Model 3: xₜ = A xₜ₋₁ + uₜ with Aᵢⱼ = α^(|i - j| + 1), and yₜ = xₜ + eₜ.
+    """A linear Gaussian model of any dimension: model 3 of Olsen (2022).
+
+    The model is::
+
+        xₜ = A xₜ₋₁ + uₜ,  Aᵢⱼ = α^(|i - j| + 1)
+        yₜ = xₜ + eₜ
 
     The first state and all noises are standard normal (Guarniero, Johansen and Lee, 2017).
+
+    Args:
+        dimension: the size of the state, and of each observation.
+        alpha: α, whose powers fill the transition matrix.
     """
 
     dimension: int = eqx.field(static=True)
@@ -96,9 +131,19 @@ class OlsenMultivariate(Model):
 
 
 class OlsenCounts(_Autoregression):
-    """Model 4: xₜ = intercept + α xₜ₋₁ + σ uₜ and yₜ ~ Poisson(exp xₜ).
+    """Poisson counts on a latent AR(1): model 4 of Olsen (2022), with his values as defaults.
 
-    `stationary=False` gives the start that the paper prints, N(intercept, σ²/(1 - α)²).
+    With standard normal uₜ, the model is::
+
+        xₜ = intercept + α xₜ₋₁ + σ uₜ
+        yₜ ~ Poisson(exp xₜ)
+
+    Args:
+        alpha: α, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        intercept: the constant in the state's equation.
+        stationary: start from the stationary law. False gives the start that the paper prints,
+            N(intercept, σ²/(1 - α)²).
     """
 
     alpha: Scalar = parameter(constraints.open_interval(-1, 1), default=0.75)
@@ -109,11 +154,24 @@ class OlsenCounts(_Autoregression):
 
 
 class Lorenz96(Model):
-    """dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F on a ring, which is chaotic at F = 8.
+    """The Lorenz 96 system on a ring of components, with noise, of which some are observed.
 
-    From one row to the next, the flow runs for `interval` by `n_substeps` Runge-Kutta steps of
-    order four, and then noise is added. Every `stride`-th component is observed with noise. The
-    components start independently from N(F/4, `initial_sd`²).
+    The flow, which is chaotic at F = 8, is::
+
+        dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F
+
+    From one row to the next, the flow runs for `interval`, and then Gaussian noise is added. The
+    components start independently from a Gaussian with the mean F/4.
+
+    Args:
+        dimension: the number of components, which is at least 4.
+        forcing: F, the constant that drives the flow.
+        state_sd: the standard deviation of the noise added to each component at each row.
+        observation_sd: the standard deviation of the Gaussian observation noise.
+        initial_sd: the standard deviation of each component at the start. It is not estimated.
+        interval: how long the flow runs between rows, whatever their `times`. It is not estimated.
+        n_substeps: the number of fourth-order Runge-Kutta steps in each interval.
+        stride: the spacing of the observed components, which start with the first.
     """
 
     dimension: int = eqx.field(static=True, default=10)

@@ -49,13 +49,19 @@ class _Regimes(Model):
 
 
 class MarkovRegression(_Regimes):
-    """y ~ N(mean[s] + inputs · coefficients, variance), for a regime s from a stationary chain.
+    """A regression whose mean and variance switch with a hidden Markov chain (Hamilton, 1989).
+
+    The state is the regime sₜ, which starts from the chain's stationary law::
+
+        P(sₜ = j | sₜ₋₁ = i) = chain[i, j]
+        yₜ ~ N(mean[sₜ] + inputsₜ · coefficients, variance[sₜ])
 
     Args:
-        chain: row i holds the chances of the next regime, given regime i.
-        mean: of each regime.
-        variance: one for all regimes, or one for each.
-        coefficients: of the `inputs`: a vector for all regimes, or a row for each.
+        chain: a k by k matrix whose row i holds the chances of the next regime, given regime i.
+        mean: the mean of each of the k regimes.
+        variance: one variance for all regimes, or one for each.
+        coefficients: the coefficients of the `inputs`, as a vector for all regimes or a row for
+            each. None leaves the `inputs` out.
     """
 
     coefficients: Float[Array, "*k p"] | None = parameter(default=None)
@@ -74,16 +80,21 @@ class MarkovRegression(_Regimes):
 
 
 class MarkovAutoregression(_Regimes):
-    """y - mean[s] is an AR(p), for a regime s from a stationary chain.
+    """An AR(p) around a mean that switches with a hidden Markov chain (Hamilton, 1989).
+
+    The regime sₜ follows a stationary chain, and the model is::
+
+        P(sₜ = j | sₜ₋₁ = i) = chain[i, j]
+        yₜ - mean[sₜ] = w₁ (yₜ₋₁ - mean[sₜ₋₁]) + … + wₚ (yₜ₋ₚ - mean[sₜ₋ₚ]) + N(0, variance[sₜ])
 
     The state holds the last p + 1 regimes, newest first. The `inputs` hold the last p observations,
     so the likelihood is that given the first p; `with_lags` makes them.
 
     Args:
-        chain: row i holds the chances of the next regime, given regime i.
-        mean: of each regime.
-        variance: of the shocks: one for all regimes, or one for each.
-        weights: the p autoregressive coefficients, for lag 1 first.
+        chain: a k by k matrix whose row i holds the chances of the next regime, given regime i.
+        mean: the mean of each of the k regimes.
+        variance: the variance of the shocks, as one for all regimes or one for each.
+        weights: the p autoregressive coefficients w, for lag 1 first.
     """
 
     weights: Float[Array, " p"] = parameter()

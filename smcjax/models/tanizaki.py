@@ -32,7 +32,19 @@ __all__ = [
 
 
 class TanizakiLinear(Model):
-    """(21): αₜ = δ αₜ₋₁ + ηₜ and yₜ = αₜ + εₜ, with standard normal noise."""
+    """An AR(1) seen through Gaussian noise: equation (21) of Tanizaki (1999).
+
+    The model is::
+
+        αₜ = δ αₜ₋₁ + ηₜ
+        yₜ = αₜ + εₜ
+
+    The noises ηₜ and εₜ are standard normal. The first state is α₀ ~ N(0, 1). The paper never
+    observes it, but here it emits row 0, so set that row to NaN to match the paper.
+
+    Args:
+        delta: δ, the persistence of the state.
+    """
 
     delta: Float[Array, ""] = parameter()
 
@@ -47,7 +59,20 @@ class TanizakiLinear(Model):
 
 
 class TanizakiARCH(TanizakiLinear):
-    """(22): αₜ = √(1 - δ + δ αₜ₋₁²) ηₜ and yₜ = αₜ + εₜ. The fourth moment exists if δ² < 1/3."""
+    """An ARCH(1) state seen through Gaussian noise: equation (22) of Tanizaki (1999).
+
+    The model is::
+
+        αₜ = √(1 - δ + δ αₜ₋₁²) ηₜ
+        yₜ = αₜ + εₜ
+
+    The noises ηₜ and εₜ are standard normal. The first state is α₀ ~ N(0, 1). The paper never
+    observes it, but here it emits row 0, so set that row to NaN to match the paper.
+
+    Args:
+        delta: δ, from 0 to 1, the weight of the last squared state in the next one's variance. The
+            fourth moment exists if δ² < 1/3.
+    """
 
     delta: Float[Array, ""] = parameter(constraints.interval(0, 1))
 
@@ -56,7 +81,19 @@ class TanizakiARCH(TanizakiLinear):
 
 
 class TanizakiVolatility(TanizakiLinear):
-    """(23): αₜ = δ αₜ₋₁ + ηₜ and yₜ = exp(αₜ/2) εₜ."""
+    """Stochastic volatility: equation (23) of Tanizaki (1999).
+
+    The model is::
+
+        αₜ = δ αₜ₋₁ + ηₜ
+        yₜ = exp(αₜ/2) εₜ
+
+    The noises ηₜ and εₜ are standard normal. The first state is α₀ ~ N(0, 1). The paper never
+    observes it, but here it emits row 0, so set that row to NaN to match the paper.
+
+    Args:
+        delta: δ, the persistence of the state.
+    """
 
     def observation(self, x: Array, step: Step) -> Law:
         return Scaled(dist.Normal(), x / 2)
@@ -83,14 +120,40 @@ class _LogChiSquared(eqx.Module):
 
 
 class TanizakiLogVolatility(TanizakiLinear):
-    """(24): the same model for the data log yₜ², which is αₜ + log εₜ²."""
+    """`TanizakiVolatility` for the data log yₜ²: equation (24) of Tanizaki (1999).
+
+    Pass the logs of the squared returns as the data. The model is::
+
+        αₜ = δ αₜ₋₁ + ηₜ
+        log yₜ² = αₜ + log εₜ²
+
+    The noises ηₜ and εₜ are standard normal. The first state is α₀ ~ N(0, 1). The paper never
+    observes it, but here it emits row 0, so set that row to NaN to match the paper.
+
+    Args:
+        delta: δ, the persistence of the state.
+    """
 
     def observation(self, x: Array, step: Step) -> Law:
         return _LogChiSquared(x)
 
 
 class TanizakiGrowth(Growth):
-    """(25): `Growth` with the forcing term 8 cos(1.2 (t - 1)) and a first state of variance 1."""
+    """The growth model as in equation (25) of Tanizaki (1999).
+
+    It is `Growth` with the forcing term one step behind, and a first state of variance 1::
+
+        xₜ = xₜ₋₁/2 + 25 xₜ₋₁/(1 + xₜ₋₁²) + 8 cos(1.2 (t - 1)) + uₜ
+        yₜ = xₜ²/20 + eₜ
+
+    The noises uₜ and eₜ are Gaussian. The paper never observes the first state, but here it emits
+    row 0, so set that row to NaN to match the paper.
+
+    Args:
+        state_variance: the variance of uₜ.
+        observation_variance: the variance of eₜ.
+        initial_variance: the variance of the first state, whose mean is 0. It is not estimated.
+    """
 
     initial_variance: float = 1.0
 
@@ -99,7 +162,16 @@ class TanizakiGrowth(Growth):
 
 
 class TanizakiLogistic(Model):
-    """(26): logit αₜ = αₜ₋₁ - ηₜ and logit yₜ = αₜ - εₜ, so both lie between 0 and 1."""
+    """A model whose state and data lie between 0 and 1: equation (26) of Tanizaki (1999).
+
+    It has no parameters. With standard normal ηₜ and εₜ, the model is::
+
+        logit αₜ = αₜ₋₁ - ηₜ
+        logit yₜ = αₜ - εₜ
+
+    The paper's α₀ ~ N(0, 1) is never observed and lies outside the state space, so row 0 holds α₁,
+    which starts from its exact law.
+    """
 
     def initial(self, step: Step) -> Law:
         return _logit_normal(0.0, math.sqrt(2))

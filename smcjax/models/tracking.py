@@ -29,15 +29,19 @@ class BearingsOnly(Model):
     """A ship with state (x, z, ẋ, ż), whose bearing from the origin is seen with noise.
 
     In each unit of time the velocity takes a N(0, σ² I) step, and the position moves by the mean of
-    the old and new velocity. One unit between rows, the default, makes the transition singular
-    (56). `times` with longer gaps, whole or not, give the non-singular one (82). No gap may be
-    under 1. The defaults are the paper's.
+    the old and new velocity. The observation is atan2(z, x), in radians, plus wrapped Cauchy noise.
+    The model and its defaults are those of DeJong, Dharmarajan, Liesenfeld and Richard (2009).
+
+    One unit between rows, the default, gives the paper's singular transition (56). `times` with
+    longer gaps, whole or not, give the non-singular one (82). No gap may be under 1. The default
+    method is an unbiased particle filter that proposes along the observed bearing.
 
     Args:
-        sigma: σ.
+        sigma: σ, the standard deviation of the velocity's steps.
         spread: 1 - r, for wrapped Cauchy noise of concentration r.
-        start_mean, start_scale: the independent Gaussian components of the state, `first_gap` units
-            of time before the first row.
+        start_mean, start_scale: the means and standard deviations of the four independent Gaussian
+            components of the state at the start. They are not estimated.
+        first_gap: how many units of time the start lies before the first row. It is at least 1.
     """
 
     sigma: Float[Array, ""] = parameter(constraints.positive, default=0.001)

@@ -80,7 +80,18 @@ class _Correlated(eqx.Module):
 
 
 class StochasticVolatility(LatentAR):
-    """yₜ = β exp(xₜ/2) eₜ with standard normal eₜ, and xₜ = φ xₜ₋₁ + σ uₜ, stationary."""
+    """Returns whose log variance follows a latent AR(1).
+
+    With independent standard normal uₜ and eₜ, and a stationary start, the model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ = β exp(xₜ/2) eₜ
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        beta: β, the standard deviation of a return when the state is 0.
+    """
 
     beta: Float[Array, ""] = parameter(constraints.positive)
 
@@ -90,7 +101,21 @@ class StochasticVolatility(LatentAR):
 
 
 class StudentVolatility(StochasticVolatility):
-    """Stochastic volatility in which eₜ is Student's t with `df` degrees of freedom and scale 1."""
+    """Stochastic volatility with heavy-tailed returns.
+
+    With standard normal uₜ and a stationary start, the model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ = β exp(xₜ/2) eₜ
+
+    Here eₜ is Student's t with scale 1, so its variance is above 1.
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        beta: β, the scale of a return when the state is 0.
+        df: the degrees of freedom of eₜ.
+    """
 
     df: Float[Array, ""] = parameter(constraints.positive)
 
@@ -99,7 +124,20 @@ class StudentVolatility(StochasticVolatility):
 
 
 class LeverageVolatility(StochasticVolatility):
-    """Stochastic volatility in which eₜ and the next shock uₜ₊₁ have correlation `rho`."""
+    """Stochastic volatility in which a return is correlated with the next shock to the state.
+
+    With standard normal uₜ and eₜ, and a stationary start, the model is::
+
+        xₜ = φ xₜ₋₁ + σ uₜ
+        yₜ = β exp(xₜ/2) eₜ
+        corr(eₜ, uₜ₊₁) = ρ
+
+    Args:
+        phi: φ, the persistence of the state, between -1 and 1.
+        sigma: σ, the standard deviation of the state's shocks.
+        beta: β, the standard deviation of a return when the state is 0.
+        rho: ρ, between -1 and 1. If it is negative, a fall in price raises the volatility.
+    """
 
     rho: Float[Array, ""] = parameter(constraints.open_interval(-1, 1))
 
@@ -115,7 +153,19 @@ class LeverageVolatility(StochasticVolatility):
 
 
 class MultivariateVolatility(LatentAR):
-    """yₜ ~ N(0, D C D), D = diag exp((μ + xₜ)/2), with one independent AR(1) for each series."""
+    """Stochastic volatility for several series of returns with a constant correlation.
+
+    Each series has its own independent AR(1), with standard normal shocks and a stationary start::
+
+        xₜ = φ xₜ₋₁ + σ uₜ,  entry by entry
+        yₜ ~ N(0, Dₜ C Dₜ),  Dₜ = diag exp((μ + xₜ)/2)
+
+    Args:
+        phi: φ, a vector with the persistence of each series' state, between -1 and 1.
+        sigma: σ, a vector with the standard deviation of each state's shocks.
+        mu: μ, a vector with the mean log variance of each series.
+        correlation: C, the correlation matrix of the returns.
+    """
 
     mu: Float[Array, " d"] = parameter()
     correlation: Float[Array, "d d"] = parameter(constraints.corr_matrix)

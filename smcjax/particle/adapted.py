@@ -24,6 +24,8 @@ from smcjax.runtime.noise import Noise
 
 
 class AdaptedProposal(StateProposal):
+    """Proposes from the transition, tilted by an expansion of the given `order`, 1 or 2."""
+
     order: int = eqx.field(static=True)
 
     def propose(

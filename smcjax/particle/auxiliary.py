@@ -49,15 +49,34 @@ class FirstStage(FeynmanKac):
 
 
 class Auxiliary(ParticleMethod):
-    """Resample by how well each particle is expected to explain the next observation.
+    """A particle filter that resamples by how well each particle should explain the next row.
+
+    This is the auxiliary particle filter of Pitt and Shephard (1999). It serves a real state whose
+    transition has a mean, or any state if you give a `first_stage`. Its likelihood is unbiased, and
+    it runs online. An inexact guess is mixed with a constant, so that no particle is ruled out.
 
     Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
         adaption: "mean" judges a particle by the observation density at its predicted mean, and
             moves it by the transition. "first_order" and "second_order" expand the log density
-            there and move by the matching Gaussian. "full" is exact, for Gaussian transitions and
-            a linear Gaussian observation. "auto" is "full" where that exists, otherwise "mean".
-        first_stage: `first_stage(model, x, y, step)`, your own guess of log p(y | previous state
-            x). It takes the place of the guess that `adaption` makes.
+            there and move by the matching Gaussian, so they need Gaussian transitions. "full" is
+            exact, for Gaussian transitions and a linear Gaussian observation. "auto" is "full"
+            where that exists, and otherwise "mean".
+        first_stage: a function `first_stage(model, x, y, step)` that gives your own guess of log
+            p(y | x) for the previous state x. It takes the place of the guess that `adaption`
+            makes.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.Auxiliary(512), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

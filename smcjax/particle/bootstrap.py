@@ -22,7 +22,13 @@ from smcjax.runtime.noise import Noise
 class StateProposal(FeynmanKac):
     """A Feynman-Kac model over the user's states that treats the first step like any other.
 
-    By default it proposes from the model itself and weighs by the observation density.
+    By default it proposes from the model itself and weighs by the observation density. For another
+    proposal, override `propose(prior, parents, n, row, noise)` and return a `Move`. There
+    `prior(parent)` is the model's law of the new state, and `parents` is None at the first step.
+    `log_observation(states, row)` gives the log observation density at each state.
+
+    Args:
+        model: the state-space model whose states the particles are.
     """
 
     model: Model
@@ -64,9 +70,26 @@ class StateProposal(FeynmanKac):
 
 
 class Bootstrap(ParticleMethod):
-    """Propose from the transition and weigh by the observation density.
+    """The bootstrap filter, which proposes from the transition and weighs by the observation.
 
-    It serves any model, even one that can only be simulated, with states of any pytree type.
+    It serves any model, even one whose states can only be simulated, with states of any pytree
+    type. Its likelihood is unbiased, and it runs online. The filter is that of Gordon, Salmond and
+    Smith (1993).
+
+    Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.Bootstrap(512), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:

@@ -20,6 +20,7 @@ _SMALL = 2**20
 
 
 def checkpointed_scan(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`lax.scan`, whose gradient runs blocks of steps again if the carries would be large."""
     if _length(rows) * size_in_bytes(carry) <= _SMALL:
         return jax.lax.scan(step, carry, rows)
     return _scan(eqx.filter_closure_convert(step, carry, take(rows, 0)), carry, rows)

@@ -24,6 +24,8 @@ from smcjax.runtime.noise import Noise
 
 
 class UserProposal(StateProposal):
+    """Proposes from the user's law, or from the model where a row has anything missing."""
+
     proposal: Callable[..., Law]
     initial_proposal: Callable[..., Law] | None
 
@@ -58,15 +60,31 @@ class UserProposal(StateProposal):
 
 
 class Guided(ParticleMethod):
-    """Propose from a law of your own, or from the conditionally optimal one.
+    """A particle filter that proposes from a law of your own, or the conditionally optimal one.
+
+    With a `proposal` it serves any model whose transition has a density. Without one it needs
+    Gaussian transitions and a linear Gaussian observation. Its likelihood is unbiased, and it runs
+    online. See Doucet, Godsill and Andrieu (2000).
 
     Args:
-        proposal: `proposal(model, x, y, step)` gives the law of the state at `step`, from the
-            previous state and the current observation. Rows with anything missing use the
-            transition. None means p(xₜ | xₜ₋₁, yₜ), which needs Gaussian transitions and a linear
-            Gaussian observation.
-        initial_proposal: `initial_proposal(model, y, step)`, for the first step; by default the
-            model's initial law.
+        n_particles: the number of particles.
+        proposal: a function `proposal(model, x, y, step)` that gives the law of the state at
+            `step`, from the previous state x and the current observation y. Rows with anything
+            missing use the transition. None means p(xₜ | xₜ₋₁, yₜ).
+        initial_proposal: a function `initial_proposal(model, y, step)` for the first step. With a
+            `proposal` of your own, the default is the model's initial law.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
+        >>> y, key = [0.5, 0.9, 0.2], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.Guided(256), key=key)
+        >>> print(f"{value:.0f}")
+        -4
     """
 
     proposal: Callable[..., Law] | None = code_option()

@@ -39,7 +39,16 @@ _ONE_EACH = "A Move needs one log potential for each particle."
 
 
 class Move(NamedTuple):
-    """New particles, their log potentials, and a status code if the move can fail."""
+    """New particles, their log potentials, and a status code if the move can fail.
+
+    The methods `start` and `move` of a `FeynmanKac` return one, as does `StateProposal.propose`.
+
+    Attributes:
+        particles: the n new particles, along the leading axis of a pytree.
+        log_potentials: a vector of length n, which the loop adds to the particles' log weights.
+        code: a scalar status code, which is 0 if all went well. It is None for a move that cannot
+            fail.
+    """
 
     particles: PyTree
     log_potentials: LogWeights
@@ -49,7 +58,12 @@ class Move(NamedTuple):
 class FeynmanKac(eqx.Module):
     """How a population starts, moves and is weighed.
 
-    A `row` is one step's slice of whatever pytree the loop is given to scan over.
+    Subclass it and give `start(n, row, noise)` and `move(particles, row, noise)`, which both return
+    a `Move`. An optional `look_ahead` steers the resampling. The particle loop does the rest. If
+    the particles are the model's own states, `StateProposal` is less work.
+
+    A `row` is one step's slice of the `rows` of the `Plan`. `noise` is that step's source of random
+    numbers: pass it to `draw`, or call its `normal(shape)`, `uniform(shape)` or `key()`.
     """
 
     @abc.abstractmethod
@@ -76,6 +90,8 @@ class FeynmanKac(eqx.Module):
 
 
 class Population(NamedTuple):
+    """Particles along a leading axis, and their log weights, which need not be normalised."""
+
     particles: PyTree
     log_weights: LogWeights
 
@@ -157,6 +173,9 @@ class Loop(eqx.Module):
         """Run over all rows.
 
         Args:
+            model: how the population starts, moves and is weighed.
+            rows: a pytree with a leading axis of steps, whose slices `model` receives.
+            noise: the source of random numbers, of which each row gets a child.
             record: called on each step's weighted population; its outputs are stacked.
             resume: the last population of an earlier run, to go on from. The estimate is then
                 that of the new rows given the earlier ones.

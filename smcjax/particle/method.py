@@ -23,7 +23,16 @@ from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
 
 
 class Plan(NamedTuple):
-    """A Feynman-Kac model, the rows it runs over, and how building the two went."""
+    """A Feynman-Kac model, the rows it runs over, and how building the two went.
+
+    `ParticleMethod.plan` returns one.
+
+    Attributes:
+        model: the `FeynmanKac` that starts, moves and weighs the particles.
+        rows: a pytree with a leading axis of steps, over which the loop scans. It is usually the
+            `data` that `plan` received.
+        status: a `Status` to merge into that of the run, or None if there is nothing to report.
+    """
 
     model: FeynmanKac
     rows: Any
@@ -33,11 +42,16 @@ class Plan(NamedTuple):
 class ParticleMethod(Method):
     """A method that builds a Feynman-Kac model and runs it on the particle loop.
 
+    Subclass it and give `plan(model, data, noise)`, which returns a `Plan`. The subclass then
+    serves `log_likelihood`, `filter`, `smooth` and online use. Set the class variable `online` to
+    False if the plan for one row reads later rows. The likelihood is taken to be unbiased, so the
+    potentials must be proper importance weights.
+
     Args:
-        n_particles: the size of the population.
-        ess_threshold: resample when the effective sample size falls below this share of it.
-            0 never resamples and 1 always does.
-        resampling: "systematic", "stratified", "multinomial" or "residual".
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
     """
 
     n_particles: int = eqx.field(static=True, default=1024)
@@ -107,6 +121,8 @@ class ParticleMethod(Method):
 
 
 def filter_recorder(request: FilterRequest) -> Recorder:
+    """A recorder of the summaries that `filter` reports for each row."""
+
     def record(population: Population, selection: Selection) -> dict[str, Any]:
         weights, log_total = normalise(population.log_weights)
         ess = jnp.where(log_total == -jnp.inf, 0, effective_sample_size(weights))
@@ -117,6 +133,7 @@ def filter_recorder(request: FilterRequest) -> Recorder:
 
 
 def filter_result(run: Run, request: FilterRequest) -> FilterResult:
+    """The result of `filter`, from a run that used `filter_recorder`."""
     estimate = run.estimate
     return FilterResult(
         estimate.log_likelihood, estimate.status, levels=request.levels, **run.records

@@ -42,11 +42,41 @@ class Track(NamedTuple):
 
 
 class RaoBlackwellised(ParticleMethod):
-    """Draw only the regimes of a switching linear Gaussian model, and filter the rest exactly.
+    """A particle filter that draws only the regimes of a switching linear Gaussian model.
 
-    The state is a `Joint` of parts with up to 64 combinations of values, and of Gaussian parts. The
-    chances of the first must not depend on the second. Given them, the model must be linear
-    Gaussian. Results hold one draw of the real parts for each particle.
+    Each particle runs a Kalman filter for the rest of the state (Chen and Liu, 2000). The
+    likelihood is unbiased, and the filter runs online. Smoothing follows Fong, Godsill, Doucet and
+    West (2002).
+
+    The state must be a `Joint` of discrete parts, with up to 64 combinations of values, and of
+    Gaussian parts. The chances of the first must not depend on the second. Given the discrete
+    parts, the model must be linear Gaussian. Results hold one draw of the real parts for each
+    particle.
+
+    Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+
+    Example:
+        >>> import jax
+        >>> import numpyro.distributions as dist
+        >>> import smcjax as sj
+        >>> class Outliers(sj.Model):
+        ...     def initial(self, step):
+        ...         return self.transition({"level": 0.0}, step)
+        ...
+        ...     def transition(self, x, step):
+        ...         level = dist.Normal(x["level"], 1.0)
+        ...         return sj.Joint({"level": level, "wild": dist.Bernoulli(0.1)})
+        ...
+        ...     def observation(self, x, step):
+        ...         return dist.Normal(x["level"], 1.0 + 2.0 * x["wild"])
+        >>> y, key = [1.5, 0.3, 1.4], jax.random.key(0)
+        >>> value = sj.log_likelihood(Outliers(), y, sj.RaoBlackwellised(64), key=key)
+        >>> print(f"{value:.0f}")
+        -5
     """
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:

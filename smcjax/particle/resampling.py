@@ -47,12 +47,14 @@ def _split(cumulative: Float[Array, " n"]) -> tuple[Indices, Float[Array, " n"]]
 
 @jax.jit
 def systematic(weights: Weights, uniform: Float[Array, ""]) -> Indices:
+    """Ancestors at evenly spaced levels, all shifted by one uniform."""
     cumulative, complete = _cumulative(weights)
     whole, fraction = _split(cumulative)
     return _from_boundaries(whole + (uniform < fraction).astype(jnp.int32), complete)
 
 
 def stratified(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    """Ancestors at one independent level in each of n equal strata."""
     cumulative, complete = _cumulative(weights)
     whole, fraction = _split(cumulative)
     inside = uniforms.at[whole].get(mode="clip") < fraction
@@ -73,11 +75,13 @@ def _from_counts(counts: Indices) -> Indices:
 
 
 def multinomial(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    """Ancestors drawn independently by weight, and returned in order."""
     counts = jnp.zeros(len(weights), jnp.int32)
     return _from_counts(counts.at[categorical(weights, uniforms)].add(1))
 
 
 def residual(weights: Weights, uniforms: Float[Array, " n"]) -> Indices:
+    """Ancestors that get the whole part of their due, with the rest drawn independently."""
     n = len(weights)
     weights = weights / weights.max()
     whole, fraction = _split(weights / weights.sum())
@@ -94,5 +98,6 @@ SCHEMES: dict[str, Callable[[Weights, Array], Indices]] = {
 
 
 def resample(scheme: str, weights: Weights, noise: Noise) -> Indices:
+    """Draw ancestors by the named scheme. No derivative passes through the weights."""
     uniforms = noise.uniform(() if scheme == "systematic" else weights.shape)
     return SCHEMES[scheme](jax.lax.stop_gradient(weights), uniforms)

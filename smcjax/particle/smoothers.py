@@ -189,6 +189,7 @@ def _trace_back(
 def marginal_weights(
     model: Model, data: Data, history: History, last: Float[Array, " n"], trusted: Any = True
 ) -> Float[Array, "time n"]:
+    """Each row's smoothing weights, from the backward kernel summed over all pairs of particles."""
     n = len(last)
     block = max(1, min(n, _BLOCK_ENTRIES // n))
     blocks = jnp.arange(-(-n // block) * block).reshape(-1, block)

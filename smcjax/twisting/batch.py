@@ -64,18 +64,35 @@ class _Pass(NamedTuple):
 
 
 class BatchTwisted(ParticleMethod):
-    """Twist towards the rest of the current batch. It runs online, in constant memory.
+    """A twisted filter that looks ahead only to the end of the current batch of rows.
+
+    Each batch gets a twist of its own (Olsen, 2022, algorithm 9), so the filter runs online, in
+    constant memory. It serves Gaussian initial and transition laws, or any real state with a
+    transition density if `fit` is a `KernelTwisted`.
 
     The likelihood is unbiased after any row. The filtering moments at the end of a batch come from
     the twisted particles; those inside it come from a run that starts at the previous end and sees
     one observation at a time.
 
     Args:
-        batch_size: the rows in a batch.
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        batch_size: the number of rows in a batch.
         overlap: how many earlier rows to run again with each batch.
-        fit: the method whose twist is fitted to each batch: an `IAPF`, `KernelTwisted`, `Twisted`
-            or `LaplaceTwisted`. Its particle count and threshold serve its pilot runs alone. By
-            default `IAPF(n_particles, repeats=2)`.
+        fit: the method whose twist is fitted to each batch, which is an `IAPF`, `KernelTwisted`,
+            `Twisted` or `LaplaceTwisted`. Its particle count and threshold serve its pilot runs
+            alone. By default it is `IAPF(n_particles, repeats=2)`.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
+        >>> method = sj.BatchTwisted(256, batch_size=2, fit=sj.LaplaceTwisted())
+        >>> value = sj.log_likelihood(model, [0.5, 0.9, 0.2], method, key=jax.random.key(0))
+        >>> print(f"{value:.0f}")
+        -4
     """
 
     _: dataclasses.KW_ONLY

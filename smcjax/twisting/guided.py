@@ -28,14 +28,30 @@ _LIGHT_SHARE, _HEAVY_SHARE = 0.1, 0.7
 
 
 class LaplaceGuided(ParticleMethod):
-    """Propose from the transition times a Gaussian fit to the current observation.
+    """A particle filter that proposes from the transition times a Gaussian fit to the current row.
 
     The fit is made at the mode of the particles' prediction times the observation density. Unless
-    that density is linear Gaussian, a share of the particles ignores the fit. It serves the same
-    models as `Twisted`, never looks ahead, and does not draw blindly from a vague initial law.
+    that density is linear Gaussian, a share of the particles ignores the fit. The proposal is a
+    form of the local linearisation in Doucet, Godsill and Andrieu (2000).
+
+    It serves the same models as `Twisted`, and does not draw blindly from a vague initial law. Its
+    likelihood is unbiased. It never looks ahead, so it runs online.
 
     Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
         antithetic: move the particles in pairs with opposite noise.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
+        >>> y, key = [0.5, 0.9, 0.2], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.LaplaceGuided(256), key=key)
+        >>> print(f"{value:.0f}")
+        -4
     """
 
     _: dataclasses.KW_ONLY

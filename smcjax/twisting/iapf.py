@@ -73,27 +73,37 @@ class Search(NamedTuple):
 
 
 class IAPF(PilotTwisted):
-    """Learn the twist from the filter's own particles, and iterate.
+    """The iterated auxiliary particle filter, which learns its twist from its own particles.
 
-    It serves Gaussian initial and transition laws with any mean. The estimate comes from a last
-    run with fresh random numbers, so it is unbiased whatever the fit did. As for `Twisted`, the
-    moments of `filter` come from a second run that sees one observation at a time.
+    The twist ψₜ(x) stands for p(yₜ, yₜ₊₁, … | xₜ = x), and steers the particles. Pilot runs
+    alternate with backward fits of ψ (Guarniero, Johansen and Lee, 2017; Olsen, 2022, algorithms 6
+    to 8).
+
+    It serves Gaussian initial and transition laws with any mean, and does not run online. The
+    estimate comes from a last run with fresh random numbers, so the likelihood is unbiased whatever
+    the fit did. As for `Twisted`, the moments of `filter` come from a second run that sees one
+    observation at a time.
 
     Args:
-        family: "diagonal" or "full" curvature. "auto" is full if there are eight particles for
-            each coefficient.
+        n_particles: the number of particles in each pilot and in the last run, before any doubling.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        family: the form of the twist's curvature, "diagonal" or "full". "auto" is full if there are
+            eight particles for each coefficient.
         n_components: the number of Gaussian shapes in ψ.
-        defensive: the constant added to ψ, relative to the predictive mean of the rest. By
-            default 0.2 where the posterior may have several modes, and otherwise 0.002.
-        objective: "distance" is Olsen's (4.17), "regularised" his (4.16) with a penalty on the
-            scale of ψ, and "log" least squares on the log scale (Heng et al., 2020).
+        defensive: the constant added to ψ, relative to the predictive mean of the rest. By default
+            it is 0.2 where the posterior may have several modes, and otherwise 0.002.
+        objective: what the fit minimises. "distance" is Olsen's (4.17), "regularised" his (4.16)
+            with a penalty on the scale of ψ, and "log" least squares on the log scale (Heng et al.,
+            2020).
         optimiser: an optax optimiser for the distance; by default clipped Gauss-Newton steps.
-        optimiser_steps: its steps at each row; by default 3, or 20 for a mixture.
-        start: the first pilot is a "bootstrap" filter, or has the "laplace" twist. "auto" takes
-            the latter if the states are linear and the observations log-concave, or the model
-            is declared `unimodal`.
-        k, tau: stop after more than k pilots, once the last k likelihood estimates have a
-            standard deviation under tau times their mean.
+        optimiser_steps: the optimiser's steps at each row; by default 3, or 20 for a mixture.
+        start: the first pilot is a "bootstrap" filter, or has the "laplace" twist. "auto" takes the
+            latter if the states are linear and the observations log-concave, or the model is
+            declared `unimodal`.
+        k, tau: stop after more than k pilots, once the last k likelihood estimates have a standard
+            deviation under tau times their mean.
         repeats: in place of that rule, fit once and then this many times more.
         max_iterations: the most pilots that the rule may take.
         max_doublings: how often the particles may be doubled, which happens when k + 1 pilots of
@@ -101,6 +111,15 @@ class IAPF(PilotTwisted):
             `vmap` each is run. `smcjax.adapt` doubles without a limit.
         antithetic: move particles in pairs with opposite noise; by default for a full curvature.
         twist: a twist from `smcjax.adapt`, to use in place of a new fit.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.IAPF(128, start="bootstrap"), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

@@ -99,6 +99,8 @@ class KernelRow(NamedTuple):
 
 
 class NestedProposal(StateProposal):
+    """Draws `n_inner` candidates from the transition, and picks one in proportion to ψ."""
+
     n_inner: int = eqx.field(static=True)
     constant: float = eqx.field(static=True)
 
@@ -138,17 +140,34 @@ class NestedProposal(StateProposal):
 
 
 class KernelTwisted(PilotTwisted):
-    """Twist by a kernel estimate of the smoothing density. The transitions need not be Gaussian.
+    """A particle filter that is twisted by a kernel estimate of the smoothing density.
 
-    It needs a real state and a transition density. A step costs O(n s + m²) for a scalar state and
-    O(n s m) for a vector, for n particles, s inner draws and m pilot particles.
+    The twist ψ is that estimate over the predictive density, both from a pilot bootstrap run
+    (Olsen, 2022, algorithm 10). The method needs a real state and a transition density, which need
+    not be Gaussian. Its likelihood is unbiased. It does not run online.
+
+    A step costs O(n s + m²) for a scalar state and O(n s m) for a vector, for n particles, s inner
+    draws and m pilot particles.
 
     Args:
-        n_pilot: m, the particles of the pilot bootstrap run.
-        n_inner: s, the candidates that each particle picks from.
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        n_pilot: m, the number of particles in the pilot run.
+        n_inner: s, the number of candidates that each particle picks from.
         bandwidth: the kernels' standard deviation, in the state's units. By default it follows
             Scott's rule at each step and in each component.
         defensive: the constant added to ψ, whose predictive mean is 1. It must be positive.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.KernelTwisted(256, n_pilot=64), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

@@ -25,14 +25,41 @@ _TOLERANCE = 1e-3
 
 
 class LaplaceTwisted(Twisted):
-    """Expand each log observation density to second order, and pass backwards once.
+    """A twisted filter whose twist comes from one backward pass over Taylor expansions.
 
-    There is no pilot run. The other options are those of `Twisted`, with `refine` off.
+    It expands each log observation density to second order, and needs no pilot run (Olsen, 2022,
+    algorithm 11). It is `Twisted` with `refine` off and a choice of where to expand, and it serves
+    the same models. Its likelihood is unbiased. It does not run online.
 
     Args:
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
         expand_at: "posterior", the joint posterior mode of the states, or "observation", the mode
             of each p(yₜ | x) alone as in the paper. Where that mode does not exist, as for a count
-            of 0, the filtered mode takes its place.
+            of 0, the filtered mode takes its place. "observation" applies only to Gaussian states,
+            and cannot be combined with `cautious`.
+        refine: improve the twist at the posterior mode, as `Twisted` does by default.
+        twist: a twist from `smcjax.fit_twist`, to use in place of a new fit.
+        skew: for a scalar state, also correct the moves for what a refined twist's quadratic leaves
+            out.
+        antithetic: move the particles in pairs with opposite noise.
+        cautious: run untwisted, as a bootstrap filter, if the fit does not converge or an
+            observation density is found not to be log-concave in the state.
+        max_iterations: the most Newton steps to take in the search for the mode.
+        defensive: the share of the particles that ignore the twist, which guards against modes that
+            it misses. "auto" chooses 0, 0.25 or 0.9 by pilot runs, which take several times as long
+            as the run itself.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.LaplaceTwisted(64), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

@@ -85,6 +85,8 @@ class TwistMixture(NamedTuple):
 
 
 class MixtureRow(NamedTuple):
+    """One step's data, and the mixture that twists the move into it."""
+
     data: Data
     psi: TwistMixture
 

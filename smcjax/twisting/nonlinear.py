@@ -40,6 +40,8 @@ Moments = tuple[Float[Array, "time d"], Float[Array, "time d d"]]
 
 
 class Refined(NamedTuple):
+    """The refitted quadratics of a twist, and any terms beyond them."""
+
     psi: Quadratic
     skew: Series | None
 

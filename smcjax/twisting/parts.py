@@ -158,6 +158,7 @@ class Tilted(NamedTuple):
 
 
 def needs_taming(model: Model, data: Data) -> bool:
+    """Whether a heavy-tailed transition meets an observation that is not linear Gaussian."""
     step = data[0].step
     heavy = count_heavy_noises(model.transition(example_state(model, step), step))
     return bool(heavy) and not structure(model, data).observation.linear_gaussian
@@ -177,6 +178,7 @@ def tamed(psi: Quadratic, at: Vector | float = 0.0) -> Quadratic:
 
 
 def total(rows: Array) -> Array:
+    """The sum over the first axis, written out term by term if that axis is short."""
     return functools.reduce(jnp.add, rows) if len(rows) <= _FEW else rows.sum(axis=0)
 
 

@@ -43,6 +43,7 @@ Coefficients = Float[Array, "k p"]
 
 
 def n_coefficients(d: int, full: bool) -> int:
+    """The number of terms in a quadratic of d variables, with a full or a diagonal curvature."""
     return 1 + d + (d * (d + 1) // 2 if full else d)
 
 

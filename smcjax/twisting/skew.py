@@ -105,6 +105,7 @@ def _sd_and_inverse(variance: Float[Array, "*time"]) -> tuple[Array, Array]:
 def fit_skew(
     landscape: Landscape, centre: Float[Array, "time 1"], posterior: Posterior, moments: Marginals
 ) -> Skew:
+    """Fit the cubic and quartic terms of a scalar twist, as a shift and a stretch of each move."""
     mean, variance = (centre + moments.mean)[:, 0], moments.covariance[:, 0, 0]
     nodes, (sd, inverse_sd) = quadrature(1)[0], _sd_and_inverse(variance)
 

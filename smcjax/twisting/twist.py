@@ -43,10 +43,11 @@ UNTWISTED = note(
 class Twist(eqx.Module):
     """Gaussian look-ahead functions for one series. Make one with `smcjax.fit_twist`.
 
-    Any twist gives an unbiased likelihood, so one can serve nearby parameter values too.
+    Pass it to `Twisted(twist=...)` to save a new fit at each call. Any twist gives an unbiased
+    likelihood, so one can serve nearby parameter values too.
 
     Attributes:
-        centre: the path that the quadratics are centred on, as flat vectors.
+        centre: the path that the quadratics are centred on, with one flat vector for each row.
         psi: log ψₜ(x), which stands for log p(yₜ, yₜ₊₁, … | xₜ = x) up to a constant.
         sites: the part of log ψₜ that stands for log p(yₜ | xₜ = x).
         active: False if the fit was dropped and the quadratics are zero.

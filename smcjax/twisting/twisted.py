@@ -33,30 +33,47 @@ from smcjax.twisting.twist import Twist, fit_twist
 
 
 class Twisted(ParticleMethod):
-    """Steer the particles by a Gaussian approximation of all the data still to come.
+    """A particle filter steered by a Gaussian approximation of all the data still to come.
+
+    That approximation is the twist (see Olsen, 2022). It is fitted by autodiff at each call, and
+    derivatives pass through it. The likelihood is unbiased for any twist, and exact for a linear
+    Gaussian model. The method needs the whole series, so it does not run online.
 
     It serves real states whose laws are Gaussian, transforms of Gaussians, or have another smooth
-    density, and `Joint`s of those. A small discrete part that is drawn afresh at each step is
-    summed out. It is exact for a linear Gaussian model. The twist is fitted by autodiff at each
-    call, and derivatives pass through it.
+    density, and a `Joint` of those. A small discrete part that is drawn afresh at each step is
+    summed out. The twist follows one mode of the posterior; for several, set `defensive`.
 
-    Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but
-    its moments, `ess` and particles from a second run that looks at one observation at a time.
-    Where that run is left with one value of a part without noise, they come from the twist's
-    Gaussian approximation.
+    Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but its
+    moments, `ess` and particles from a second run that looks at one observation at a time. Where
+    that run is left with one value of a part without noise, they come from the twist's Gaussian
+    approximation.
 
     Args:
-        twist: one from `smcjax.fit_twist`, to use in place of a new fit.
-        refine: improve the Laplace twist by NAIS.
-        skew: for a scalar state, also correct the moves for what a refined twist's quadratic
-            leaves out.
+        n_particles: the number of particles.
+        ess_threshold: resample when the effective sample size falls below this share of the
+            particles. A threshold of 0 never resamples, and 1 always does.
+        resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
+        refine: improve the Laplace twist by numerically accelerated importance sampling (NAIS;
+            Koopman, Lucas and Scharth, 2015).
+        twist: a twist from `smcjax.fit_twist`, to use in place of a new fit.
+        skew: for a scalar state, also correct the moves for what a refined twist's quadratic leaves
+            out.
         antithetic: move the particles in pairs with opposite noise.
         cautious: run untwisted, as a bootstrap filter, if the fit does not converge or an
             observation density is found not to be log-concave in the state.
-        max_iterations: the most Newton steps to take.
-        defensive: the share of the particles that ignore the twist, which guards against modes
-            that it misses. "auto" chooses 0, 0.25 or 0.9 by pilot runs, which take several times as
-            long as the run itself.
+        max_iterations: the most Newton steps to take in the search for the mode.
+        defensive: the share of the particles that ignore the twist, which guards against modes that
+            it misses. "auto" chooses 0, 0.25 or 0.9 by pilot runs, which take several times as long
+            as the run itself.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
+        >>> y, key = [0.5, 0.9, 0.2], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.Twisted(16), key=key)
+        >>> print(f"{value:.2f}")
+        -4.00
     """
 
     _: dataclasses.KW_ONLY

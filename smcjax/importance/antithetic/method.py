@@ -46,24 +46,38 @@ class _Memory(NamedTuple):
 
 
 class ImportanceFilter(SequentialMethod):
-    """Integrate the filtering recursion by importance sampling, at O(n²) a step and O(n) memory.
+    """The importance sampling filter, which weighs each draw against all those of the last step.
 
-    The likelihood is unbiased, and smooth in the parameters for a fixed key. The transition must
-    have a density. `details` holds `predicted_mean` and `predicted_variance`, and for a vector
-    state `predicted_covariance`. With `particles=True` it also holds `log_predicted_density` and
+    This is the filter of Tanizaki (1999), whose equation numbers appear below. It serves states of
+    few dimensions whose transition has a density, and copes with several modes. Nothing is
+    resampled, so the likelihood is unbiased and, for a fixed key, smooth in the parameters. A step
+    costs O(n²) time and O(n) memory. The filter runs online, and does not smooth.
+
+    The `details` of a result hold `predicted_mean` and `predicted_variance`, and for a vector state
+    `predicted_covariance`. With `particles=True` they also hold `log_predicted_density` and
     `log_filtered_density` at the draws.
 
     Args:
-        n_particles: the draws a step.
-        importance: "kalman" is the paper's even mixture of the extended Kalman filter's predictive
-            and filtering laws. "adaptive" is that mixture with the filter's own predictive moments
-            and a fitted update. `(lower, upper)` is uniform on that interval or box. A function
-            `(model, step, y)` gives any other law; y is NaN where it is missing.
-        inflation: the c by which the two mixtures' covariances are multiplied.
+        n_particles: n, the number of draws at each step.
+        importance: the density to draw from. "kalman" is the paper's even mixture of the extended
+            Kalman filter's predictive and filtering laws. "adaptive" is that mixture with the
+            filter's own predictive moments and a fitted update. `(lower, upper)` is uniform on that
+            interval or box. A function `(model, step, y)` gives any other law; y is NaN where it is
+            missing.
+        inflation: the factor, at least 1, that multiplies the covariances in those two mixtures.
         antithetic: "across" mirrors each draw into the mixture's other component (20), "within"
             into its own (19), and None not at all (16). For any other density the first two both
             mirror the quantile (18).
         lattice: spread the draws evenly, on a randomly shifted lattice. The paper does not.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> method = sj.ImportanceFilter(64, importance=(-3, 3))
+        >>> value = sj.log_likelihood(model, [1, 0, 3, 3], method, key=jax.random.key(0))
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

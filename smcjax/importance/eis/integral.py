@@ -54,13 +54,37 @@ def efficient_importance_sampling(
 ) -> Integral:
     """Fit a sampler to exp(log_integrand), then integrate with fresh draws from it.
 
+    This is Algorithm 1 of DeJong, Dharmarajan, Liesenfeld and Richard (2009). It composes with
+    `jit`, `vmap` and `grad`.
+
     Args:
-        log_integrand: a function of one point; -inf where the integrand is zero.
-        kernel: the family of samplers, and the member to start from: a `GaussianKernel`,
+        log_integrand: a function of one point, which gives -inf where the integrand is zero.
+        kernel: the family of samplers, and the member to start from. It is a `GaussianKernel`,
             `GaussianMixtureKernel`, `ParametricKernel` or `PiecewiseKernel`.
-        n_draws: the draws behind the estimate.
-        n_regression: the draws behind each regression; by default 100, or six a coefficient.
-        max_iterations: the most regressions.
+        n_draws: the number of draws behind the estimate.
+        key: a JAX random key.
+        n_regression: the number of draws behind each regression; by default 100, or six for each
+            coefficient if that is more.
+        max_iterations: the most regressions to run.
+
+    Returns:
+        An object with these fields.
+
+        - `log_integral` is the log of an unbiased estimate, and `status` says how the call ended.
+        - `kernel` is the fitted sampler.
+        - `draws` and `log_weights` are the weighted draws, whose weights sum to 1.
+        - `weight_dispersion` is the coefficient of variation of the integrand over the sampler.
+        - `r_squared` is that of the last regression, and `n_iterations` counts the regressions.
+        - `converged` says whether the sampler reached its fixed point.
+        - `repaired` says whether a step was cut short because it gave an improper sampler.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> kernel, key = sj.GaussianKernel(0.0, 1.0), jax.random.key(0)
+        >>> found = sj.efficient_importance_sampling(lambda x: -((x - 1) ** 2), kernel, 64, key=key)
+        >>> print(f"{found.log_integral:.2f}")  # the log of √π
+        0.57
     """
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` must be one such as GaussianKernel(0.0, 1.0), got {kernel!r}.")

@@ -86,7 +86,9 @@ class RegressionKernel(Kernel):
 
 
 class GaussianKernel(RegressionKernel):
-    """A Gaussian sampler in any dimension.
+    """A Gaussian sampler in any dimension, for `efficient_importance_sampling`.
+
+    The arguments say where the fit starts.
 
     Args:
         mean: a scalar or a vector.
@@ -179,14 +181,18 @@ def gaussian_regression(
 
 
 class GaussianMixtureKernel(RegressionKernel):
-    """A mixture of Gaussians, from equal weights.
+    """A sampler that is a mixture of Gaussians, for `efficient_importance_sampling`.
 
-    Every component gets the same number of draws, whose shares follow its weight. So the draws
-    move smoothly with the weights too.
+    The fit starts from equal weights. Every component gets the same number of draws, whose shares
+    follow its weight. So the draws move smoothly with the weights too.
 
     Args:
-        means: one row for each component; they must differ.
-        covariance: that of each component, as for `GaussianKernel`.
+        means: the starting means, with one row for each component. They must differ.
+        covariance: the starting covariance of each component, as for `GaussianKernel`.
+
+    Attributes:
+        components: the Gaussians, as one `GaussianKernel` with a leading axis.
+        log_weights: the log of each component's weight.
     """
 
     components: GaussianKernel
@@ -231,15 +237,15 @@ class GaussianMixtureKernel(RegressionKernel):
 
 
 class ParametricKernel(RegressionKernel):
-    """The user's family of samplers.
+    """A family of samplers of your own, for `efficient_importance_sampling`.
 
-    If the parameters are the natural ones of an exponential family, or affine in them, each step
-    is the regression on the sufficient statistics. Otherwise it is a Gauss-Newton step.
+    If the parameters are the natural ones of an exponential family, or affine in them, each step of
+    the fit is the regression on the sufficient statistics. Otherwise it is a Gauss-Newton step.
 
     Args:
-        family: maps the parameters to a distribution. With a fixed key its draws should move
-            smoothly with the parameters. Outside its domain its `log_prob` must not be finite.
-        parameters: where to start; any pytree of floats.
+        family: a function from the parameters to a distribution. With a fixed key its draws should
+            move smoothly with the parameters. Outside its domain its `log_prob` must not be finite.
+        parameters: where the fit starts, as any pytree of floats.
     """
 
     family: Callable[[Any], Law] = eqx.field(static=True)

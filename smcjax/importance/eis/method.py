@@ -78,38 +78,57 @@ class RegressionFilter(SequentialMethod):
 
 
 class EIS(RegressionFilter):
-    """Fit a sampler to each filtering density by regression, and draw from it.
+    """The efficient importance sampling filter, which fits a sampler to each filtering density.
 
-    It serves real states. With the Gaussian sampler their filtering density must have one mode,
-    and on a linear Gaussian model it is the Kalman filter, unless `predictive="mixture"`. For a
-    fixed key the likelihood is then smooth in the parameters too. `details`
-    holds each step's `r_squared`, `weight_dispersion`, `converged`, `repaired` and `n_iterations`.
+    This is Algorithm 2 of DeJong, Dharmarajan, Liesenfeld and Richard (2009), whose equation
+    numbers appear below. It fits by regression, and draws afresh at each step. It runs online, and
+    does not smooth. The likelihood is unbiased only if the predictive density is the "mixture" of
+    all the draws.
 
-    For a vector state, or with "inner" and a nonlinear transition, interpolation loses part of the
-    weights. `details["approximation_error"]` is then the typical error that this has brought into
-    the log-likelihood so far, and from 0.1 on the status is `BIASED`.
+    It serves real states. With the Gaussian sampler their filtering density must have one mode, and
+    for a fixed key the likelihood is smooth in the parameters. On a linear Gaussian model that
+    sampler gives the Kalman filter, unless `predictive="mixture"`.
+
+    The `details` of a result hold each step's `r_squared`, `weight_dispersion`, `converged`,
+    `repaired` and `n_iterations`, as `efficient_importance_sampling` describes them. For a vector
+    state, or with "inner" and a nonlinear transition, interpolation loses part of the weights.
+    `details["approximation_error"]` is then the typical error that this has brought into the
+    log-likelihood so far, and from 0.1 on the status is `BIASED`.
 
     Args:
-        n_particles: the draws behind each step's likelihood and summaries.
-        predictive: "mixture" is the weighted mixture (49), the only unbiased choice. "constant"
-            (50) ignores the weights, and its bias does not shrink with more draws. "inner" finds
-            (50) by inner EIS, in closed form for a linear Gaussian transition, and restores the
-            weights by interpolation. "joint" fits one Gaussian to the state and the last one
-            together, with interpolated weights too. The default is "inner" for a Gaussian sampler
-            and a linear Gaussian or singular transition, and otherwise "mixture".
+        n_particles: the number of draws behind each step's likelihood and summaries.
+        predictive: how to form the predictive density. "mixture" is the weighted mixture (49), the
+            only unbiased choice. "constant" (50) ignores the weights, and its bias does not shrink
+            with more draws. "inner" finds (50) by inner EIS, in closed form for a linear Gaussian
+            transition, and restores the weights by interpolation. "joint" fits one Gaussian to the
+            state and the last one together, with interpolated weights too. The default is "inner"
+            for a Gaussian sampler and a linear Gaussian or singular transition, and otherwise
+            "mixture".
         sampler: "gaussian"; "mixture", of `n_components` Gaussians; or "piecewise", which is
             log-linear between nodes and needs a scalar state. The last two follow several modes,
             take `predictive="mixture"` or "constant", and are constants to derivatives.
         n_components: the number of Gaussians for `sampler="mixture"`.
-        n_regression: the draws behind each regression; by default 100, or six a coefficient.
-        n_predictive: the points that the predictive density is built from. By default all draws
-            for a mixture; else 64 for a scalar state and otherwise 256.
-        max_iterations: the most regressions a step.
+        n_regression: the number of draws behind each regression; by default 100, or six for each
+            coefficient if that is more.
+        n_predictive: the number of points that the predictive density is built from. By default a
+            mixture takes all the draws, and the other choices take 64 points for a scalar state and
+            256 for a vector.
+        max_iterations: the most regressions at each step.
         antithetic: draw from the Gaussian sampler in pairs of opposite sign. The paper does not.
-        fitted_components: the components of the state that the observation depends on. Only they
-            enter the regression; the rest follow their Gaussian law given these, as in (55).
+        fitted_components: the indices of the components of the state that the observation depends
+            on. Only they enter the regression; the rest follow their Gaussian law given these, as
+            in (55).
         positive_expectation: promise that the `expectation` given to `filter` is positive. Its
             numerator then gets a sampler of its own, as in (90).
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.EIS(64), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

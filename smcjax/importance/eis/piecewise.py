@@ -24,8 +24,9 @@ _FLAT = 1e-4
 class PiecewiseKernel(Kernel):
     """A sampler on an interval whose log density is linear between nodes.
 
-    Fitting moves the nodes until they cut the mass into equal parts. It takes any number of modes,
-    if the first, even grid sees them.
+    Pass it to `efficient_importance_sampling`, which moves the nodes until they cut the mass into
+    equal parts (DeJong et al., 2009, section 4.2). It takes any number of modes, if the first, even
+    grid sees them.
 
     Args:
         lower, upper: the ends of the interval, which must hold all of the integrand.

@@ -56,17 +56,28 @@ class _Memory(NamedTuple):
 class PolarEIS(RegressionFilter):
     """The EIS filter for a target that is seen by its bearing from the origin.
 
-    The first two components of the state are the position. The states must be linear Gaussian,
-    singular or not, and the observation an angle whose law depends on the bearing alone. The
-    predictive density is the constant-weight one, so the likelihood is biased.
+    It follows Algorithms 3 and 4 of DeJong, Dharmarajan, Liesenfeld and Richard (2009). The first
+    two components of the state are the position. The states must be linear Gaussian, singular or
+    not, and the observation an angle whose law depends on the bearing alone, as in
+    `models.BearingsOnly`.
+
+    The predictive density is the constant-weight one, so the likelihood is biased. The filter runs
+    online, and does not smooth. The `details` of a result are as for `EIS`.
 
     Args:
-        n_particles: the draws behind each step's likelihood and summaries.
-        n_predictive: the bearings that the predictive density (76) averages over; 64 by default.
+        n_particles: the number of draws behind each step's likelihood and summaries.
+        n_predictive: the number of bearings that the predictive density, the paper's (76), averages
+            over; 64 by default.
         antithetic: draw in pairs of opposite sign. The paper does not.
-        n_regression, max_iterations: unused, as the sampler is found in closed form.
+        n_regression, max_iterations: these are unused, as the sampler is found in closed form.
 
-    `details` is as for `EIS`.
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model, bearings = sj.models.BearingsOnly(), [1.90, 2.06]
+        >>> value = sj.log_likelihood(model, bearings, sj.PolarEIS(64), key=jax.random.key(0))
+        >>> print(-5 < value < 10)
+        True
     """
 
     def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:

@@ -40,6 +40,7 @@ def positive_part(c: Array) -> Array:
 
 
 def log_positive_part(c: Array) -> Array:
+    """The log of `positive_part`, which does not underflow far below zero."""
     tail = -(c**2 + LOG_2PI) / 2 - jnp.log(c**2 + 3)
     return jnp.where(c < -5, tail, jnp.log(positive_part(jnp.maximum(c, -5))))
 

@@ -129,6 +129,7 @@ class _Stretched(NamedTuple):
 
 
 def piecewise_sampler(n: int, noise: Noise) -> Sampler:
+    """A sampler of n scalar points, whose log density is piecewise linear in their arcsinh."""
     with jax.ensure_compile_time_eval():
         family = PiecewiseKernel(-_REACH, _REACH, _EVEN_INTERVALS)
     # Each level is uniform, and any run of them covers the interval evenly.

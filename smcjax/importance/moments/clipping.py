@@ -67,9 +67,25 @@ def clip_relative(relative: Matrix, moments: float) -> Matrix:
 def repair_precision(
     precision: ArrayLike, prior_precision: ArrayLike, *, moments: float = 2
 ) -> Float[Array, "..."]:
-    """The proposal's precision, lowered in just the directions that fail `check_moments`.
+    """Lower a proposal's precision in just the directions that fail `check_moments`.
 
-    The result is continuously differentiable in both matrices, also at repeated eigenvalues.
+    The repair clips eigenvalues (Pitt, Tran, Scharth and Kohn, 2013, section 3.1). The result is
+    continuously differentiable in both matrices, also at repeated eigenvalues.
+
+    Args:
+        precision: `Q*`, the inverse covariance of the proposal.
+        prior_precision: `Q`, the inverse covariance of the prior.
+        moments: n, the number of moments that should be finite. It is at least 1, and need not be
+            whole.
+
+    Returns:
+        The repaired precision, in the shape of `precision`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> repaired = sj.repair_precision([[1.5, 0.0], [0.0, 9.0]], [[1.0, 0.0], [0.0, 1.0]])
+        >>> print(f"{repaired[0, 0]:.1f} {repaired[1, 1]:.1f}")
+        1.5 2.0
     """
     check_order(moments)
     root, relative = whiten(precision, prior_precision)

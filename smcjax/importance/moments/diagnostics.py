@@ -40,13 +40,33 @@ class WeightDiagnostics(eqx.Module):
 
 
 def diagnose_weights(log_weights: ArrayLike, *, tail_share: float = 0.1) -> WeightDiagnostics:
-    """The ESS, a standard error, and the Wald test of Koopman, Shephard and Creal (2009).
+    """Say how far a sample of importance weights can be trusted.
 
-    The error and the test take the draws to be independent.
+    The test for an infinite variance is the Wald test of Koopman, Shephard and Creal (2009). It and
+    the standard error take the draws to be independent.
 
     Args:
-        log_weights: a vector, not necessarily normalised; -inf is a weight of zero.
+        log_weights: a vector of log weights, which need not be normalised; -inf is a weight of
+            zero.
         tail_share: the share of the weights that the tail is fitted to.
+
+    Returns:
+        An object with these fields.
+
+        - `log_mean` is the log of the mean weight.
+        - `standard_error` is that of `log_mean`. It means little if the variance is infinite.
+        - `ess` is the effective sample size, (Σw)² / Σw².
+        - `tail_index` is the shape ξ of a generalised Pareto law fitted to the largest weights.
+          Moments of order 1/ξ and above are infinite. It is NaN if the tail has under five weights.
+        - `p_value` tests the hypothesis ξ ≤ ½. A small one is evidence of an infinite variance.
+
+    Example:
+        >>> import numpy as np
+        >>> import smcjax as sj
+        >>> weights = np.linspace(0.001, 1, 1000) ** -0.9  # a Pareto tail with ξ = 0.9
+        >>> report = sj.diagnose_weights(np.log(weights))
+        >>> print(report.tail_index > 0.5, report.ess < 100)
+        True True
     """
     values = read_array(log_weights, "log_weights")
     if values.ndim != 1 or len(values) < 2:
@@ -78,6 +98,7 @@ def precision_of(
     """The ESS, and the standard error of the log of the mean weight.
 
     Args:
+        log_weights: the log weights, which need not be normalised.
         copies: the weights are this many blocks, whose i-th entries depend on one another.
         split: the first this many entries of a block come from another law than the rest.
     """

@@ -47,6 +47,7 @@ class MomentCheck(eqx.Module):
 
 
 def check_order(moments: Any) -> None:
+    """Raise unless `moments` is a finite Python number of at least 1."""
     if isinstance(moments, bool) or not isinstance(moments, numbers.Real):
         raise TypeError(f"`moments` must be a Python number, such as 2; got {moments!r}.")
     if not 1 <= float(moments) < math.inf:
@@ -56,13 +57,33 @@ def check_order(moments: Any) -> None:
 def check_moments(
     precision: ArrayLike, prior_precision: ArrayLike, *, moments: float = 2, bounded: bool = False
 ) -> MomentCheck:
-    """Check a Gaussian proposal with any precision matrix, by dense eigenvalues (section 3.1).
+    """Check whether the importance weights of a Gaussian proposal have finite moments.
+
+    For a Gaussian prior, the first n moments are finite if `Q - (n - 1) (Q* - Q)` is positive
+    definite and log p(y | x) lies under a linear function of x (Pitt, Tran, Scharth and Kohn, 2013,
+    section 3.1). This check takes any precision matrices, and computes dense eigenvalues. For a
+    long series, use `check_chain_moments`.
 
     Args:
-        precision: Q*, the inverse covariance of the proposal.
-        prior_precision: Q, that of the prior.
-        moments: n, which need not be whole.
-        bounded: promise that log p(y | x) is concave in x, or under some linear function of it.
+        precision: `Q*`, the inverse covariance of the proposal.
+        prior_precision: `Q`, the inverse covariance of the prior.
+        moments: n, the number of moments that should be finite. It is at least 1, and need not be
+            whole.
+        bounded: promise that log p(y | x) is concave in x, or lies under some linear function of x.
+            Without that the condition proves nothing.
+
+    Returns:
+        An object whose field `holds` says whether the condition is met, and whose fields `bounded`
+        and `moments` repeat the arguments. Its `verdict` is "finite" if the condition holds and the
+        bound was promised, "unknown" if it holds without that promise, and otherwise "not
+        guaranteed".
+
+    Example:
+        >>> import smcjax as sj
+        >>> sj.check_moments(1.5, 1.0, bounded=True).verdict
+        'finite'
+        >>> sj.check_moments(9.0, 1.0, bounded=True).verdict
+        'not guaranteed'
     """
     check_order(moments)
     _, relative = whiten(precision, prior_precision)
@@ -95,16 +116,36 @@ def check_chain_moments(
     moments: float = 2,
     bounded: bool = False,
 ) -> MomentCheck:
-    """Check a proposal for a state-space model in O(T) (sections 4.2.1 and 4.2.3).
+    """Check the condition of `check_moments` for a state-space model of T steps, in O(T).
 
-    The proposal is the prior times exp(bₜᵀxₜ - ½ xₜᵀCₜxₜ) at each step. Covariances may be
-    singular. `moments` and `bounded` are as for `check_moments`.
+    The prior is a linear Gaussian chain, whose covariances may be singular. The proposal is the
+    prior times exp(bₜᵀxₜ - ½ xₜᵀCₜxₜ) at each step. See Pitt, Tran, Scharth and Kohn (2013),
+    sections 4.2.1 and 4.2.3.
 
     Args:
         curvature: the Cₜ, shaped (T,) for a scalar state and otherwise (T, d, d).
         initial_cov: the covariance of the first state.
-        transition_matrix: one for all steps, or a stack of T - 1.
-        transition_cov: likewise.
+        transition_matrix: the matrix that maps a state to the mean of the next. Give one for all
+            steps, or a stack of T - 1.
+        transition_cov: the covariance of the state's noise, for all steps or as a stack of T - 1.
+        moments: n, the number of moments that should be finite. It is at least 1, and need not be
+            whole.
+        bounded: promise that log p(y | x) is concave in x, or lies under some linear function of x.
+            Without that the condition proves nothing.
+
+    Returns:
+        An object whose field `holds` says whether the condition is met, and whose fields `bounded`
+        and `moments` repeat the arguments. Its `verdict` is "finite" if the condition holds and the
+        bound was promised, "unknown" if it holds without that promise, and otherwise "not
+        guaranteed".
+
+    Example:
+        >>> import smcjax as sj
+        >>> chain = {"initial_cov": 1.0, "transition_matrix": 0.8, "transition_cov": 0.36}
+        >>> sj.check_chain_moments([0.1, 0.1, 0.1], **chain, bounded=True).verdict
+        'finite'
+        >>> sj.check_chain_moments([2.0, 2.0, 2.0], **chain, bounded=True).verdict
+        'not guaranteed'
     """
     check_order(moments)
     links, sites = read_chain(curvature, initial_cov, transition_matrix, transition_cov)
@@ -114,6 +155,7 @@ def check_chain_moments(
 def read_chain(
     curvature: ArrayLike, initial_cov: ArrayLike, matrix: ArrayLike, cov: ArrayLike
 ) -> tuple[Staged[Link], Curvature]:
+    """Check the user's matrices, and give the chain's links and its (T, d, d) curvatures."""
     sites = jnp.asarray(curvature, float)
     shape = sites.shape[1:]
     if sites.ndim == 0 or sites.size == 0 or shape not in ((), shape[:1] * 2):

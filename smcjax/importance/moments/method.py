@@ -170,25 +170,39 @@ class PathImportance(Method):
 
 
 class GaussianImportance(PathImportance):
-    """Draw whole paths from a Gaussian approximation of their posterior, in O(T).
+    """Importance sampling of whole paths from a Gaussian approximation of their posterior.
+
+    The states must be linear and Gaussian. The likelihood is unbiased, and for a fixed key it is
+    continuous in the parameters. A path of T steps costs O(T). Nothing is resampled, so prefer
+    `Twisted` for a long series. The method does not run online.
 
     The plain sampler's weights seldom have a variance. So a share of the draws comes from a wider
-    Gaussian with the same mean, which makes their first `moments` moments finite, provided that
-    log p(y | x) lies under a linear function of x (Pitt, Tran, Scharth and Kohn). The states must
-    be linear and Gaussian. For a fixed key the estimate is continuous in the parameters.
+    Gaussian with the same mean, which makes their first `moments` moments finite, provided that log
+    p(y | x) lies under a linear function of x (Pitt, Tran, Scharth and Kohn, 2013).
 
-    `filter` takes its log-likelihood from these paths, but its moments, `ess` and particles from
-    a particle filter. The `details` of `filter` and `smooth` describe the paths' weights.
+    `filter` takes its log-likelihood from these paths, but its moments, `ess` and particles from a
+    particle filter. The `details` of `filter` and `smooth` describe the paths' weights.
 
     Args:
         n_particles: the number of paths; an odd number is rounded up if they are antithetic.
-        moments: how many moments to guarantee. None is the plain sampler.
-        heavy_share: the share of the draws from the wider Gaussian; it gets at least one.
-        repair: how to widen it: "eigenvalues", in O(T³), or a choice of `repair_chain`. By
-            default the first for short series, and otherwise that function's default.
-        refine: improve the expansion at the mode (SPDK) by NAIS.
+        moments: how many moments to guarantee. None gives the plain sampler.
+        heavy_share: the share of the draws from the wider Gaussian, which gets at least one.
+        repair: how to widen that Gaussian. It is "eigenvalues", which costs O(T³), or a choice of
+            `repair_chain`. The default is the first for a path with up to 64 noises, and otherwise
+            that function's default.
+        refine: improve the expansion at the mode (the SPDK approximation) by numerically
+            accelerated importance sampling (NAIS; Koopman, Lucas and Scharth, 2015).
         antithetic: draw the paths in pairs, mirrored in the mean.
-        max_iterations: the most Newton steps to take.
+        max_iterations: the most Newton steps to take in the search for the mode.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.GaussianImportance(128, refine=False), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY
@@ -226,13 +240,31 @@ class GaussianImportance(PathImportance):
 
 
 class StudentImportance(PathImportance):
-    """Draw whole paths from a Student's t with the approximation's mean and scale matrix.
+    """Importance sampling of whole paths from a multivariate Student's t.
 
-    This is the usual remedy for light tails, and the rival in Pitt, Tran, Scharth and Kohn. One
+    The t has the mean and scale matrix of the approximation that `GaussianImportance` uses. It is
+    the usual remedy for light tails, and the rival in Pitt, Tran, Scharth and Kohn (2013). One
     random factor stretches a whole path, which wastes more draws the longer the series is.
 
+    The states must be linear and Gaussian, and the likelihood is unbiased. The method does not run
+    online. Its results are as for `GaussianImportance`.
+
     Args:
-        df: the degrees of freedom. The other options are those of `GaussianImportance`.
+        n_particles: the number of paths; an odd number is rounded up if they are antithetic.
+        df: the degrees of freedom, which are at least 1.
+        refine: improve the expansion at the mode (the SPDK approximation) by numerically
+            accelerated importance sampling (NAIS; Koopman, Lucas and Scharth, 2015).
+        antithetic: draw the paths in pairs, mirrored in the mean.
+        max_iterations: the most Newton steps to take in the search for the mode.
+
+    Example:
+        >>> import jax
+        >>> import smcjax as sj
+        >>> model = sj.models.PoissonAR(phi=0.8, sigma=0.3, coefficients=0.5)
+        >>> y, key = [1, 0, 3, 3], jax.random.key(0)
+        >>> value = sj.log_likelihood(model, y, sj.StudentImportance(256, refine=False), key=key)
+        >>> print(f"{value:.0f}")
+        -7
     """
 
     _: dataclasses.KW_ONLY

@@ -95,6 +95,7 @@ def smoother_shocks(
 def advance(
     link: Link, previous: Float[Array, "m d"], shocks: Float[Array, "m r"]
 ) -> Float[Array, "m d"]:
+    """Move a batch of offsets through one link, leaving out its constant term."""
     return matmul(previous, link.matrix.T) + matmul(shocks, link.factor.T)
 
 

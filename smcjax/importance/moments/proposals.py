@@ -50,6 +50,7 @@ def _stretched(centre: Centre, stretch: Array, antithetic: bool, noise: Noise) -
 
 
 def draw_plain(centre: Centre, m: int, antithetic: bool, noise: Noise) -> Draws:
+    """Draw m paths, or m pairs, from the Gaussian approximation with no heavy part."""
     paths = _stretched(centre, jnp.ones(m), antithetic, noise)
     return Draws(paths, centre.posterior.log_determinant() - paths.bends[0] / 2)
 

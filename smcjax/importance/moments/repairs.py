@@ -38,12 +38,33 @@ def repair_chain(
     moments: float = 2,
     repair: str | None = None,
 ) -> Float[Array, "time ..."]:
-    """Curvatures that pass `check_chain_moments`, whose arguments these are.
+    """Shrink the curvatures of a state-space proposal until they pass `check_chain_moments`.
+
+    The repairs cost O(T) for T steps, and follow Pitt, Tran, Scharth and Kohn (2013), sections
+    4.2.2 and 4.2.3.
 
     Args:
-        repair: "bound" caps each curvature at 1/v from Proposition 4. "inflate" (Algorithm 1)
-            shrinks those above that cap, by as little as will do. "scale" (Algorithm 2) shrinks
-            them all, and alone serves vector states. The default is "inflate" where it applies.
+        curvature: the Cₜ, shaped (T,) for a scalar state and otherwise (T, d, d).
+        initial_cov: the covariance of the first state.
+        transition_matrix: the matrix that maps a state to the mean of the next. Give one for all
+            steps, or a stack of T - 1.
+        transition_cov: the covariance of the state's noise, for all steps or as a stack of T - 1.
+        moments: n, the number of moments that should be finite. It is at least 1, and need not be
+            whole.
+        repair: "bound" caps each curvature at 1/v from the paper's Proposition 4. "inflate"
+            (Algorithm 1) shrinks those above that cap, by as little as will do. "scale" (Algorithm
+            2) shrinks them all, and alone serves vector states. The default is "inflate" for a
+            scalar state, and otherwise "scale".
+
+    Returns:
+        The repaired curvatures, in the shape of `curvature`.
+
+    Example:
+        >>> import smcjax as sj
+        >>> chain = {"initial_cov": 1.0, "transition_matrix": 0.8, "transition_cov": 0.36}
+        >>> repaired = sj.repair_chain([0.05, 2.0, 2.0], **chain, repair="bound")
+        >>> [f"{value:.2f}" for value in repaired]
+        ['0.05', '0.11', '0.11']
     """
     check_order(moments)
     check_choice("repair", repair, (None, *CHAIN_REPAIRS))
@@ -55,6 +76,7 @@ def repair_chain(
 def repair_sites(
     links: Staged[Link], curvature: Curvature, moments: float, repair: str | None
 ) -> Curvature:
+    """What `repair_chain` computes, for a chain that is already in the form of links."""
     scalar = curvature.shape[1] == 1
     repair = repair or ("inflate" if scalar else "scale")
     if repair != "scale" and not scalar:
