@@ -101,6 +101,8 @@ from smcjax.verbs.filtering import filter, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate
 from smcjax.verbs.twists import Adaptation, adapt, fit_twist
 
+__version__ = "0.1.0"
+
 __all__ = [
     "EIS",
     "IAPF",

@@ -85,3 +85,21 @@ def test_only_laws_looks_into_numpyro_classes():
     looking = re.compile(r"base_dist|(type\(|isinstance\().*\bdist\.")
     outside = [path for name, path in MODULES.items() if not name.startswith("smcjax.laws")]
     assert [path.name for path in outside if looking.search(path.read_text(encoding="utf-8"))] == []
+
+
+def test_matrix_products_ask_for_full_precision():
+    """A GPU would otherwise multiply float32 matrices with ten bits."""
+    in_numpy = {"runtime/host.py", "structural/components.py", "experiments/intervals.py"}
+    products = {f"jnp.{name}" for name in ("dot", "matmul", "einsum", "tensordot", "inner", "cov")}
+
+    def is_careless(node):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in products:
+            return "precision" not in [keyword.arg for keyword in node.keywords]
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult)
+
+    careless = {
+        path.relative_to(ROOT).as_posix()
+        for path in MODULES.values()
+        if any(map(is_careless, ast.walk(ast.parse(path.read_text(encoding="utf-8")))))
+    }
+    assert careless == in_numpy

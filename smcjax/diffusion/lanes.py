@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
 from smcjax.core.trees import select, take
+from smcjax.runtime import traces
 from smcjax.runtime.noise import Noise
 
 State = TypeVar("State")
@@ -93,7 +93,7 @@ def by_forward_mode(compute: Callable[[], Output]) -> Output:
     traced, layout = jax.make_jaxpr(compute, return_shape=True)()
 
     def evaluate(*inputs: Array) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, inputs))()
+        return traces.evaluate(traced, inputs)
 
     def differentiate(inputs: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
         moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}

@@ -17,6 +17,7 @@ from smcjax.inference.survey import Level, Summit
 from smcjax.inference.tables import entries, format_table
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
+from smcjax.runtime.host import matmul
 from smcjax.runtime.programs import brief_program
 
 _VERDICTS = (
@@ -131,9 +132,9 @@ def assemble(
         # At a bound the slope itself may have rounded to zero.
         bound = ((slopes != 0) & held[None, None]).any(axis=(0, 2))
         jacobian = jnp.where(summit.definite & ~bound[:, None], slopes[0], jnp.nan)
-        covariance = linalg.gram(jacobian @ summit.root)
+        covariance = linalg.gram(matmul(jacobian, summit.root))
         errors = jnp.sqrt(jnp.diagonal(covariance))
-        noise = jnp.sqrt(jnp.diagonal(jacobian @ summit.step_noise @ jacobian.T))
+        noise = jnp.sqrt(jnp.diagonal(matmul(matmul(jacobian, summit.step_noise), jacobian.T)))
         faults = [~summit.definite, ~summit.settled, ~summit.precise, held.any()]
         verdict = jnp.select(faults, [2, 3, 4, _AT_BOUND], 0)
     code = level.status.code

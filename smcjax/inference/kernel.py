@@ -25,6 +25,7 @@ from smcjax.core.status import Code, Status
 from smcjax.core.trees import select
 from smcjax.inference.mixture import N_EXTRA, StudentMixture
 from smcjax.inference.target import Position, Target
+from smcjax.runtime.host import matmul
 from smcjax.runtime.kernels import stored
 from smcjax.runtime.noise import N_BLOCKS, Noise, block_key
 
@@ -188,7 +189,7 @@ class Kernel(eqx.Module):
     ) -> tuple[Point, Scalar, Array]:
         old, size = chain.point, len(chain.point.position)
         length = jnp.where(probe, 0, jnp.exp(chain.log_scale) * 2.38 / size**0.5)
-        position = old.position + length * (tuning.root @ normals[:size])
+        position = old.position + length * matmul(tuning.root, normals[:size])
         log_hastings, jumped = jnp.zeros(()), jnp.array(False)
         if self.sampler == "mixture":
             jumped = (uniforms[0] < tuning.jump_share) & ~probe
@@ -210,16 +211,16 @@ class Kernel(eqx.Module):
 
         def leap(_: Any, state: tuple[Point, Position]) -> tuple[Point, Position]:
             point, momentum = state
-            momentum += length / 2 * (point.force @ tuning.root)
-            position = point.position + length * (tuning.root @ momentum)
+            momentum += length / 2 * matmul(point.force, tuning.root)
+            position = point.position + length * matmul(tuning.root, momentum)
             (value, log_prior), force = jax.value_and_grad(self._surrogate, has_aux=True)(position)
             force = jnp.where(jnp.isfinite(force), force, 0)
             point = Point(position, log_prior, value, force, point.log_likelihood, point.seeds)
-            return point, momentum + length / 2 * (force @ tuning.root)
+            return point, momentum + length / 2 * matmul(force, tuning.root)
 
         first = normals[:-N_EXTRA]
         new, last = jax.lax.fori_loop(0, n_leaps.astype(int), leap, (chain.point, first))
-        return new, (first @ first - last @ last) / 2, jnp.array(False)
+        return new, (matmul(first, first) - matmul(last, last)) / 2, jnp.array(False)
 
 
 def run_batch(chain: Chain, shared: tuple[Kernel, Tuning, Stage]) -> tuple[Chain, Draw]:

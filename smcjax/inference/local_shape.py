@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from smcjax.inference.survey import Matrix
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
+from smcjax.runtime.host import matmul
 from smcjax.runtime.least_squares import LeastSquares
 
 # Up to this many coordinates, all cubic terms are fitted. A ridge has at most `_N_RIDGE` axes.
@@ -36,21 +37,23 @@ class Chart(NamedTuple):
 
     def place(self, position: Position) -> Position:
         straight = jnp.linalg.solve(self.root, position - self.centre)
-        return straight - self.bend @ straight @ straight
+        return straight - matmul(matmul(self.bend, straight), straight)
 
     def position(self, place: Position) -> Position:
         straight = place
         for _ in range(_N_RIDGE):
-            straight = place + self.bend @ straight @ straight
-        return self.centre + self.root @ straight
+            straight = place + matmul(matmul(self.bend, straight), straight)
+        return self.centre + matmul(self.root, straight)
 
     def moved(self, place: Position, reshape: Matrix, scales: Position) -> "Chart":
         """The chart at `place` with reshaped axes. None is longer than `scales`."""
-        tangents = jax.jacfwd(self.position)(place) @ reshape
+        tangents = matmul(jax.jacfwd(self.position)(place), reshape)
         axes, lengths, _ = jnp.linalg.svd(tangents / scales[:, None])
         root = scales[:, None] * axes * jnp.minimum(lengths, 1)[None]
         old = jnp.linalg.solve(self.root, root)
-        bend = jnp.einsum("ak,kij,ib,jc->abc", jnp.linalg.inv(old), self.bend, old, old)
+        bend = jnp.einsum(
+            "ak,kij,ib,jc->abc", jnp.linalg.inv(old), self.bend, old, old, precision="highest"
+        )
         return Chart(self.position(place), root, bend * _may_bend(len(root)))
 
 
@@ -109,7 +112,7 @@ def local_shape(
 
     def error(axis: Position) -> Array:
         share = jnp.zeros(len(places)).at[lookup(2)].add(doubled * jnp.outer(axis, axis))
-        return jnp.sqrt(share @ covariance @ share)
+        return jnp.sqrt(matmul(matmul(share, covariance), share))
 
     slope_noise = covariance[np.ix_(linear, linear)]
     return Shape(chart, fitted[linear], slope_noise, bends, jax.vmap(error)(axes.T), axes)
@@ -136,10 +139,11 @@ def _regress(
 
     # The estimates are unbiased for the likelihood, and not for its logarithm. So fit on that
     # scale, as a gamma regression does. Tempering keeps one lucky run from deciding the fit.
-    temper = jnp.sqrt(jnp.maximum(weights @ (heights - features @ fitted) ** 2 / n_free, 1))
+    misfit = matmul(weights, (heights - matmul(features, fitted)) ** 2)
+    temper = jnp.sqrt(jnp.maximum(misfit / n_free, 1))
 
     def residuals(fitted: Array) -> Array:
-        return temper * jnp.expm1(jnp.minimum((heights - features @ fitted) / temper, 3))
+        return temper * jnp.expm1(jnp.minimum((heights - matmul(features, fitted)) / temper, 3))
 
     fitted = jax.lax.fori_loop(0, 12, lambda _, b: b + regression.solve(residuals(b)) / 2, fitted)
     pulls = features * (weights * residuals(fitted))[:, None]

@@ -16,6 +16,7 @@ from scipy.special import gammaln
 from smcjax.core.trees import take
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
+from smcjax.runtime.host import matmul
 
 _N_FITTED, _N_PASSES = 3, 20
 _DEGREES = np.array([20] * _N_FITTED + [4])
@@ -40,7 +41,7 @@ class StudentMixture(NamedTuple):
         component = (jnp.cumsum(jnp.exp(self.log_weights))[:-1] < uniform).sum()
         counted = jnp.arange(N_EXTRA) < jnp.asarray(_DEGREES)[component]
         student = normals[:-N_EXTRA] / jnp.sqrt(jnp.mean(normals[-N_EXTRA:] ** 2, where=counted))
-        return self.means[component] + self.roots[component] @ student
+        return self.means[component] + matmul(self.roots[component], student)
 
     def log_density(self, points: Float[Array, "n size"]) -> Float[Array, " n"]:
         """Up to a constant."""
@@ -67,9 +68,9 @@ def fit_mixture(
 
     def component(shares: Float[Array, " n"]) -> tuple[Array, Array, Array]:
         shares = shares + 1e-3
-        mean = shares @ points / shares.sum()
+        mean = matmul(shares, points) / shares.sum()
         offsets = points - mean[None]
-        own = offsets.T @ (shares[:, None] * offsets) / shares.sum()
+        own = matmul(offsets.T, shares[:, None] * offsets) / shares.sum()
         count = n_effective * shares.mean()
         trust = count / (count + size**2)
         return jnp.log(shares.mean()), mean, linalg.cholesky(trust * own + (1 - trust) * overall)
@@ -81,8 +82,8 @@ def fit_mixture(
 
     # Start from slices across the direction in which the draws are most skewed.
     white = linalg.solve_lower(root, (points - centre[None]).T)
-    skew = white @ (white**2).sum(axis=0)
-    along = skew @ white / (jnp.linalg.norm(skew) + 1e-30)
+    skew = matmul(white, (white**2).sum(axis=0))
+    along = matmul(skew, white) / (jnp.linalg.norm(skew) + 1e-30)
     slices = jax.nn.softmax(-((along[None] - jnp.linspace(-1, 1, _N_FITTED)[:, None]) ** 2), axis=0)
     log_weights, means, roots = jax.vmap(component)(
         jax.lax.fori_loop(0, _N_PASSES, improve, slices)

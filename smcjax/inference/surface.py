@@ -20,6 +20,7 @@ from smcjax.inference.survey import Level, Matrix, Summit
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
 from smcjax.runtime.devices import Devices, map_runs
+from smcjax.runtime.host import matmul
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.programs import brief_program, program
 
@@ -117,8 +118,8 @@ def _learn(cloud: _Cloud, points: Array, values: Array, coordinates: Coordinates
     heights = jnp.maximum(cloud.values.ravel() - middle, -5 - 6 * (high - middle))
     shape = local_shape(cloud.chart, cloud.points.reshape(-1, size), heights)
 
-    along, axes, bends = shape.axes.T @ shape.slope, shape.axes, shape.bends
-    step = axes @ (along / jnp.maximum(jnp.maximum(bends, jnp.abs(along) / spread(size)), 0.2))
+    along, axes, bends = matmul(shape.axes.T, shape.slope), shape.axes, shape.bends
+    step = matmul(axes, along / jnp.maximum(jnp.maximum(bends, jnp.abs(along) / spread(size)), 0.2))
     # A real number's standard error may be far above its size.
     wide = 2 * jnp.linalg.norm(shape.chart.root, axis=1)
     scales = coordinates.scales(jnp.maximum(jnp.abs(shape.chart.centre), wide))
@@ -140,11 +141,11 @@ def _summit(shape: Shape, level: Level) -> Summit:
     definite = (bends > 2 * shape.bend_errors).all()
     inverse_root = shape.axes / jnp.sqrt(jnp.where(definite, bends, jnp.maximum(bends, 0.05)))[None]
     white, white_noise = (
-        inverse_root.T @ shape.slope,
-        inverse_root.T @ shape.slope_noise @ inverse_root,
+        matmul(inverse_root.T, shape.slope),
+        matmul(matmul(inverse_root.T, shape.slope_noise), inverse_root),
     )
     distance, noise = jnp.linalg.norm(white), jnp.sqrt(jnp.trace(white_noise))
-    top, root = inverse_root @ white, chart.root @ inverse_root
+    top, root = matmul(inverse_root, white), matmul(chart.root, inverse_root)
     # A polynomial says little about a maximum that is off its cloud's centre, or much narrower.
     inside = (jnp.abs(top).max() < spread(len(top)) / 2) & (bends[-1] < 2.5)
     return Summit(
@@ -154,7 +155,7 @@ def _summit(shape: Shape, level: Level) -> Summit:
         definite=definite,
         step=chart.position(top) - chart.centre,
         distance=distance,
-        step_noise=root @ white_noise @ root.T,
+        step_noise=matmul(matmul(root, white_noise), root.T),
         noise=noise,
         settled=definite & inside,
     )

@@ -17,6 +17,7 @@ from smcjax.inference.kernel import BATCH, N_PROBES, Chain, Draw, Kernel, Stage,
 from smcjax.inference.mixture import StudentMixture, fit_mixture
 from smcjax.inference.target import Position
 from smcjax.runtime import linalg
+from smcjax.runtime.host import matmul
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.programs import brief_program
 
@@ -126,7 +127,8 @@ def adapt(given: tuple[Sampler, Lesson], jumps: bool) -> Sampler:
     offsets = points - points.mean(axis=0)[None]
     n_moves = total(history.n_moves, first, index)
     trust = n_moves / (n_moves + 5 * size)
-    covariance = trust * offsets.T @ offsets / _N_POINTS + (1 - trust) * linalg.gram(tuning.root)
+    own = matmul(offsets.T, offsets) / _N_POINTS
+    covariance = trust * own + (1 - trust) * linalg.gram(tuning.root)
     learned = tuning._replace(root=linalg.cholesky(covariance))
     if jumps:
         tried = total(history.n_jumps_tried, index - 3, index)

@@ -17,6 +17,7 @@ from smcjax.core.results import StateSummary
 from smcjax.data.reading import read_array
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.count_densities import safe_log
+from smcjax.runtime.linalg import matmul
 
 
 class _Regimes(Model):
@@ -70,7 +71,7 @@ class MarkovRegression(_Regimes):
         if self.coefficients is None:
             return self._noise(self.mean[x], x)
         own = self.coefficients[x] if self.coefficients.ndim == 2 else self.coefficients
-        return self._noise(self.mean[x] + jnp.dot(jnp.ravel(own), _row_of(step, own.size)), x)
+        return self._noise(self.mean[x] + matmul(jnp.ravel(own), _row_of(step, own.size)), x)
 
 
 class MarkovAutoregression(_Regimes):
@@ -111,7 +112,7 @@ class MarkovAutoregression(_Regimes):
 
     def observation(self, x: Array, step: Step) -> Law:
         past = _row_of(step, self.weights.size) - self.mean[x[1:]]
-        return self._noise(self.mean[x[0]] + jnp.dot(jnp.ravel(self.weights), past), x[0])
+        return self._noise(self.mean[x[0]] + matmul(jnp.ravel(self.weights), past), x[0])
 
 
 def _row_of(step: Step, size: int) -> Float[Array, " p"]:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import Literal
 
+from smcjax.runtime.traces import opened
+
 
 class Degree(enum.IntEnum):
     """`EXPONENTIAL` is a constant times exp of an affine function, so its logarithm is affine."""
@@ -35,7 +37,7 @@ Result = TypeVar("Result")
 
 def degree(function: Callable[[Any], Any], argument: Any, rule: Rule | None = None) -> Degree:
     """How the outputs of `function` depend on its argument, at worst."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    jaxpr = opened(jax.make_jaxpr(function)(argument))
     return _common(output_degrees(jaxpr, [Degree.AFFINE] * len(jaxpr.invars), rule))
 
 
@@ -54,7 +56,7 @@ def _common(degrees: Sequence[Degree]) -> Degree:
 
 
 def output_degrees(jaxpr: Any, inputs: Sequence[Degree], rule: Rule | None = None) -> list[Degree]:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = opened(jaxpr)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variables: Sequence[Any]) -> list[Degree]:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from smcjax.core.trees import is_traced
+from smcjax.runtime.traces import inner_programs, opened, scan_sizes
 
 KEY = "key"
 
@@ -45,7 +46,7 @@ def joined(flows: Sequence[Flow]) -> Flow:
 
 def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -> list[Flow]:
     """The flows of a jaxpr's outputs."""
-    program = getattr(program, "jaxpr", program)
+    program = opened(program)
     known = dict(zip(program.invars, inputs, strict=True))
     known.update(zip(program.constvars, constants, strict=False))
 
@@ -68,14 +69,14 @@ def follow(program: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ())
 
 def _through(equation: Any, flows: list[Flow]) -> list[Flow]:
     name, options, whole = equation.primitive.name, equation.params, joined(flows)
-    bodies = list(jaxprs_in_params(options))
+    bodies = inner_programs(equation)
     if name in _CALLS:
         return follow(bodies[0], flows)
     if name == "cond":
         branches = [follow(body, flows[1:]) for body in bodies]
         return [joined([flows[0], *outputs]) for outputs in zip(*branches, strict=True)]
-    if name == "scan" and "num_carry" in options:
-        return _settled(bodies[0], flows, options["num_consts"], options["num_carry"])
+    if name == "scan":
+        return _settled(bodies[0], flows, *scan_sizes(options))
     reals = joined([flow for flow, v in zip(flows, equation.invars, strict=True) if _is_real(v)])
     moving, is_real = reals.sources - {KEY}, list(map(_is_real, equation.outvars))
     if name == "while":

@@ -16,16 +16,15 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jaxlib
-from jax.extend.core import get_opaque_trace_state
 
 from smcjax.runtime.progress import compiling_notice
-from smcjax.runtime.small_loops import is_refusal, with_loops_joined
+from smcjax.runtime.traces import trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA's options and attributes change from release to release, so an untested one gets none.
 _TESTED = jaxlib.__version__.startswith("0.10.")
-_NOT_STAGED = get_opaque_trace_state()
+_NOT_STAGED = trace_state()
 _call = threading.local()
 # The calls whose joined loops XLA has refused. They are compiled plainly.
 _refused: set[Any] = set()
@@ -33,7 +32,7 @@ _refused: set[Any] = set()
 
 def is_staged() -> bool:
     """Whether work would be traced here. Under `jit` it is, even on concrete arrays."""
-    return get_opaque_trace_state() != _NOT_STAGED
+    return trace_state() != _NOT_STAGED
 
 
 def count_cores() -> int:
@@ -62,7 +61,7 @@ class _Program:
             with _ready_to_wait():
                 return self._whole(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            if not is_refusal(error):
+            if not _is_refusal(error):
                 raise
         _refused.add(_signature(self, arguments))
         return self._nested(*arguments)
@@ -116,7 +115,7 @@ class Bound:
         if self._compiled is None:
             with compiling_notice():
                 error = self._compiling.exception()
-            if isinstance(error, Exception) and is_refusal(error):
+            if _is_refusal(error):
                 _refused.add(self._signature)
                 self._compiling = _in_thread(self._lower(False).compile)
             self._compiled = self._compiling.result()
@@ -151,7 +150,17 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...], joined: boo
     _call.exits.enter_context(compiling_notice())
     _call.exits.enter_context(_without_collection())
     results = function(*arguments)
-    return with_loops_joined(results) if _TESTED and joined else results
+    if not (_TESTED and joined):
+        return results
+    # Other releases may lack what this module imports.
+    from smcjax.runtime.small_loops import with_loops_joined
+
+    return with_loops_joined(results)
+
+
+def _is_refusal(error: BaseException | None) -> bool:
+    """Whether XLA could not emit a joined loop. Its own rewrites can bring that about."""
+    return isinstance(error, jax.errors.JaxRuntimeError) and "UNIMPLEMENTED" in str(error)
 
 
 @contextlib.contextmanager

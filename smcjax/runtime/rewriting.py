@@ -10,6 +10,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from smcjax.runtime.degree import Degree, output_degrees
+from smcjax.runtime.traces import evaluate, opened
 
 # Maps an equation, its inputs and how they depend on the argument to its outputs, or declines.
 Rule = Callable[[Any, list[Any], list[Degree]], Sequence[Any] | None]
@@ -84,7 +85,7 @@ def _bodies(equation: Any) -> Sequence[Any]:
 def run_rewritten(
     program: Any, inputs: Sequence[Any], degrees: Sequence[Degree], rule: Rule
 ) -> list[Any]:
-    constants, program = getattr(program, "consts", []), getattr(program, "jaxpr", program)
+    constants, program = getattr(program, "consts", []), opened(program)
     values = dict(zip([*program.constvars, *program.invars], [*constants, *inputs], strict=True))
     varying = {name for name, degree in zip(program.invars, degrees, strict=True) if degree}
 
@@ -113,10 +114,10 @@ def run_unchanged(equation: Any, arguments: Sequence[Any]) -> list[Any]:
     pairs = zip(equation.invars, arguments, strict=True)
     given = {name: value for name, value in pairs if not isinstance(name, Literal)}
     alone = _empty().replace(invars=list(given), outvars=equation.outvars, eqns=[equation])
-    return jax.core.eval_jaxpr(alone, [], *given.values())
+    return evaluate(alone, [], *given.values())
 
 
 @functools.cache
 def _empty() -> Any:
     """A program without inputs or equations."""
-    return jax.make_jaxpr(lambda: None)().jaxpr
+    return opened(jax.make_jaxpr(lambda: None)())

@@ -47,11 +47,6 @@ def with_loops_joined(results: Tree) -> Tree:
     return eqx.combine(jax.tree.unflatten(layout, _JOIN.bind(*leaves) if leaves else []), rest)
 
 
-def is_refusal(error: Exception) -> bool:
-    """Whether XLA could not emit a joined loop. Its own rewrites can bring that about."""
-    return isinstance(error, jax.errors.JaxRuntimeError) and "UNIMPLEMENTED" in str(error)
-
-
 class _Joiner:
     def __init__(self, context: Any) -> None:
         self.module, self.functions = context.module, context.symbol_table

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Bool
 
 from smcjax.runtime.degree import Degree
 from smcjax.runtime.rewriting import run_rewritten, run_unchanged
+from smcjax.runtime.traces import inner_programs, scan_sizes
 
 Flag = Bool[Array, ""]
 
@@ -36,7 +36,7 @@ def _is_demand(equation: Any) -> bool:
 
 
 def _demands(equation: Any) -> bool:
-    inner = (own for body in jaxprs_in_params(equation.params) for own in body.eqns)
+    inner = (own for body in inner_programs(equation) for own in body.eqns)
     return _is_demand(equation) or any(map(_demands, inner))
 
 
@@ -64,7 +64,7 @@ def _cond(options: dict[str, Any], inputs: list[Any]) -> tuple[list[Any], Flag]:
 
 
 def _scan(options: dict[str, Any], inputs: list[Any]) -> tuple[list[Any], Flag]:
-    first, n_carried = options["num_consts"], options["num_carry"]
+    first, n_carried = scan_sizes(options)
 
     def step(carry: Any, rows: list[Any]) -> Any:
         outputs, held = _run(options["jaxpr"], [*inputs[:first], *carry[0], *rows])

@@ -25,6 +25,7 @@ from smcjax.laws.rows import match
 from smcjax.panels.table import GroupedSeries
 from smcjax.particle.scouts import Opinion, scout_size, send_scouts
 from smcjax.runtime.programs import program
+from smcjax.runtime.traces import evaluate
 from smcjax.twisting.twist import UNTWISTED
 from smcjax.verbs.defaults import default_method
 
@@ -105,7 +106,7 @@ def _if_wanted(bar: Float[Array, ""], scout: Callable[[Array], Opinion]) -> Opin
     @jax.custom_batching.custom_vmap
     def ask(bar: Array, arrays: list[Any]) -> Opinion:
         def work() -> Opinion:
-            return Opinion(*jax.core.eval_jaxpr(program.jaxpr, arrays, bar))
+            return Opinion(*evaluate(program, arrays, bar))
 
         return jax.lax.cond(bar < jnp.inf, work, Opinion.none)
 

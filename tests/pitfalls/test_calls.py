@@ -57,7 +57,7 @@ def test_the_program_does_not_grow_with_the_series(name):
             model = entry.model(*Row().parameters)
             return sj.log_likelihood(model, y, entry.method, key=KEY, inputs=y)
 
-        return count_equations(jax.make_jaxpr(run)(np.ones(length)).jaxpr)
+        return count_equations(jax.make_jaxpr(run)(np.ones(length)))
 
     # Both are long enough for the loop to be checkpointed.
     assert size(20_000) == size(2000)

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from smcjax.runtime import programs, progress
-from smcjax.runtime.small_loops import with_loops_joined
 
 
 def recursion(start, rows, unused, constant):
@@ -29,6 +28,8 @@ def recursion(start, rows, unused, constant):
 @pytest.mark.skipif(not programs._TESTED, reason="loops are joined only on tested releases of XLA")
 @pytest.mark.parametrize(("size", "joined"), [(32, True), (5000, False)])
 def test_small_loops_become_one_kernel_with_the_same_values(size, joined):
+    from smcjax.runtime.small_loops import with_loops_joined
+
     """An argument that XLA drops, or replaces by a constant, would abort the process."""
     rows = np.random.default_rng(0).normal(size=(50, size))
 

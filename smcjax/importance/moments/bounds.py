@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from smcjax.core.model import Model
 from smcjax.laws.forms import is_discrete, scale_and_shape
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
-from smcjax.runtime.degree import Degree, degree
+from smcjax.runtime.degree import Degree, degree, output_degrees
+from smcjax.runtime.traces import opened
 
 _PRODUCTS = frozenset(
     {"mul", "div", "sqrt", "rsqrt", "integer_pow", "square"}
@@ -48,12 +49,12 @@ def is_linearly_bounded(model: Model, data: Data) -> bool:
 
 def _is_log_affine(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether the output is a product of powers of constants and of exponentials of affine maps."""
-    closed = jax.make_jaxpr(function)(argument)
-    sources = {output: equation for equation in closed.eqns for output in equation.outvars}
+    program = opened(jax.make_jaxpr(function)(argument))
+    sources = {output: equation for equation in program.eqns for output in equation.outvars}
 
     def degree_of(variable: Any) -> Degree:
-        part = ClosedJaxpr(closed.jaxpr.replace(outvars=[variable]), closed.consts)
-        return degree(jaxpr_as_fun(part), argument)
+        part = program.replace(outvars=[variable])
+        return output_degrees(part, [Degree.AFFINE] * len(program.invars))[0]
 
     def follow(variable: Any) -> bool:
         if isinstance(variable, Literal) or degree_of(variable) == Degree.CONSTANT:
@@ -64,4 +65,4 @@ def _is_log_affine(function: Callable[[Any], Any], argument: Any) -> bool:
             return degree_of(source.invars[0]) <= Degree.AFFINE
         return source.primitive.name in _PRODUCTS and all(map(follow, source.invars))
 
-    return follow(closed.jaxpr.outvars[0])
+    return follow(program.outvars[0])
