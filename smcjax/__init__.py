@@ -1,6 +1,18 @@
-"""Differentiable filtering for nonlinear, non-Gaussian state-space models."""
+"""Differentiable filtering for nonlinear, non-Gaussian state-space models.
 
-from smcjax import models, plot, random, structural
+Write a model by subclassing `Model`, or take one from `smcjax.models` or `smcjax.structural`. Then
+call a verb on it:
+
+- `simulate` draws data, and `log_likelihood` scores data.
+- `filter` and `smooth` estimate the hidden states.
+- `fit` and `sample_posterior` estimate the parameters.
+- `forecast` looks ahead, and `predictions` checks the model.
+- `start` and `update` take a stream of rows, and `replicate` makes many runs.
+
+No verb needs a method. `explain` says which one it would choose, and why.
+"""
+
+from smcjax import diffusion, eis, models, moments, plot, random, structural
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import parameter
@@ -170,8 +182,10 @@ __all__ = [
     "check_moments",
     "compare",
     "diagnose_weights",
+    "diffusion",
     "durham_gallant_density",
     "efficient_importance_sampling",
+    "eis",
     "enable_cache",
     "event_rows",
     "explain",
@@ -187,6 +201,7 @@ __all__ = [
     "load_state",
     "log_likelihood",
     "models",
+    "moments",
     "parameter",
     "pit",
     "plot",

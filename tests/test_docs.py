@@ -7,8 +7,13 @@ import jax
 import matplotlib
 import pytest
 
+import smcjax as sj
+from tests.test_docstrings import PUBLIC
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+# docs/tutorials/run.py runs the others, which take minutes.
+QUICK = [page for page in PAGES if page.parent.name != "tutorials"]
 
 
 def code_of(page):
@@ -16,7 +21,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    "page", [page for page in QUICK if code_of(page)], ids=lambda page: page.name
 )
 def test_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -35,3 +40,18 @@ def test_links_lead_to_files():
         if not (page.parent / target).exists()
     ]
     assert broken == []
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES if "reference" in page.parts)
+    listed = re.findall(r"^\.\. auto(?:function|class|exception):: (\w+)", text, re.M)
+    assert sorted(listed) == sorted(name.rpartition(".")[2] for name in PUBLIC)
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {sj.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("home", [sj.diffusion, sj.eis, sj.moments])
+def test_helpers_are_the_same_in_their_homes(home):
+    assert all(getattr(home, name) is getattr(sj, name) for name in home.__all__)

@@ -24,7 +24,7 @@ LAYERS = [
     {"online"},
     {"inference"},
     {"experiments"},
-    {"models", "plot", "extend", "random", "structural"},
+    {"models", "plot", "extend", "random", "structural", "eis", "moments"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
+from smcjax.runtime.traces import inner_programs
 from tests.cases import KEY
 from tests.online.cases import Reader
 from tests.pitfalls.table import COUNT_ROWS, METHODS, Counts, Row
@@ -45,7 +46,7 @@ def test_eager_calls_name_what_is_wrong(verb, subtests):
 
 
 def count_equations(jaxpr):
-    return len(jaxpr.eqns) + sum(map(count_equations, jax.extend.core.subjaxprs(jaxpr)))
+    return sum(1 + sum(map(count_equations, inner_programs(each))) for each in jaxpr.eqns)
 
 
 @pytest.mark.parametrize("name", METHODS)
