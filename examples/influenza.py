@@ -2,6 +2,7 @@
 
 The counts are of boys in bed, out of 763, in an English school in 1978 (Anonymous, 1978, British
 Medical Journal 1, 587). It writes influenza.png and influenza_search.png.
+docs/tutorials/epidemic.md shows why this model's R₀ should not be taken at face value.
 """
 
 import jax
