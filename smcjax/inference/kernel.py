@@ -34,6 +34,8 @@ N_PROBES = 2
 _MAX_LEAPS = 32
 # A bounded screen cannot trap the chain where the surrogate's tails are too light.
 _MAX_SCREEN = 5.0
+# What the log prior changes by beyond this is judged first. Any odd function keeps the chain exact.
+_PRIOR_MARGIN = 15.0
 
 Scalar = Float[Array, ""]
 
@@ -131,11 +133,15 @@ class Kernel(eqx.Module):
         propose = self._leapfrog if self.sampler == "hamiltonian" else self._walk_or_jump
         new, log_hastings, jumped = propose(chain, tuning, uniforms[2:], normals, probe)
 
-        first = jnp.zeros(())
         if self.screen:
             usable = jnp.isfinite(new.surrogate) & jnp.isfinite(old.surrogate) & ~probe
             first = jnp.where(usable, new.surrogate - old.surrogate + log_hastings, 0)
             first = jnp.clip(first, -_MAX_SCREEN, _MAX_SCREEN)
+        else:
+            # The likelihood of an absurd value can take minutes, as for a stiff diffusion.
+            gap = new.log_prior - old.log_prior
+            usable = jnp.isfinite(gap) & jnp.isfinite(old.log_likelihood) & ~probe
+            first = jnp.where(usable, gap - jnp.clip(gap, -_PRIOR_MARGIN, _PRIOR_MARGIN), 0)
         seeds = stored(self._fresh_seeds(noise.substream(1)))
         if self.correlation:
             kept = noise.substream(3).uniform((N_BLOCKS, 1)) < self.correlation
