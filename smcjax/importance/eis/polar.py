@@ -29,7 +29,7 @@ from smcjax.importance.eis.regression import Fit, Values, r_squared
 from smcjax.importance.eis.samplers import misses_mass
 from smcjax.importance.mixture import in_blocks, log_sum, standard_log_density
 from smcjax.importance.sequential import Advance, Stage, Weighed
-from smcjax.laws.moments import moments
+from smcjax.laws.moments import moments, nearest_turn
 from smcjax.laws.rows import Data, example_state
 from smcjax.laws.structure import structure
 from smcjax.particle.resampling import categorical
@@ -127,7 +127,7 @@ class PolarEIS(RegressionFilter):
         scores = jnp.linspace(-_REACH, _REACH, size)
         offsets, log_sampler = sampler.quantiles(ndtr(jnp.concatenate([normals[:, 0], scores])))
         probes = _probes(gaussians, parts.log_shares, shocks)
-        probed = _wrapped(jax.vmap(_bearing)(probes) - seen)
+        probed = nearest_turn(jax.vmap(_bearing)(probes) - seen, jnp.zeros(()))
         found = rays(seen + jnp.concatenate([offsets, probed]))
         drawn, kept, at_probes = (take(found, s) for s in np.s_[:n, n : n + size, n + size :])
 
@@ -156,10 +156,6 @@ def _bearing(state: Float[Array, " d"]) -> Float[Array, ""]:
     return jnp.arctan2(state[1], state[0])
 
 
-def _wrapped(angles: Values) -> Values:
-    return angles - 2 * math.pi * jnp.round(angles / (2 * math.pi))
-
-
 def _probes(gaussians: Belief, log_shares: Values, shocks: Float[Array, "n d"]) -> Array:
     """Draws from the predictive density."""
     levels = (jnp.arange(len(shocks)) + 0.5) / len(shocks)
@@ -177,7 +173,8 @@ def _bearing_sampler(log_bearing: Integrand, gaussians: Belief, seen: Array) -> 
         return _bearing(position) - seen + jnp.minimum(6 * spread, 3.0) * score
 
     picks = np.arange(_AROUND_PREDICTED) * len(gaussians.mean) // _AROUND_PREDICTED
-    around = _wrapped(jax.vmap(near)(take(gaussians, picks), 2 * scattered(len(picks)) - 1))
+    around = jax.vmap(near)(take(gaussians, picks), 2 * scattered(len(picks)) - 1)
+    around = nearest_turn(around, jnp.zeros(()))
     outwards = jnp.geomspace(1e-6, 3.0, _AROUND_SEEN)
     nodes = jnp.concatenate([jnp.array([-math.pi, 0, math.pi]), -outwards, outwards, around])
     with jax.ensure_compile_time_eval():
