@@ -31,8 +31,9 @@ _VERDICTS = (
     "Convergence was not checked, since no standard errors were computed.",
     "No maximum inside the constraints.",
     "Not converged: the likelihood cannot be trusted.",
+    "Not converged: the search was still climbing at `max_steps`. Allow more steps.",
 )
-_UNCHECKED, _AT_BOUND, _UNTRUSTED = 5, 6, 7
+_UNCHECKED, _AT_BOUND, _UNTRUSTED, _CUT_SHORT = 5, 6, 7, 8
 
 
 class FitResult(eqx.Module):
@@ -92,6 +93,10 @@ class FitResult(eqx.Module):
         return 2 * self.n_parameters - 2 * self.log_likelihood
 
     @property
+    def _cut_short(self) -> bool:
+        return int(self._verdict) == _CUT_SHORT
+
+    @property
     def message(self) -> str:
         """Whether the fit converged; if not, why, and what to try."""
         verdict, told = int(self._verdict), [_VERDICTS[int(self._verdict)]]
@@ -133,13 +138,15 @@ def assemble(
     summit: Summit | None,
     held: Bool[Array, " size"] | None,
     n_steps: Int[Array, ""],
+    cut_short: Bool[Array, ""],
     algorithm: str,
 ) -> FitResult:
     """Carry the errors to the constrained parameters by the delta method."""
     estimates = coordinates.values(position)
     flat, unflatten = ravel_pytree(estimates)
     errors = noise = jnp.full_like(flat, jnp.nan)
-    covariance, verdict, bound = None, jnp.array(_UNCHECKED), jnp.zeros(len(flat), bool)
+    covariance, bound = None, jnp.zeros(len(flat), bool)
+    verdict = jnp.where(cut_short, _CUT_SHORT, _UNCHECKED)
     if summit is not None and held is not None:
         slopes = jax.vmap(jax.jacfwd(coordinates.flat_values))(jnp.stack([position, 0 * position]))
         # At a bound the slope itself may have rounded to zero.
@@ -151,7 +158,7 @@ def assemble(
         faults = [~summit.definite, ~summit.settled, ~summit.precise, held.any()]
         verdict = jnp.select(faults, [2, 3, 4, _AT_BOUND], 0)
     code = level.status.code
-    to_blame = (code == Code.SEVERAL_MODES) & (verdict != 0) & (verdict != _UNCHECKED)
+    to_blame = (code == Code.SEVERAL_MODES) & (verdict != 0) & (summit is not None)
     verdict = jnp.where(is_collapse(code) | is_faulty_law(code) | to_blame, _UNTRUSTED, verdict)
     verdict = jnp.where(jnp.isfinite(level.log_likelihood), verdict, 1)
     return FitResult(

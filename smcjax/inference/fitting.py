@@ -144,7 +144,7 @@ def fit(
     result = dataclasses.replace(result, _entry_names=entry_names(result.model, y, inputs))
     if driver.eager:
         report(result.status, result.model, target.series)
-        if standard_errors and not result.converged:
+        if (standard_errors and not result.converged) or result._cut_short:
             warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result
 
@@ -158,6 +158,7 @@ class _Ascent(NamedTuple):
     method: Method
     search: str
     traces: Traces | None = None
+    cut_short: Any = np.False_
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,9 +246,9 @@ class _Plan:
                 status=reviewed(estimate, model, target.series, method, "fit").status
             )
         name = what_ran(ascent.method._label, level.status)
-        summit, n_steps, held = ascent.summit, ascent.n_steps, ascent.held
+        summit, held, steps = ascent.summit, ascent.held, (ascent.n_steps, ascent.cut_short)
         algorithm = f"{name} by {ascent.search}"
-        result = assemble(target.coordinates, position, level, summit, held, n_steps, algorithm)
+        result = assemble(target.coordinates, position, level, summit, held, *steps, algorithm)
         return dataclasses.replace(result, traces=ascent.traces)
 
     def _must_iterate(self, method: Method, start: Position) -> bool:
@@ -310,7 +311,7 @@ class _Plan:
         ascent = dataclasses.replace(self, survey=True)._climb(objective, starts, smooth=True)
         summit: Any = ascent.summit
         # What is too noisy, or was told to stop, would be no better with autodiff.
-        excused = summit.level.spread >= _SPREAD_AT_END or ascent.n_steps >= self.max_steps
+        excused = summit.level.spread >= _SPREAD_AT_END or ascent.cut_short
         if not (summit.settled or excused):
             return None
         return ascent if self.survey else ascent._replace(summit=None, held=None)
@@ -360,8 +361,10 @@ class _Plan:
         search = self.driver.best(begin, starts, objective, name)
 
         method, position = objective.method, self.driver.own(search.position)
+        ascent = _Ascent(position, None, None, None, search.n_steps, method, name)
+        ascent = ascent._replace(cut_short=search.cut_short)
         if not self.survey:
-            return _Ascent(position, None, None, None, search.n_steps, method, name)
+            return ascent
         if not smooth:
             objective = self._steadier(objective, position)
         held = at_bounds(self.driver, objective, position, smooth or not method.random)
@@ -371,7 +374,7 @@ class _Plan:
         gaps = getattr(search, "gaps", None)
         summit = find_summit(self.driver, objective, position, smooth, ~search.cut_short, gaps)
         position, level = _last_step(self.target, summit) if method.random else summit[:2]
-        return _Ascent(position, level, summit, held, search.n_steps, method, name)
+        return ascent._replace(position=position, level=level, summit=summit, held=held)
 
 
 def _has_gradient(objective: Objective, start: Position) -> bool:

@@ -50,9 +50,10 @@ def test_float32_under_jit_and_vmap(float32):
         assert_found(result, ("mean", "sd"), noisy_maximum(y), within=0.02)
 
 
-def test_a_fit_cut_short_says_so():
-    with pytest.warns(RuntimeWarning, match="Not converged"):
-        result = sj.fit(Noisy(-3.0, 0.3), LONG, max_steps=1)
+@pytest.mark.parametrize("standard_errors", [True, False])
+def test_a_fit_cut_short_says_so(standard_errors):
+    with pytest.warns(RuntimeWarning, match="Not converged.* more steps"):
+        result = sj.fit(Noisy(-3.0, 0.3), LONG, max_steps=1, standard_errors=standard_errors)
     assert not result.converged and result.n_steps == 1
 
 
