@@ -78,8 +78,8 @@ class Method(eqx.Module):
             "Use Bootstrap, BatchTwisted or method=None."
         )
 
-    def _upgraded(self, carry: dict[str, Any]) -> dict[str, Any]:
-        """What it carries, by name, from a file that an earlier release may have written."""
+    def _upgraded(self, carry: dict[str, Any], version: int) -> dict[str, Any]:
+        """What it carries now, by name, from what a file of that version holds."""
         return carry
 
     def continuous_form(self) -> "Method | None":

@@ -115,8 +115,8 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
     # Files before version 3 hold no labels but the last date.
     calendar, columns = (_rebuild(stored.metadata.get(name)) for name in ("calendar", "columns"))
     carry = under("carry/")
-    if carry and stored.version < _VERSION:
-        carry = method._upgraded(carry)  # type: ignore[union-attr]
+    if carry:
+        carry = method._upgraded(carry, stored.version)  # type: ignore[union-attr]
     return OnlineState(
         model,
         method,

@@ -32,7 +32,8 @@ def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -
     ax.axhspan(max(1 - half, 0), 1 + half, color="0.3", alpha=0.2, lw=0, label="95% if calibrated")
     ax.axhline(1, color="0.3", linewidth=1)
     ax.set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1))
-    ax.legend(loc="lower center")
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # room for the legend
+    ax.legend(loc="upper center")
     return ax
 
 

@@ -167,7 +167,9 @@ class EIS(RegressionFilter):
     def continuous_form(self) -> Method | None:
         return self if self.sampler == "gaussian" else None
 
-    def _upgraded(self, carry: dict[str, Array]) -> dict[str, Array]:
+    def _upgraded(self, carry: dict[str, Array], version: int) -> dict[str, Array]:
+        if version >= 4:
+            return carry
         return {"unevenness": jnp.zeros_like(carry["log_shares"][..., 0])} | carry
 
     def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:

@@ -92,8 +92,10 @@ class PolarEIS(RegressionFilter):
         blank = _Memory(rays, jnp.zeros(size))
         return blank, lambda *arguments: self._advance(model, request, *arguments)
 
-    def _upgraded(self, carry: dict[str, Array]) -> dict[str, Array]:
+    def _upgraded(self, carry: dict[str, Array], version: int) -> dict[str, Array]:
         """Before version 4 all bearings shared one Gaussian."""
+        if version >= 4:
+            return carry
         cut = jax.vmap(Ray.of, (None, 0))
         for _ in range(carry["bearings"].ndim - 1):
             cut = jax.vmap(cut)
