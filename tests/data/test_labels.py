@@ -103,7 +103,7 @@ def test_future_inputs_are_matched_by_name_and_time(kind, streamed, tmp_path):
 
 
 def test_a_state_counts_the_rows_that_came_without_dates():
-    y = TABLE.sales.tz_localize("Europe/Paris")
+    y = TABLE.sales.tz_localize("Europe/Paris").asfreq("MS")
     state = sj.start(sj.models.LocalLevel(1.0, 1.0))
     for piece in (y[:2], y[2:3], 4.0):
         state = sj.update(state, piece)[0]

@@ -106,6 +106,9 @@ class Sinh(transforms.Transform):
     def log_abs_det_jacobian(self, z, x, intermediates=None):
         return jnp.log(self.scale * jnp.cosh(z))
 
+    def tree_flatten(self):
+        raise NotImplementedError  # what later NumPyro inherits; 0.19 needs it written
+
 
 def test_a_bijection_of_the_users_own_with_a_parameter():
     def move(theta, x, step):
