@@ -133,7 +133,8 @@ def check_parameters(model: eqx.Module) -> None:
         with jax.ensure_compile_time_eval():
             valid = found.is_valid()
         if not valid:
+            cure = " Each row must sum to 1." * (found.constraint is constraints.simplex)
             raise ValueError(
                 f"Parameter `{name}` of {type(model).__name__} is {found.value}. "
-                f"Give a finite value that meets its constraint, {found.constraint}."
+                f"Give a finite value that meets its constraint, {found.constraint}.{cure}"
             )

@@ -73,6 +73,16 @@ class Coordinates(eqx.Module):
 
         return jax.vmap(jax.vmap(settles))(jnp.stack([-jnp.eye(size), jnp.eye(size)], axis=1))
 
+    def are_shares(self) -> Bool[Array, " entry"]:
+        """Which of the flat values belong to a simplex."""
+        found = parameters(self.template)
+
+        def marked(name: str) -> PyTree:
+            simplex = found[name].constraint is constraints.simplex
+            return jax.tree.map(lambda leaf: jnp.full(leaf.shape, simplex), found[name].value)
+
+        return ravel_pytree({name: marked(name) for name in self.names})[0]
+
     def by_name(self, values: Mapping[str, Any]) -> Array:
         """For each coordinate, the value that its parameter has in `values`."""
         parts = self._unconstrained()

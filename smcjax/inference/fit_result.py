@@ -29,7 +29,8 @@ _VERDICTS = (
     "Not converged: the Monte Carlo error is over a quarter of a standard error. "
     "Use more particles.",
     "Convergence was not checked, since no standard errors were computed.",
-    "No maximum inside the constraints.",
+    "No maximum inside the constraints. The best fit is on their edge, as when a variance is 0, "
+    "and the estimates can be used.",
     "Not converged: the likelihood cannot be trusted.",
     "Not converged: the search was still climbing at `max_steps`. Allow more steps.",
 )
@@ -151,6 +152,9 @@ def assemble(
         slopes = jax.vmap(jax.jacfwd(coordinates.flat_values))(jnp.stack([position, 0 * position]))
         # At a bound the slope itself may have rounded to zero.
         bound = ((slopes != 0) & held[None, None]).any(axis=(0, 2))
+        # A coordinate of a simplex moves several shares, but takes only some of them to 0 or 1.
+        reach = jnp.where(held[None], jnp.abs(slopes[0]), 0).sum(axis=1)
+        bound &= ~(coordinates.are_shares() & (jnp.minimum(flat, 1 - flat) > 2 * reach + 1e-5))
         jacobian = jnp.where(summit.definite & ~bound[:, None], slopes[0], jnp.nan)
         covariance = linalg.gram(matmul(jacobian, summit.root))
         errors = jnp.sqrt(jnp.diagonal(covariance))

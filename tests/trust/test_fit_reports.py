@@ -117,3 +117,27 @@ def test_dispersed_starts_find_a_second_mode():
     )
     assert together.min() > 0 > apart.min()
     assert_allclose(np.abs(apart).mean(), together.mean(), atol=0.02)
+
+
+class Die(sj.Model):
+    faces: jax.Array = sj.parameter(dist.constraints.simplex)
+
+    def initial(self, step):
+        return dist.Bernoulli(0.5)
+
+    def transition(self, x, step):
+        return dist.Bernoulli(0.5)
+
+    def observation(self, x, step):
+        return dist.Categorical(self.faces)
+
+
+@pytest.mark.parametrize("counts", [(30, 10, 0), (0, 10, 30), (30, 0, 10), (40, 0, 0)])
+def test_only_the_shares_that_are_0_or_1_are_at_a_bound(counts):
+    with pytest.warns(RuntimeWarning, match="at its bound"):
+        fitted = sj.fit(Die(np.ones(3) / 3), np.repeat([0, 1, 2], counts))
+    shares = np.array(counts) / 40
+    edge = shares % 1 == 0
+    assert fitted.at_bound["faces"].tolist() == edge.tolist()
+    binomial = np.where(edge, np.nan, np.sqrt(shares * (1 - shares) / 40))
+    assert_allclose(fitted.standard_errors["faces"], binomial, rtol=0.01)
