@@ -127,3 +127,15 @@ def test_simulations_are_drawn_over_the_data():
     ax = sj.plot.simulations(sj.Simulation(paths, paths), [1.0, 5.0, 2.0], times=[2, 4, 8])
     np.testing.assert_array_equal(ax.lines[4].get_ydata(), np.median(paths, axis=0))
     np.testing.assert_array_equal(ax.lines[5].get_xydata(), [[2, 1], [4, 5], [8, 2]])
+
+
+def test_probabilities_are_stacked_and_tabulated_under_the_states_values():
+    chances = np.array([[0.2, 0.8], [0.5, 0.5], [0.3, 0.7]])
+    found = {"probabilities": chances, "details": {"states": np.array([1, 4])}}
+    result = dataclasses.replace(FILTERED, **found)
+    ax = plot.probabilities(result)
+    assert_allclose([reach(area) for area in ax.collections], [(0, 0.5), (0.2, 1)])
+    assert [area.get_label() for area in ax.collections] == ["state 1", "state 4"]
+    assert_array_equal(result.to_pandas()[["probability[1]", "probability[4]"]], chances)
+    with pytest.raises(ValueError, match="FiniteState"):
+        plot.probabilities(FILTERED)

@@ -14,6 +14,7 @@ from smcjax.core.status import Status, what_ran
 # The fields of a result that have no time axis.
 NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method", "_names")
 _DETAILS_BY_STEP = ("twisted_ess", "unresolved", "diffuse_rows")
+_FEW_STATES = 16
 
 
 class Estimate(eqx.Module):
@@ -147,7 +148,10 @@ class StateSummary(Estimate):
         return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
 
     def to_pandas(self) -> Any:
-        """Return the means, variances and quantiles as a data frame with the data's index."""
+        """Return the means, variances and quantiles as a data frame with the data's index.
+
+        For a state with up to 16 values, it has the probability of each too.
+        """
         import pandas as pd
 
         tables = {"mean": self.mean, "variance": self.variance}
@@ -161,7 +165,16 @@ class StateSummary(Estimate):
                     if self.state_names:
                         name = f"{label}[{self.state_names[entry[-1]]}]"
                     columns[name] = np.asarray(leaf)[:, *entry]
+        if self.probabilities is not None and self.probabilities.shape[-1] <= _FEW_STATES:
+            chances = zip(self._state_labels(), np.asarray(self.probabilities).T, strict=True)
+            columns |= {f"probability[{label}]": column for label, column in chances}
         return pd.DataFrame(columns, index=self.index)
+
+    def _state_labels(self) -> list[str]:
+        """For each column of `probabilities`, the value of a scalar state, or else its number."""
+        size, states = np.asarray(self.probabilities).shape[-1], self.details.get("states")
+        listed = getattr(states, "shape", None) == (size,)
+        return [str(value) for value in (np.asarray(states).tolist() if listed else range(size))]
 
 
 class Lagged(NamedTuple):

@@ -6,7 +6,7 @@ optional, and is imported only then.
 
 from smcjax.plot.checks import diagnostics, pit
 from smcjax.plot.parameters import chains, comparison, profile, traces
-from smcjax.plot.states import bands, components, ess, simulations
+from smcjax.plot.states import bands, components, ess, probabilities, simulations
 
 __all__ = [
     "bands",
@@ -16,6 +16,7 @@ __all__ = [
     "diagnostics",
     "ess",
     "pit",
+    "probabilities",
     "profile",
     "simulations",
     "traces",

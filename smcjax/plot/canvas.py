@@ -32,6 +32,8 @@ def one_component(table: Any, component: Any, n_leading: int) -> np.ndarray:
     """One component of a state, behind its leading axes."""
     if callable(component):
         table, component = component(table), None
+    if isinstance(table, dict):
+        raise ValueError(f"The state has the parts {list(table)}. Name one as `component`.")
     if not hasattr(table, "shape"):
         raise ValueError("The state is a pytree. Pass component=lambda state: state[...].")
     table = np.asarray(table)

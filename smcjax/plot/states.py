@@ -116,7 +116,8 @@ def bands(
 def _place(result: StateSummary, name: str, observed: bool) -> Any:
     if observed and name not in result.series_names:
         raise ValueError(
-            f"`component` is {name!r}, but the series are {list(result.series_names)}."
+            f"`component` is {name!r}, but the series are {list(result.series_names)}. To draw a "
+            "part of the state, pass observations=False."
         )
     if observed:
         return result.series_names.index(name)
@@ -154,6 +155,38 @@ def components(
         if own is not ax[0]:
             own.get_legend().remove()
     return ax
+
+
+def probabilities(
+    result: StateSummary, *, names: Sequence[str] | None = None, times: Any = None, ax: Any = None
+) -> Any:
+    """Draw the probability of each regime over time, as areas that are stacked up to 1.
+
+    Args:
+        result: a result of `smcjax.filter` or `smcjax.smooth`, for a state with finitely many
+            values.
+        names: the legend's name for each value of the state; by default the value.
+        times: the horizontal position of each step; by default the result's index.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib axes.
+    """
+    expect(result, StateSummary, "filter or smooth")
+    if result.probabilities is None or result.probabilities.ndim != 2:
+        raise ValueError(
+            "This picture needs the probabilities of one run of FiniteState over several steps. "
+            "For a part of the state that is 0 or 1, draw its mean."
+        )
+    chances = np.asarray(result.probabilities).T
+    names = [f"state {label}" for label in result._state_labels()] if names is None else names
+    if len(names) != len(chances):
+        raise ValueError(f"`names` has {len(names)} entries for {len(chances)} states.")
+    x, ax = positions(result.index if times is None else times, chances.shape[1]), new_axes(ax)
+    ax.stackplot(x, chances, labels=names, alpha=0.8)
+    ax.set(ylabel="probability", ylim=(0, 1))
+    ax.margins(x=0)
+    return over_time(ax, x, times is None and result.index is None)
 
 
 def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
