@@ -31,12 +31,18 @@ class DataWarning(StatusWarning):
 
 
 def doubt_data(message: str) -> None:
+    """Warn of data that are probably not what was meant."""
+    warn_caller(message, DataWarning)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the doubt arose."""
+    libraries = ("smcjax.", "jax.", "equinox.")
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("smcjax.", "jax.")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(libraries):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 class Code(enum.IntEnum):
@@ -76,7 +82,7 @@ _EXPLANATIONS = {
     "be far too low and the states wrong. Look at that row for an outlier or, at step 0, for a "
     "vague initial law. Use more particles or a method that sees the data first, such as Twisted, "
     "or Grid for a scalar state",
-    Code.INVALID_LAW: "a law has an argument outside its constraint, so the numbers may mean "
+    Code.INVALID_LAW: "a law has an invalid argument, so the numbers may mean "
     "nothing. Correct the model",
     Code.DENSITY_MISMATCH: "the transition's log_prob does not describe its draws: it may be a "
     "stub, or leave out part of the state. A particle smoother followed ancestors instead, which "

@@ -5,7 +5,7 @@ also stricter than a filter needs: here a bound itself is allowed, such as a sca
 and so is rounding error. NaN passes, since it fails the run anyway.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,16 +17,29 @@ from numpyro.distributions.util import lazy_property
 
 from smcjax.laws.forms import all_parts
 from smcjax.laws.wrappers import entry_constraint
+from smcjax.runtime.rewriting import past_the_end
 
 _SLACK = 1e-4
 _LOWER = (constraints.lower_cholesky, constraints.corr_cholesky)
 _SYMMETRIC = (constraints.positive_definite, constraints.corr_matrix)
 
 
-def argument_faults(law: Any) -> dict[str, Bool[Array, ""]]:
-    """For each thing that could be wrong, in words, whether it is."""
-    faults: dict[str, Array] = {}
-    for part in all_parts(law):
+def argument_faults(law_at: Callable[[], Any]) -> dict[str, Bool[Array, ""]]:
+    """For each thing that could be wrong with the law, in words, whether it is."""
+
+    def arguments() -> dict[str, Array]:
+        values = [
+            (f"`{name}` of {type(part).__name__} is read from beyond the end of an array", value)
+            for part in all_parts(law_at())
+            for name, _, value in _arguments(part)
+        ]
+        return {
+            words: jnp.concatenate([value.ravel() for own, value in values if own == words])
+            for words in dict(values)
+        }
+
+    faults = past_the_end(arguments)
+    for part in all_parts(law_at()):
         with jax.numpy_rank_promotion("allow"):
             for name, problem, found in _faults_of(part):
                 words = f"`{name}` of {type(part).__name__} {problem}"
@@ -34,23 +47,28 @@ def argument_faults(law: Any) -> dict[str, Bool[Array, ""]]:
     return faults
 
 
-def _faults_of(law: Any) -> Iterator[tuple[str, str, Array]]:
+def _arguments(law: Any) -> Iterator[tuple[str, Any, Array]]:
+    """The name, constraint and value of each argument that the law was given."""
     if not isinstance(law, dist.Distribution):
         return
     for name, constraint in law.arg_constraints.items():
         derived = name not in vars(law) and isinstance(
             getattr(type(law), name, None), lazy_property
         )
-        value = None if derived else getattr(law, name, None)
-        if value is not None and not constraints.is_dependent(constraint):
-            for problem, found in _violations(entry_constraint(constraint), jnp.asarray(value)):
+        if (value := None if derived else getattr(law, name, None)) is not None:
+            yield name, constraint, jnp.asarray(value, float)
+
+
+def _faults_of(law: Any) -> Iterator[tuple[str, str, Array]]:
+    for name, constraint, value in _arguments(law):
+        if not constraints.is_dependent(constraint):
+            for problem, found in _violations(entry_constraint(constraint), value):
                 yield name, problem, found
-    if {"low", "high"} <= law.arg_constraints.keys():
+    if isinstance(law, dist.Distribution) and {"low", "high"} <= law.arg_constraints.keys():
         yield "low", "is above `high`", jnp.greater(law.low, law.high)  # type: ignore[attr-defined]
 
 
 def _violations(constraint: Any, value: Array) -> Iterator[tuple[str, Array]]:
-    value = value.astype(float)
     if constraint is constraints.simplex:
         yield "has a negative entry", value < -_SLACK
         yield "does not sum to 1 along its last axis", jnp.abs(value.sum(axis=-1) - 1) > _SLACK

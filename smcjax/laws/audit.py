@@ -58,13 +58,13 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
     index = data.step.index
 
     def emission(x: Any, row: Data) -> dict[str, Array]:
-        law = model.observation(x, row.step)
-        seen = unwrap(law).counted(row.observed).any()
-        return {words: found & seen for words, found in argument_faults(law).items()}
+        seen = unwrap(model.observation(x, row.step)).counted(row.observed).any()
+        faults = argument_faults(lambda: model.observation(x, row.step))
+        return {words: found & seen for words, found in faults.items()}
 
     def move(x: Any, row: Data) -> dict[str, Array]:
         static = type(model).transition is Model.transition
-        return {} if static else argument_faults(model.transition(x, row.step))
+        return {} if static else argument_faults(lambda: model.transition(x, row.step))
 
     def by_row(check: Any, at: Visits, rows: Data) -> dict[str, Array]:
         found = jax.vmap(jax.vmap(check, (0, None)))(at.states, rows)
@@ -75,7 +75,7 @@ def check_arguments(model: Model, data: Data, visits: Visits) -> Status:
             for words, each in found.items()
         }
 
-    initial = jax.lax.optimization_barrier(argument_faults(model.initial(data[0].step)))
+    initial = jax.lax.optimization_barrier(argument_faults(lambda: model.initial(data[0].step)))
     faults = {("initial", words): found & (index == 0) for words, found in initial.items()}
     # The first row of a later piece has no parents at hand, so its own states stand in.
     parents = take(visits, jnp.maximum(jnp.arange(len(data)) - 1, 0))

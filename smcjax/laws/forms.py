@@ -37,8 +37,12 @@ def all_parts(law: Any) -> Iterator[Any]:
 
 def is_foreign(law: Any) -> bool:
     """Whether any of the law is of a class of the user's own."""
-    homes = {type(part).__module__.partition(".")[0] for part in all_parts(law)}
-    return not homes <= {"numpyro", "smcjax"}
+    return any(map(is_users_own, all_parts(law)))
+
+
+def is_users_own(law: Any) -> bool:
+    """Whether the law's class is neither NumPyro's nor ours."""
+    return type(law).__module__.partition(".")[0] not in ("numpyro", "smcjax")
 
 
 def lacks_density(law: Any) -> bool:

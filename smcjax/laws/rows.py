@@ -141,7 +141,7 @@ def widened(model: Model, step: Step, states: Any) -> Any:
 
     def real_parts() -> dict[Any, Any]:
         state = jax.tree.map(jnp.asarray, sample(model.initial(step), jax.random.key(0)))
-        with _explaining_absent(step.inputs):
+        with _explaining_errors(step.inputs):
             law = model.transition(state, step)
             if hasattr(law, "sample") and lacks_density(law):
                 return {None: _lasting_layout(model, step, state)}
@@ -227,16 +227,22 @@ def observation_layout(model: Model, step: Step, shapes: Iterable[tuple[int, ...
         if layouts[-1].shape == shape:
             return layouts[-1]
     if not layouts:
-        with _explaining_absent(step.inputs):
+        with _explaining_errors(step.inputs):
             raise errors[0]
     return layouts[0]
 
 
 @contextlib.contextmanager
-def _explaining_absent(inputs: Any) -> Iterator[None]:
-    """Name the likely cause when a model trips over None and there are no `inputs`."""
+def _explaining_errors(inputs: Any) -> Iterator[None]:
+    """Name the likely cause when a model trips over a traced value, or over absent `inputs`."""
     try:
         yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "JAX runs a model's methods on placeholders for the numbers. Use jax.numpy for NumPy "
+            "and math, jnp.where for `if`, and jax.random or smcjax.random for np.random."
+        )
+        raise
     except (TypeError, ValueError, AttributeError) as error:
         if inputs is not None or "None" not in str(error):
             raise
@@ -274,7 +280,7 @@ def check_transition(model: Model, step: Step) -> None:
         return sample(_check_law(model.transition(x, step), "transition"), jax.random.key(0))
 
     state = example_state(model, step)
-    with _explaining_absent(step.inputs):
+    with _explaining_errors(step.inputs):
         moved = jax.eval_shape(move, state)
     before, after = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (state, moved))
     if before != after:

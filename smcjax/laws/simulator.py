@@ -15,8 +15,9 @@ class Simulator(eqx.Module):
     a `TypeError`, and `fit` then uses iterated filtering.
 
     Args:
-        draw: a function from a key to one state, which may be any pytree of arrays. For counts,
-            `smcjax.random` is far faster than `jax.random`.
+        draw: a function from a key to one state, which may be any pytree of arrays. Write it in
+            JAX, and split the key so that each draw has its own. For counts, `smcjax.random` is far
+            faster than `jax.random`.
         has_rsample: promise that the draws are continuous although `draw` holds a comparison, as
             `jnp.where(x > 0, x, 0.1 * x)` is.
 

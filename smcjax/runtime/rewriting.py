@@ -1,4 +1,4 @@
-"""Run a function with the same values as before, but with other derivatives of some operations."""
+"""Run a function with some of its operations replaced, mostly to alter their derivatives."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,6 +17,7 @@ Rule = Callable[[Any, list[Any], list[Degree]], Sequence[Any] | None]
 
 _CALLS = frozenset({"jit", "pjit", "closed_call", "checkpoint", "remat2"})
 _OWN_RULES = frozenset({"custom_jvp_call", "custom_vjp_call", "stop_gradient"})
+_READS = frozenset({"dynamic_slice", "gather"})
 
 
 def true_slopes(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -57,6 +58,36 @@ def with_safe_division(function: Callable[[], Any]) -> Any:
         return [divide(*map(jnp.asarray, inputs))] if real else None
 
     return _rewritten(lambda _: function(), None, rule, frozenset({"div"}))
+
+
+def past_the_end(function: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+    """Whether each result holds a real number that was read from beyond the end of an array.
+
+    JAX gives the last entry there. Here it is NaN, so a read that is discarded does not count.
+    The answer is empty for a function that reads by no index.
+    """
+
+    def rule(equation: Any, inputs: list[Any], degrees: list[Degree]) -> Sequence[Any] | None:
+        name, options = equation.primitive.name, equation.params
+        if name not in _READS or not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+            return None
+        if name == "dynamic_slice":
+            bounds = zip(inputs[1:], options["slice_sizes"], inputs[0].shape, strict=True)
+            beyond = jnp.array([start > end - size for start, size, end in bounds]).any()
+            return [jnp.where(beyond, jnp.nan, run_unchanged(equation, inputs)[0])]
+        if options["mode"] != jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+            return None
+        layout = options["dimension_numbers"], options["slice_sizes"]
+        return [jax.lax.gather(inputs[0], inputs[1], *layout, mode="fill", fill_value=jnp.nan)]
+
+    program, layout = jax.make_jaxpr(function, return_shape=True)()
+    if not _holds(program, _READS):
+        return {}
+    both = (
+        jax.tree.unflatten(jax.tree.structure(layout), run_rewritten(program, [], [], how))
+        for how in (rule, lambda *_: None)
+    )
+    return jax.tree.map(lambda new, old: (jnp.isnan(new) & ~jnp.isnan(old)).any(), *both)
 
 
 def _rewritten(function: Callable[[Any], Any], argument: Any, rule: Rule, names: frozenset) -> Any:

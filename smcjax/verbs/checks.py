@@ -24,6 +24,7 @@ from smcjax.data.options import check_function
 from smcjax.data.reading import Series, read_series, reject_rows
 from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.faults import find_faults
+from smcjax.laws.randomness import doubt_samplers
 from smcjax.laws.rows import Data, match
 from smcjax.panels.data import match_panel
 from smcjax.panels.method import EachGroup, innermost
@@ -114,6 +115,7 @@ def prepare(
     For a panel, the method comes back wrapped in one that runs it on each group.
     """
     data = match_any(model, series)
+    doubt_samplers(model, data[0].step)
     if method is None:
         method = default_method(model, data, verb)
     check_start(model, data, method)

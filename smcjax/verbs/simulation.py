@@ -18,6 +18,7 @@ from smcjax.data.options import check_count
 from smcjax.data.reading import aligned_inputs, read_inputs, read_times
 from smcjax.laws.count_draws import is_undefined
 from smcjax.laws.draws import sample
+from smcjax.laws.randomness import doubt_samplers
 from smcjax.laws.rows import check_transition, example_state, observation_layout, widened
 from smcjax.runtime.programs import program
 from smcjax.runtime.watching import makes_demands
@@ -109,6 +110,7 @@ def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation,
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)
     step = after(jnp.zeros(observation_shape(model, step)), step)
     check_transition(model, step)
+    doubt_samplers(model, step)
     path = carry_on(model, emit(model, model.initial(step), step, keys[0]), steps, keys)
     path, counted = (
         map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path),

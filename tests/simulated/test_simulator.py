@@ -224,6 +224,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*one key for several draws")
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_an_invalid_draw_fails_the_run(wrapper):
     def draw(theta, x, key):
