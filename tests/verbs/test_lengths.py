@@ -155,11 +155,9 @@ def test_fifty_windows_compile_twice():
             compiled.append(details["fun_name"])
 
     model, method = Own(), sj.Bootstrap(256)
+    # It stays registered: JAX 0.8 has no public way to remove one listener.
     jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        found = [sj.log_likelihood(model, y[:n], method, key=KEY) for n in range(150, 200)]
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
+    found = [sj.log_likelihood(model, y[:n], method, key=KEY) for n in range(150, 200)]
     assert compiled.count("jit(compute)") == 2 and len(compiled) < 10
     alone = jax.jit(lambda y: sj.log_likelihood(model, y, method, key=KEY))(y[:177])
     np.testing.assert_allclose(found[27], alone, rtol=1e-7)
