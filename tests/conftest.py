@@ -12,7 +12,7 @@ QUICK = not os.environ.get("SMCJAX_OPTIMISE")
 if QUICK:
     jax.config.update("jax_disable_most_optimizations", True)
     # XLA aborts on a flag that it does not know.
-    if jaxlib.__version__.startswith("0.10."):
+    if jaxlib.__version__.startswith(("0.8.", "0.10.")):
         flags = os.environ.get("XLA_FLAGS", "")
         quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = f"{flags} {quick}".strip()
