@@ -17,12 +17,13 @@ autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 autosummary_generate = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # the docstrings give the shapes in words
 napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = "smcjax"
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["layout.css"]
 html_show_sourcelink = False
 toc_object_entries_show_parents = "hide"
 
