@@ -186,7 +186,10 @@ def probabilities(
     ax.stackplot(x, chances, labels=names, alpha=0.8)
     ax.set(ylabel="probability", ylim=(0, 1))
     ax.margins(x=0)
-    return over_time(ax, x, times is None and result.index is None)
+    over_time(ax, x, times is None and result.index is None)
+    # The areas fill the axes, so a legend inside would hide some.
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
 
 
 def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
