@@ -95,7 +95,8 @@ def test_diagnostics_agree_with_arviz():
     found = chains_of(draws)
     assert_allclose(found.r_hat["a"], arviz.rhat(draws), rtol=1e-6)
     assert_allclose(found.ess_bulk["a"], arviz.ess(draws, method="bulk"), rtol=0.05)
-    assert_allclose(found.ess_tail["a"], arviz.ess(draws, method="tail"), rtol=0.05)
+    tail = arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert_allclose(found.ess_tail["a"], tail, rtol=0.05)
 
 
 def test_chains_that_differ_in_spread_alone_and_short_chains_are_problems():
