@@ -28,7 +28,7 @@ from smcjax.laws.rows import Data, example_state
 from smcjax.runtime.degree import hoisted
 from smcjax.runtime.memory import check_memory
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import rescale, summarise
+from smcjax.runtime.weighted import exp_of_gaps, log_sum, rescale, summarise
 
 LogMasses = Float[Array, " state"]
 _N_AUDITED = 4
@@ -88,8 +88,8 @@ class FiniteState(Method):
 
         def reverse_at(log_masses: LogMasses, step: Step) -> Array:
             joint = log_masses[:, None] + kernel_at(step)
-            predicted = _log_sum(joint)[None]
-            return jnp.exp(joint - jnp.where(predicted == -jnp.inf, 0, predicted))
+            predicted = log_sum(joint)[None]
+            return exp_of_gaps(joint - jnp.where(predicted == -jnp.inf, 0, predicted))
 
         noise = Noise.from_key(key) if request.n_paths else None
         last = jnp.exp(filtered[-1])
@@ -133,12 +133,6 @@ def _check_size(n_states: int, n_rows: int) -> None:
     check_memory(n_bytes, f"A chain of {n_states:,} states", "Use Bootstrap.")
 
 
-def _log_sum(log_terms: Float[Array, "state ..."]) -> Float[Array, "..."]:
-    """Over the first axis. Where all terms are zero, its derivative is 0 and not NaN."""
-    none = (log_terms == -jnp.inf).all(axis=0)
-    return jnp.where(none, -jnp.inf, jax.nn.logsumexp(jnp.where(none[None], 0, log_terms), axis=0))
-
-
 class _Chain(NamedTuple):
     """`sure` says that the model cannot leave `states`."""
 
@@ -173,12 +167,12 @@ class _Chain(NamedTuple):
         kernel_at, fits, steps = self.kernels(), self.fits(), self.data.step
 
         def update(predicted: LogMasses, fit: LogMasses) -> tuple[LogMasses, Array, LogMasses]:
-            increment = _log_sum(joint := _times(predicted, fit))
+            increment = log_sum(joint := _times(predicted, fit))
             return rescale(joint, increment), increment, predicted
 
         @jax.checkpoint
         def step(log_masses: LogMasses, row: tuple[Data, LogMasses]) -> tuple[LogMasses, Any]:
-            found = update(_log_sum(_times(log_masses[:, None], kernel_at(row[0].step))), row[1])
+            found = update(log_sum(_times(log_masses[:, None], kernel_at(row[0].step))), row[1])
             found = row[0].unless_padding(found, lambda: (log_masses, jnp.zeros(()), log_masses))
             return found[0], found
 

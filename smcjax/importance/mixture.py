@@ -16,7 +16,7 @@ from smcjax.laws.sampling import draw
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise
+from smcjax.runtime.weighted import log_sum, normalise
 
 # Pairs of points in one block: few enough to stay in the cache.
 _BLOCK = 2**16
@@ -32,14 +32,6 @@ def in_blocks(function: Callable[[Any], Any], points: PyTree, cost: int) -> Any:
     rows = jnp.minimum(jnp.arange(-(-n // size) * size), n - 1).reshape(-1, size)
     block = jax.checkpoint(jax.vmap(function), prevent_cse=False)
     return jax.lax.map(block, take(points, rows)).ravel()[:n]
-
-
-def log_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
-    """log Σ exp, with a finite derivative when every term is -inf."""
-    peak = jax.lax.stop_gradient(terms.max())
-    # A vectorised maximum may skip NaN; the sum does not.
-    total = jnp.exp(terms - jnp.where(peak == -jnp.inf, 0, peak)).sum()
-    return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
 def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:

@@ -1,4 +1,4 @@
-"""Moments and quantiles of weighted points."""
+"""Sums of weights from their logs, and the moments and quantiles of weighted points."""
 
 from typing import Any
 
@@ -27,6 +27,23 @@ def normalise(log_weights: Weights) -> tuple[Weights, Float[Array, ""]]:
     weights = jnp.exp(rescale(log_weights, peak))
     total = weights.sum()
     return weights / total, peak + jnp.log(total)
+
+
+def exp_of_gaps(gaps: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The exponential of terms less their maximum or their log sum, which is at most 1.
+
+    XLA may compute the terms twice and round them differently. Near -1e9 in float32, that is enough
+    to overflow.
+    """
+    return jnp.exp(jnp.minimum(gaps, 1))
+
+
+def log_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """log Σ exp over the first axis, with a finite derivative where every term is -inf."""
+    peak = jax.lax.stop_gradient(terms.max(axis=0))
+    # A vectorised maximum may skip NaN; the sum does not.
+    total = exp_of_gaps(terms - jnp.where(jnp.isfinite(peak), peak, 0)[None]).sum(axis=0)
+    return peak + jnp.log(jnp.where(total == 0, 1, total))
 
 
 def log_weighted_mean(log_weights: Weights, log_values: Weights) -> Float[Array, ""]:

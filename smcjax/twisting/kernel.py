@@ -32,7 +32,7 @@ from smcjax.particle.memory import check_history
 from smcjax.particle.method import Plan
 from smcjax.particle.smoothers import History, marginal_weights
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import effective_sample_size, normalise, weighted_mean
+from smcjax.runtime.weighted import effective_sample_size, log_sum, normalise, weighted_mean
 from smcjax.twisting.fitted import PilotTwisted, Steering
 from smcjax.twisting.window import Window
 
@@ -54,7 +54,7 @@ class DensityRatio(NamedTuple):
         earlier_weights = normalise(self.earlier.log_weights)[0]
 
         def log_mean(weights: Array, terms: Array) -> Scalar:
-            return jax.nn.logsumexp(jnp.where(weights > 0, terms + jnp.log(weights), -jnp.inf))
+            return log_sum(jnp.where(weights > 0, terms + jnp.log(weights), -jnp.inf))
 
         def at_one(x: Array) -> Scalar:
             white = (x.reshape(1, -1) - self.points) / self.bandwidth[None]

@@ -22,11 +22,12 @@ from smcjax.importance.eis.regression import (
     Values,
     fixed_point,
 )
-from smcjax.importance.mixture import log_sum, standard_log_density
+from smcjax.importance.mixture import standard_log_density
 from smcjax.laws.densities import log_density
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import log_sum
 
 # Takes a batch of points.
 Integrand = Callable[[Any], Values]

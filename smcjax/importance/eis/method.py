@@ -26,7 +26,7 @@ from smcjax.importance.eis.samplers import (
     mixture_sampler,
     piecewise_sampler,
 )
-from smcjax.importance.mixture import is_singular, log_sum, standard_log_density
+from smcjax.importance.mixture import is_singular, standard_log_density
 from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
 from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data, example_state
@@ -34,6 +34,7 @@ from smcjax.laws.structure import structure
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import log_sum
 
 _PROBES = 256
 _JOINT_NODES = 16

@@ -27,7 +27,7 @@ from smcjax.importance.eis.piecewise import PiecewiseKernel, scattered
 from smcjax.importance.eis.rays import Ray, log_positive_part, range_moments
 from smcjax.importance.eis.regression import Fit, Values, r_squared
 from smcjax.importance.eis.samplers import misses_mass
-from smcjax.importance.mixture import in_blocks, log_sum, standard_log_density
+from smcjax.importance.mixture import in_blocks, standard_log_density
 from smcjax.importance.sequential import Advance, Stage, Weighed
 from smcjax.laws.moments import moments, nearest_turn
 from smcjax.laws.rows import Data, example_state
@@ -37,6 +37,7 @@ from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
 from smcjax.runtime.storage import named_leaves
+from smcjax.runtime.weighted import log_sum
 
 _INTERVALS = 100
 _AROUND_SEEN, _AROUND_PREDICTED = 25, 64

@@ -24,7 +24,6 @@ from smcjax.importance.eis.regression import Scalar, Values
 from smcjax.importance.mixture import (
     PredictiveMixture,
     in_blocks,
-    log_sum,
     replace_dead,
     standard_log_density,
 )
@@ -33,6 +32,7 @@ from smcjax.laws.moments import moments
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
+from smcjax.runtime.weighted import log_sum
 
 Points = Float[Array, "n d"]
 _REACH = 7.0

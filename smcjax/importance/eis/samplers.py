@@ -21,11 +21,11 @@ from smcjax.importance.eis.kernels import (
 )
 from smcjax.importance.eis.piecewise import PiecewiseKernel, scattered
 from smcjax.importance.eis.regression import Fit, Scalar, Values, fixed_point
-from smcjax.importance.mixture import log_sum, standard_log_density
+from smcjax.importance.mixture import standard_log_density
 from smcjax.runtime import linalg
 from smcjax.runtime.linalg import matmul
 from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise, weighted_quantiles
+from smcjax.runtime.weighted import log_sum, normalise, weighted_quantiles
 
 Points = Float[Array, "n d"]
 # The piecewise sampler is linear in asinh u, and so reaches 1,500 standard deviations.
@@ -113,7 +113,7 @@ def _clusters(integrand: Integrand, scouts: Points, k: int) -> GaussianMixtureKe
             slices.astype(float),
         )
         kernels, terms = jax.vmap(component)(belonging)
-        return kernels, matmul(weights, jax.vmap(log_sum, 1)(terms))
+        return kernels, matmul(weights, log_sum(terms))
 
     kernels, scores = jax.vmap(run, 1)(scouts)
     return GaussianMixtureKernel.of(take(kernels, jnp.argmax(scores)))
