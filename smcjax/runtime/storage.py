@@ -123,12 +123,15 @@ def save(
     members: dict[str, Any] = {_HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for name, leaf in named.items():
         members[_ARRAYS + name] = np.asarray(jax.random.key_data(leaf) if name in keys else leaf)
+        # Before NumPy 2.2, `savez` cannot be told not to pickle.
+        if members[_ARRAYS + name].dtype.hasobject:
+            raise ValueError(f"`{name}` holds Python objects, and only numbers can be stored.")
 
     path = Path(path)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
-            np.savez(file, allow_pickle=False, **members)
+            np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -93,7 +93,7 @@ def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     def full(descriptor):
         raise OSError("No space left on device")
 
-    with pytest.raises(ValueError, match="allow_pickle"):
+    with pytest.raises(ValueError, match="`x` holds Python objects"):
         storage.save(path, "sample", {"x": np.array([{}], dtype=object)})
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space"):
