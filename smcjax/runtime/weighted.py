@@ -35,7 +35,8 @@ def exp_of_gaps(gaps: Float[Array, "..."]) -> Float[Array, "..."]:
     XLA may compute the terms twice and round them differently. Near -1e9 in float32, that is enough
     to overflow.
     """
-    return jnp.exp(jnp.minimum(gaps, 1))
+    # Inside a large sum, XLA's minimum would turn NaN into 1.
+    return jnp.exp(jnp.where(gaps > 1, 1, gaps))
 
 
 def log_sum(terms: Float[Array, "n ..."]) -> Float[Array, "..."]:

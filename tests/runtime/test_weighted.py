@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +14,9 @@ def test_a_log_sum_and_its_slopes_at_ties_zeros_and_nan():
     assert_allclose(jax.jit(log_sum)(terms), special.logsumexp(terms, axis=0))
     slopes = jax.grad(lambda terms: log_sum(terms).sum())(terms[:, :3])
     assert_allclose(slopes, np.c_[special.softmax(terms[:, :2], axis=0), np.zeros(3)])
-    for rest in (0.0, -np.inf):
-        assert np.isnan(jax.jit(log_sum)(jnp.full(64, rest).at[5].set(np.nan)))
+    # XLA gives large sums to a library whose minimum and maximum skip NaN.
+    for shape, rest in itertools.product([(64,), (100_000,), (64, 1000)], [0.0, -np.inf, np.nan]):
+        assert np.isnan(jax.jit(log_sum)(jnp.full(shape, rest).at[5].set(np.nan))).all()
 
 
 def test_a_peak_that_was_rounded_another_way_does_not_overflow(float32, monkeypatch):
