@@ -33,6 +33,8 @@ _REACH = 8.0
 _EVEN_INTERVALS, _ADDED_INTERVALS = 200, 40
 # Each pass closes in on a narrow peak about twentyfold.
 _POWERS = (1 / 8, 1 / 8, 1 / 4, 1.0)
+# In nats. A Gaussian falls this far in 4.5 standard deviations.
+_NEAR_PEAK = 10.0
 _SCOUTS, _SCOUT_SPREAD, _SORTINGS = 256, 1.5, 12
 
 
@@ -137,19 +139,31 @@ def piecewise_sampler(n: int, noise: Noise) -> Sampler:
 
     def sample(integrand: Integrand, like: Fit | None) -> Sample:
         def stretched(a: Values) -> Values:
-            # So far out a model may overflow, in its value or its derivative.
-            values = jax.lax.stop_gradient(integrand(jnp.sinh(a)[:, None]))
-            return jnp.where(jnp.isnan(values), -jnp.inf, values) + jnp.log(jnp.cosh(a))
+            return jax.lax.stop_gradient(integrand(jnp.sinh(a)[:, None])) + jnp.log(jnp.cosh(a))
 
-        kernel = family.through(family.nodes, stretched)
+        def fitted(a: Values) -> Values:
+            # So far out a model may overflow, in its value or its derivative.
+            values = stretched(a)
+            return jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+        kernel = family.through(family.nodes, fitted)
         for power in _POWERS:
-            kernel = kernel.refined(stretched, _ADDED_INTERVALS, power)
-        fit = kernel.as_fit(stretched, _ADDED_INTERVALS, len(_POWERS))
+            kernel = kernel.refined(fitted, _ADDED_INTERVALS, power)
+        fit = kernel.as_fit(fitted, _ADDED_INTERVALS, len(_POWERS))
         a, log_densities = fit.kernel.quantiles(levels)
         log_densities -= jnp.log(jnp.cosh(a))
+        # The draws keep clear of NaN, so they cannot report it.
+        log_densities += jnp.where(_cut_by_nan(kernel, stretched), jnp.nan, 0)
         return Sample(fit, _Stretched(fit.kernel), jnp.sinh(a)[:, None], log_densities)
 
     return sample
+
+
+def _cut_by_nan(kernel: PiecewiseKernel, integrand: Integrand) -> Array:
+    """Whether the integrand is NaN at a node next to one that is near its peak."""
+    broken = jnp.isnan(integrand(kernel.nodes))
+    high = kernel.log_heights > kernel.log_heights.max() - _NEAR_PEAK
+    return (broken[1:] & high[:-1] | broken[:-1] & high[1:]).any()
 
 
 def misses_mass(log_sampler: Values, log_posterior: Values, log_source: Values) -> Array:

@@ -177,6 +177,28 @@ def test_the_piecewise_sampler_on_hard_counts_in_float32(float32):
     cases.assert_hard_counts(sj.EIS(300, sampler="piecewise"), tolerance=0.2)
 
 
+class CountsUpTo(Counts):
+    """Its density is NaN at step 1 for states above the input."""
+
+    def observation(self, x, step):
+        broken = (step.index == 1) & (x > step.inputs)
+        return super().observation(jnp.where(broken, jnp.nan, x), step)
+
+
+def test_the_piecewise_sampler_steps_around_nan_only_where_there_is_no_mass():
+    def run(limit):
+        method, inputs = sj.EIS(300, sampler="piecewise"), jnp.full(len(COUNTS), limit)
+        return sj.filter(CountsUpTo(), COUNTS, method, key=KEY, inputs=inputs)
+
+    expected = exact_counts()
+    sds = np.array([0, 2, 10])
+    found = jax.vmap(run)(expected.filtered_mean[1] + sds * expected.filtered_variance[1] ** 0.5)
+    assert list(found.status.name) == ["NOT_A_NUMBER", "NOT_A_NUMBER", "OK"]
+    assert (found.status.step[:2] == 1).all() and np.isnan(found.log_likelihood[:2]).all()
+    whole = run(1e6).log_likelihood
+    np.testing.assert_allclose(found.log_likelihood[2], whole, atol=1e-3)
+
+
 @pytest.mark.parametrize("sampler", ["piecewise", "mixture"])
 def test_flexible_samplers_have_a_gradient(sampler):
     def score(key):
@@ -193,6 +215,8 @@ def test_the_piecewise_sampler_refines_an_expectation():
     found = sj.filter(Counts(), COUNTS, method, key=KEY, expectation=lambda x: x**2)
     expected = exact_counts().filtered_variance + exact_counts().filtered_mean ** 2
     np.testing.assert_allclose(found.expectation, expected, rtol=0.02)
+    with pytest.warns(sj.StatusWarning, match="NOT_A_NUMBER"):
+        sj.filter(Counts(), COUNTS, method, key=KEY, expectation=lambda x: x)
 
 
 def test_joint_eis_equals_kalman():
