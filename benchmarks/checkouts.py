@@ -7,6 +7,7 @@ Usage: python -m benchmarks.checkouts OTHER_FOLDER [--n 1024] [--runs 300] [--wi
 
 import argparse
 import importlib
+import pkgutil
 import sys
 import warnings
 from pathlib import Path
@@ -22,10 +23,16 @@ jax.config.update("jax_enable_x64", True)
 
 
 def library_in(folder):
-    for name in [name for name in sys.modules if name.split(".")[0] == "smcjax"]:
-        del sys.modules[name]
+    loaded = {
+        name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == "smcjax"
+    }
     sys.path.insert(0, str(folder))
-    return importlib.import_module("smcjax")
+    library = importlib.import_module("smcjax")
+    # What either imports only when it is needed must then be there, whatever their layouts.
+    for module in pkgutil.walk_packages(library.runtime.__path__, "smcjax.runtime."):
+        importlib.import_module(module.name)
+    sys.modules.update(loaded | sys.modules)
+    return library
 
 
 def calls(sj, y, n):

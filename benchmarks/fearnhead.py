@@ -19,8 +19,8 @@ import pandas as pd
 from scipy import stats
 
 import smcjax as sj
-from smcjax.diffusion.layers import next_point
-from smcjax.diffusion.poisson import Tally
+from smcjax.diffusion.bridges.layers import next_point
+from smcjax.diffusion.bridges.poisson import LogEstimate
 from tests.diffusion.support import kernel, on_grid
 
 jax.config.update("jax_enable_x64", True)
@@ -134,7 +134,7 @@ class RiemannSum(eqx.Module):
         n_steps = jnp.round(2 * bridges.duration[0]).astype(int)
         total = jax.lax.fori_loop(1, n_steps, step, (bridges.start, ends))[1]
         zeros = jnp.zeros(len(total), jnp.int32)
-        return Tally(-total, zeros > 0, zeros, zeros)
+        return LogEstimate(-total, zeros > 0, zeros, zeros)
 
 
 class Discretisation(sj.RandomWeight):

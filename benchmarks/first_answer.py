@@ -1,6 +1,6 @@
-"""The time to a first answer, each in a new process, beside another checkout and statsmodels.
+"""The time to a first answer, each in a new process, beside statsmodels or another checkout.
 
-python -m benchmarks.first_answer OTHER_FOLDER [--verbs fit ...] [--cases nile ...] [--keys 1]
+python -m benchmarks.first_answer [OTHER_FOLDER] [--verbs fit ...] [--cases nile ...] [--keys 1]
 
 The clock starts after the imports, with the model and the data at hand. With several keys the times
 and effective sample sizes are medians. SMCJAX_DATA must name the folder of data sets.
@@ -143,7 +143,8 @@ def compare(other, name, verb, n_keys, cached):
         if cached:
             in_new_process(HERE, name, verb, 0, cache)
         for seed in range(n_keys):
-            runs["there"].append(in_new_process(other, name, verb, seed, ""))
+            if other:
+                runs["there"].append(in_new_process(other, name, verb, seed, ""))
             runs["here"].append(in_new_process(HERE, name, verb, seed, ""))
             if cached:
                 runs["here, cached"].append(in_new_process(HERE, name, verb, seed, cache))
@@ -153,7 +154,7 @@ def compare(other, name, verb, n_keys, cached):
         if found
     }
     for label, own in medians.items():
-        base, remark = medians["there"], runs[label][0].get("answer", "")
+        base, remark = medians["there" if other else "here"], runs[label][0].get("answer", "")
         if "ess" in own:
             gains = [own["ess"] / own[n] / (base["ess"] / base[n]) for n in ("first", "again")]
             remark = (
@@ -173,7 +174,7 @@ def main():
     if sys.argv[1:2] == ["--worker"]:
         return (measure_statsmodels if len(sys.argv) == 3 else measure_here)(*sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other")
+    parser.add_argument("other", nargs="?")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--verbs", nargs="+", choices=VERBS, default=VERBS)
     parser.add_argument("--keys", type=int, default=1)

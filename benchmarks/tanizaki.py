@@ -22,7 +22,7 @@ from benchmarks import tanizaki_published as published
 from smcjax import models
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.antithetic.draws import Scheme
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 
 SCHEMES = {15: None, 16: None, 18: "within", 19: "within", 20: "across"}
 KINDS = [

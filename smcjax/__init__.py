@@ -35,79 +35,62 @@ from smcjax.diffusion import (
     simulate_events,
     transition_density,
 )
-from smcjax.experiments import (
-    Comparison,
-    Profile,
-    Replicates,
-    Stack,
-    VarianceEstimate,
-    compare,
-    likelihood_variance,
-    profile,
-    replicate,
-)
-from smcjax.gaussian.kalman import ExtendedKalman, Kalman, UnscentedKalman
-from smcjax.gaussian.laplace import Laplace
-from smcjax.grid.finite import FiniteState
-from smcjax.grid.method import Grid
-from smcjax.importance.antithetic import ImportanceFilter
-from smcjax.importance.eis import (
-    EIS,
+from smcjax.distributions.compartments import Compartments
+from smcjax.distributions.flows import Flow
+from smcjax.distributions.joint import Joint
+from smcjax.distributions.normal import Diffuse, SingularNormal
+from smcjax.distributions.simulator import Simulator
+from smcjax.eis import (
     GaussianKernel,
     GaussianMixtureKernel,
     ParametricKernel,
     PiecewiseKernel,
-    PolarEIS,
     efficient_importance_sampling,
 )
-from smcjax.importance.moments import (
-    GaussianImportance,
-    StudentImportance,
+from smcjax.experiments.comparison import Comparison, compare
+from smcjax.experiments.genealogy import VarianceEstimate, likelihood_variance
+from smcjax.experiments.profiles import Profile, profile
+from smcjax.experiments.replicates import Replicates, replicate
+from smcjax.experiments.study import Stack
+from smcjax.gaussian.kalman import ExtendedKalman, UnscentedKalman
+from smcjax.gaussian.laplace import Laplace
+from smcjax.gaussian.linear.method import Kalman
+from smcjax.grid.finite import FiniteState
+from smcjax.grid.method import Grid
+from smcjax.importance.antithetic.method import ImportanceFilter
+from smcjax.importance.eis.method import EIS
+from smcjax.importance.eis.polar import PolarEIS
+from smcjax.importance.moments.method import GaussianImportance, StudentImportance
+from smcjax.inference.if2.iterated import IteratedResult, iterated_filter
+from smcjax.inference.mcmc.posterior import PosteriorResult
+from smcjax.inference.mcmc.sampling import sample_posterior
+from smcjax.inference.mle.fitting import fit
+from smcjax.inference.mle.result import FitResult
+from smcjax.moments import (
     check_chain_moments,
     check_moments,
     diagnose_weights,
     repair_chain,
     repair_precision,
 )
-from smcjax.inference import (
-    FitResult,
-    IteratedResult,
-    PosteriorResult,
-    fit,
-    iterated_filter,
-    sample_posterior,
-)
-from smcjax.laws.compartments import Compartments
-from smcjax.laws.flows import Flow
-from smcjax.laws.joint import Joint
-from smcjax.laws.normal import Diffuse, SingularNormal
-from smcjax.laws.simulator import Simulator
-from smcjax.online import (
-    Forecast,
-    OnlineState,
-    forecast,
-    load_state,
-    pit,
-    save_state,
-    start,
-    update,
-)
-from smcjax.online.predictions import Predictions, predictions
-from smcjax.panels import Panel
+from smcjax.online.files import load_state, save_state
+from smcjax.online.forecasting import Forecast, forecast
+from smcjax.online.predictions import Predictions, pit, predictions
+from smcjax.online.state import OnlineState, start
+from smcjax.online.updating import update
+from smcjax.panels.table import Panel
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
 from smcjax.particle.rao_blackwell import RaoBlackwellised
-from smcjax.runtime.cache import enable_cache
-from smcjax.twisting import (
-    IAPF,
-    BatchTwisted,
-    KernelTwisted,
-    LaplaceGuided,
-    LaplaceTwisted,
-    Twist,
-    Twisted,
-)
+from smcjax.runtime.compile.cache import enable_cache
+from smcjax.twisting.guided import LaplaceGuided
+from smcjax.twisting.laplace import LaplaceTwisted
+from smcjax.twisting.learned.batch import BatchTwisted
+from smcjax.twisting.learned.iapf import IAPF
+from smcjax.twisting.learned.kernel import KernelTwisted
+from smcjax.twisting.twist import Twist
+from smcjax.twisting.twisted import Twisted
 from smcjax.verbs.explaining import explain
 from smcjax.verbs.filtering import filter, log_likelihood, smooth
 from smcjax.verbs.simulation import simulate

@@ -5,20 +5,18 @@ and in either precision. Arguments broadcast, and counts come back as integers.
 
 A concrete argument that is invalid raises. A traced one gives a count near -1e9, since an integer
 cannot be NaN, and a filter then ends with the status `NOT_A_NUMBER`, even if the simulator
-discards that draw. Where nobody is left to draw
-from, a chance or rate may be anything, such as 0/0.
+discards that draw. Where nobody is left to draw from, a chance or rate may be anything, even 0/0.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from smcjax.core.trees import is_traced
-from smcjax.laws import count_draws, gamma_draws
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random import count_draws, gamma_draws
+from smcjax.runtime.random.noise import Noise
 from smcjax.verbs.checks import read_key
 
 __all__ = ["binomial", "euler_multinomial", "gamma", "poisson"]
@@ -46,9 +44,8 @@ def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike) -> Int[Array, "..."]
     # A chance such as 1 - a - b may round to just outside.
     slack = 16 * jnp.finfo(p.dtype).eps
     inside = (p >= -slack) & (p <= 1 + slack)
-    valid = _check(
-        n=_is_count(n), p=(jnp.where(*jnp.broadcast_arrays(n == 0, True, inside)), "from 0 to 1")
-    )
+    empty, always, inside = jnp.broadcast_arrays(n == 0, True, inside)
+    valid = _check(n=_is_count(n), p=(jnp.where(empty, always, inside), "from 0 to 1"))
     return count_draws.invalid_unless(valid, count_draws.binomial(_noise(key), n, p))
 
 
@@ -146,11 +143,11 @@ def _is_count(n: Array) -> tuple[Array, str]:
     return (n > -0.5) & fits, f"a count from 0 to {most:.1e}"
 
 
-def _check(**conditions: tuple[Any, str]) -> Array:
+def _check(**conditions: tuple[Array, str]) -> Array:
     """Where all the conditions hold. One that is concrete and fails raises."""
-    for name, (holds, demand) in conditions.items():
+    for name, (holds, requirement) in conditions.items():
         if not is_traced(holds) and not holds.all():
-            raise ValueError(f"`{name}` must be {demand}, and not NaN.")
+            raise ValueError(f"`{name}` must be {requirement}, and not NaN.")
     return functools.reduce(
         jnp.logical_and, jnp.broadcast_arrays(*(holds for holds, _ in conditions.values()))
     )

@@ -53,11 +53,11 @@ def dense_gaussian(model, y):
 def quadrature(initial, transition, observation, y, nodes):
     """A scalar model, from its densities initial(x), transition(new, old, t), observation(y, x)."""
     spacing = nodes[1] - nodes[0]
-    kernels = [spacing * transition(nodes[None], nodes[:, None], t) for t in range(1, len(y))]
+    kernels = [transition(nodes[None], nodes[:, None], t) for t in range(1, len(y))]
     fits = [np.ones_like(nodes) if np.isnan(value) else observation(value, nodes) for value in y]
     total, filtered = 0.0, []
     for t, fit in enumerate(fits):
-        joint = fit * (filtered[-1] @ kernels[t - 1] if t else spacing * initial(nodes))
+        joint = fit * spacing * (filtered[-1] @ kernels[t - 1] if t else initial(nodes))
         total += np.log(joint.sum())
         filtered.append(joint / joint.sum())
     future, smoothed = np.ones_like(nodes), [filtered[-1]]
@@ -76,13 +76,10 @@ def quadrature(initial, transition, observation, y, nodes):
 def latent_ar(phi, sigma, observation, y, *, drift=0.0, start=None, reach=10.0, size=801):
     """`quadrature` for x = drift + phi x + sigma u; `start` is (mean, sd), or else stationary."""
     mean, sd = start or (drift / (1 - phi), sigma / np.sqrt(1 - phi**2))
-    return quadrature(
-        stats.norm(mean, sd).pdf,
-        lambda new, old, t: stats.norm.pdf(new, drift + phi * old, sigma),
-        observation,
-        np.asarray(y, dtype=float),
-        np.linspace(-reach, reach, size),
-    )
+    nodes = np.linspace(-reach, reach, size)
+    kernel = stats.norm.pdf(nodes[None], drift + phi * nodes[:, None], sigma)
+    y = np.asarray(y, dtype=float)
+    return quadrature(stats.norm(mean, sd).pdf, lambda *_: kernel, observation, y, nodes)
 
 
 def over_keys(function, n_runs, seed=0):

@@ -13,7 +13,7 @@ from scipy import stats
 import smcjax as sj
 from smcjax.laws.densities import log_density, observed_log_density
 from smcjax.laws.scores import has_differentiable_draws
-from smcjax.runtime import kernels
+from smcjax.runtime.numerics import kernels
 from tests.exact import assert_mean, over_keys
 
 
@@ -56,6 +56,7 @@ def test_a_law_that_declares_no_parameters_gets_its_score():
     assert_mean(scores, (heads - tails) / (0.3 * heads + 0.7 * tails), precision=0.02)
 
 
+@pytest.mark.quick
 def test_which_draws_are_differentiated():
     def laws():
         smooth = [dist.StudentT(3.0), dist.Gamma(2.0).expand((2,)).to_event(), dist.LogNormal()]
@@ -67,6 +68,7 @@ def test_which_draws_are_differentiated():
     jax.eval_shape(laws)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("validate", [True, False])
 def test_densities_keep_to_their_support(validate):
     @jax.jit
@@ -83,6 +85,7 @@ def test_densities_keep_to_their_support(validate):
     np.testing.assert_allclose(densities(1.0), [-np.inf, -np.inf, np.log(0.5), np.nan, 0])
 
 
+@pytest.mark.quick
 def test_kernel_hints_change_no_value_or_derivative():
     def both(values):
         plain = values.max(), values.sum(), (values**2).sum()
@@ -99,6 +102,7 @@ def test_unvmap_any_is_one_answer_for_the_whole_batch():
     assert jax.vmap(eqxi.unvmap_any, out_axes=None)(jnp.array([False, True]))
 
 
+@pytest.mark.quick
 def test_the_option_checks_of_every_base_class_run():
     with pytest.raises(ValueError, match="ess_threshold"):
         sj.LaplaceTwisted(8, ess_threshold=2)

@@ -11,7 +11,9 @@ import pytest
 
 import smcjax as sj
 from smcjax import extend
+from tests.methods import METHODS
 from tests.test_public_api import INTERNAL, RESULTS
+from tests.tiers import tiered
 
 PUBLIC = {
     f"{module.__name__}.{name}".removeprefix("smcjax."): getattr(module, name)
@@ -47,6 +49,7 @@ def needs_example(name, thing):
     return inspect.isfunction(thing) or (issubclass(thing, sj.Method) and thing is not sj.Method)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", PUBLIC)
 def test_is_described_whole(name):
     thing = PUBLIC[name]
@@ -58,7 +61,12 @@ def test_is_described_whole(name):
         assert ">>> " in thing.__doc__
 
 
-@pytest.mark.parametrize("name", [n for n, it in PUBLIC.items() if ">>> " in (it.__doc__ or "")])
+EXAMPLES = [name for name, thing in PUBLIC.items() if ">>> " in (thing.__doc__ or "")]
+# Each compiles a method, which other tests check against exact answers.
+SLOW = METHODS.keys() & {*EXAMPLES}
+
+
+@pytest.mark.parametrize("name", tiered(EXAMPLES, exhaustive=SLOW))
 def test_example_runs(name, tmp_path, monkeypatch):
     if name == "enable_cache":
         # The cache would stay on for every later test.

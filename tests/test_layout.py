@@ -13,7 +13,10 @@ LAYERS = [
     {"core"},
     {"runtime"},
     {"data"},
-    {"laws"},
+    # The adapter knows our own laws as it knows NumPyro's, and `Joint` is built on the adapter.
+    {"laws", "distributions"},
+    {"analysis"},
+    {"validation"},
     {"gaussian"},
     {"particle"},
     {"grid"},
@@ -65,7 +68,9 @@ def test_imports_point_down():
         for path in ROOT.rglob("*.py")
         for own in [path.relative_to(ROOT).parts[0].removesuffix(".py")]
         for target in imported_packages(path)
-        if target != own and HEIGHT[target] >= HEIGHT[own]
+        if target != own
+        and HEIGHT[target] >= HEIGHT[own]
+        and {own, target} != {"laws", "distributions"}
     ]
     assert upward == []
 
@@ -83,13 +88,16 @@ assert not {"matplotlib", "pandas", "arviz"} & set(sys.modules)
 
 def test_only_laws_looks_into_numpyro_classes():
     looking = re.compile(r"base_dist|(type\(|isinstance\().*\bdist\.")
-    outside = [path for name, path in MODULES.items() if not name.startswith("smcjax.laws")]
+    readers = tuple(
+        f"smcjax.{name}" for name in ("laws", "distributions", "analysis", "validation")
+    )
+    outside = [path for name, path in MODULES.items() if not name.startswith(readers)]
     assert [path.name for path in outside if looking.search(path.read_text(encoding="utf-8"))] == []
 
 
 def test_matrix_products_ask_for_full_precision():
     """A GPU would otherwise multiply float32 matrices with ten bits."""
-    in_numpy = {"runtime/host.py", "structural/components.py", "experiments/intervals.py"}
+    in_numpy = {"runtime/numerics/host.py", "structural/components.py", "experiments/intervals.py"}
     products = {f"jnp.{name}" for name in ("dot", "matmul", "einsum", "tensordot", "inner", "cov")}
 
     def is_careless(node):

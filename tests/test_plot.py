@@ -37,6 +37,7 @@ def replicates(values):
     return sj.Replicates(np.array(values), sj.Status(failed, failed), None, ("run",))
 
 
+@pytest.mark.quick
 def test_bands_lie_over_the_data_and_its_dates():
     _, given = plt.subplots()
     ax = plot.bands(FILTERED, pd.DataFrame(MEAN + 1, DATES), component=1, level=0.95, ax=given)
@@ -48,6 +49,7 @@ def test_bands_lie_over_the_data_and_its_dates():
     assert_allclose(reach(ax.collections[0]), [10 - 2 * 1.95996, 30 + 2 * 1.95996], rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_forecast_follows_the_data_with_its_quantiles():
     spread = MEAN[:, :1] + np.array([5.0, -5, 1, -1])[None]
     result = sj.Forecast(
@@ -65,6 +67,7 @@ def test_a_forecast_follows_the_data_with_its_quantiles():
     assert ax.collections[0].get_label() == "5–95%"
 
 
+@pytest.mark.quick
 def test_ess_marks_the_steps_that_resampled():
     sizes, resampled = np.array([9.0, 2, 7]), np.array([False, False, True])
     result = dataclasses.replace(FILTERED, ess=sizes, resampled=resampled, labels=RowLabels(DATES))
@@ -73,6 +76,7 @@ def test_ess_marks_the_steps_that_resampled():
     assert_array_equal(marks.get_xdata(), DATES[2:].to_timestamp())
 
 
+@pytest.mark.quick
 def test_a_comparison_counts_the_runs_that_it_cannot_draw():
     runs = {"a": replicates([1.0, 2, 6]), "b": replicates([3.0, -np.inf, 5])}
     ax = plot.comparison(sj.Comparison(runs, np.array([0.002, 0.01])), exact=2.5)
@@ -80,6 +84,7 @@ def test_a_comparison_counts_the_runs_that_it_cannot_draw():
     assert {(2, 2), (4, 4), (2.5, 2.5)} <= {tuple(line.get_xdata()) for line in ax.lines}
 
 
+@pytest.mark.quick
 def test_only_a_maximised_profile_has_a_cut_off():
     grid, runs = np.array([0.3, 0.1, 0.2]), replicates([[-5.0], [-7.0], [-4.0]])
     (curve,) = plot.profile(sj.Profile(("phi",), (grid,), runs, None, None)).lines
@@ -90,6 +95,7 @@ def test_only_a_maximised_profile_has_a_cut_off():
     assert_allclose(plot.profile(surface).lines[0].get_xydata(), [[0.2, 0.1]])
 
 
+@pytest.mark.quick
 def test_chains_have_a_row_for_each_entry():
     draws = np.arange(24.0).reshape(2, 6, 2)
     axes = plot.chains({"b": draws, "a": draws[..., 0]})
@@ -98,11 +104,13 @@ def test_chains_have_a_row_for_each_entry():
     assert plot.chains({"b": draws}, names=["b[1]"]).shape == (1, 2)
 
 
+@pytest.mark.quick
 def test_pit_bars_are_a_density_without_the_missing_rows():
     bars = plot.pit([0.1, 0.2, np.nan, 0.3, 0.9], bins=2).containers[0]
     assert [bar.get_height() for bar in bars] == [1.5, 0.5]
 
 
+@pytest.mark.quick
 def test_what_cannot_be_drawn_says_why(monkeypatch):
     with pytest.raises(ValueError, match="`component`"):
         plot.bands(FILTERED)
@@ -122,6 +130,7 @@ def test_importing_does_not_load_matplotlib():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.quick
 def test_simulations_are_drawn_over_the_data():
     paths = np.arange(12.0).reshape(4, 3)
     ax = sj.plot.simulations(sj.Simulation(paths, paths), [1.0, 5.0, 2.0], times=[2, 4, 8])
@@ -129,6 +138,7 @@ def test_simulations_are_drawn_over_the_data():
     np.testing.assert_array_equal(ax.lines[5].get_xydata(), [[2, 1], [4, 5], [8, 2]])
 
 
+@pytest.mark.quick
 def test_probabilities_are_stacked_and_tabulated_under_the_states_values():
     chances = np.array([[0.2, 0.8], [0.5, 0.5], [0.3, 0.7]])
     found = {"probabilities": chances, "details": {"states": np.array([1, 4])}}

@@ -7,6 +7,8 @@ import dataclasses
 import inspect
 from pathlib import Path
 
+import pytest
+
 import smcjax as sj
 from smcjax import extend
 
@@ -106,6 +108,7 @@ def page():
     return INTRODUCTION + "".join(parts) + f"\n## `Status.Code`\n\n{codes}\n"
 
 
+@pytest.mark.quick
 def test_names_and_signatures_are_those_documented():
     assert page() == PAGE.read_text(encoding="utf-8")
 

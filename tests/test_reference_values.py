@@ -7,6 +7,7 @@ import pytest
 import smcjax as sj
 from tests import reference
 from tests.exact import assert_mean, assert_unbiased, estimates
+from tests.tiers import exhaustive
 
 
 def label(value):
@@ -18,16 +19,16 @@ def label(value):
     [
         (reference.nile, sj.Kalman(), None, 1e-6),
         (reference.nile_with_gaps, sj.Kalman(), None, 1e-6),
-        (reference.nile_with_gaps, sj.Twisted(2), None, 1e-6),
+        exhaustive(reference.nile_with_gaps, sj.Twisted(2), None, 1e-6),
         (reference.pound_dollar, sj.Grid(256), None, 1e-4),
         (reference.pound_dollar_with_gaps, sj.Grid(256), None, 1e-4),
-        (reference.sp500, sj.Grid(256), None, 1e-4),
+        exhaustive(reference.sp500, sj.Grid(256), None, 1e-4),
         (reference.sp500_with_crash, sj.Grid(256), None, 1e-4),
         (reference.polio, sj.Grid(256), None, 1e-4),
-        (reference.thalamic, sj.Grid(512), None, 1e-4),
+        exhaustive(reference.thalamic, sj.Grid(512), None, 1e-4),
         (reference.growth, sj.Grid(), None, 1e-4),
         (reference.pound_dollar, sj.Laplace(), -918.7990, 1e-4),
-        (reference.van_drivers, sj.Laplace(), -499.0985, 1e-4),
+        exhaustive(reference.van_drivers, sj.Laplace(), -499.0985, 1e-4),
         (reference.three_currencies, sj.Laplace(), -1771.12753, 1e-5),
     ],
     ids=label,
@@ -43,13 +44,13 @@ def test_deterministic_values(load, method, expected, tolerance):
     ("load", "method", "precision"),
     [
         (reference.pound_dollar, None, 0.003),
-        (reference.pound_dollar_with_gaps, sj.Bootstrap(1024), 0.15),
-        (reference.pound_dollar, sj.Auxiliary(1024, adaption="first_order"), 0.15),
-        (reference.sp500_with_crash, sj.Twisted(128), 0.02),
-        (reference.nile_with_gaps, sj.Guided(1024), 0.05),
-        (reference.polio, sj.Twisted(512), 0.005),
-        (reference.thalamic, sj.Twisted(128), 0.15 / 40**0.5),
-        (reference.growth, None, 0.2),
+        exhaustive(reference.pound_dollar_with_gaps, sj.Bootstrap(1024), 0.15),
+        exhaustive(reference.pound_dollar, sj.Auxiliary(1024, adaption="first_order"), 0.15),
+        exhaustive(reference.sp500_with_crash, sj.Twisted(128), 0.02),
+        exhaustive(reference.nile_with_gaps, sj.Guided(1024), 0.05),
+        exhaustive(reference.polio, sj.Twisted(512), 0.005),
+        exhaustive(reference.thalamic, sj.Twisted(128), 0.15 / 40**0.5),
+        exhaustive(reference.growth, None, 0.2),
     ],
     ids=label,
 )
@@ -58,6 +59,7 @@ def test_monte_carlo_values(load, method, precision):
     assert_unbiased(estimates(model, y, method, 40, inputs=inputs), exact, precision=precision)
 
 
+@pytest.mark.exhaustive
 def test_van_drivers():
     model, y, exact, inputs = reference.van_drivers()
     found = estimates(model, y, sj.Twisted(128), 40, inputs=inputs)

@@ -1,6 +1,6 @@
 """The model protocol."""
 
-from typing import Any, ClassVar, Protocol, dataclass_transform
+from typing import Any, ClassVar, Protocol, dataclass_transform, runtime_checkable
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from smcjax.core.parameters import parameter
 
 
+@runtime_checkable
 class Law(Protocol):
     """A NumPyro distribution, or anything else with these two methods."""
 
-    def sample(self, key: PRNGKeyArray, /) -> Any: ...
+    def sample(self, key: PRNGKeyArray, /) -> PyTree: ...
 
-    def log_prob(self, value: Any, /) -> Any: ...
+    def log_prob(self, value: PyTree, /) -> Any: ...
 
 
 class Step(eqx.Module):
@@ -86,11 +87,11 @@ class Model(eqx.Module):
         """The law of the state that emits the first observation."""
         raise self._undefined("initial(self, step)")
 
-    def transition(self, x: Any, step: Step) -> Law:
+    def transition(self, x: PyTree, step: Step) -> Law:
         """The law of the state at `step`, given the state `x` one step before."""
         raise self._undefined("transition(self, x, step)")
 
-    def observation(self, x: Any, step: Step) -> Law:
+    def observation(self, x: PyTree, step: Step) -> Law:
         """The law of the observation at `step`, given the state `x` at that step."""
         raise self._undefined("observation(self, x, step)")
 
@@ -103,6 +104,15 @@ class Model(eqx.Module):
 
         `series` is None if the call has none.
         """
+        return self
+
+    @property
+    def _has_transition(self) -> bool:
+        """False for a model whose state never moves, and which therefore defines none."""
+        return type(self).transition is not Model.transition
+
+    def _with_gaussian_noise(self) -> "Model":
+        """If the observation depends on the state through a linear signal: that, plus noise."""
         return self
 
     def _as_written(self) -> "Model":

@@ -1,7 +1,7 @@
 """Fields that are estimated: declaring, finding and checking them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -16,6 +16,8 @@ _CONSTRAINT = "smcjax_constraint"
 # In a field's metadata: the names of the parameters inside it leave the field's own name out.
 UNNAMED = "smcjax_unnamed"
 Module = TypeVar("Module", bound=eqx.Module)
+# The field names, keys and positions that lead from a model to one of its fields.
+Route = tuple[Hashable, ...]
 
 
 def parameter(constraint: constraints.Constraint = constraints.real, **field_options: Any) -> Any:
@@ -52,7 +54,7 @@ def parameter(constraint: constraints.Constraint = constraints.real, **field_opt
     return eqx.field(converter=_as_arrays, metadata={_CONSTRAINT: constraint}, **field_options)
 
 
-def _as_arrays(value: Any) -> Any:
+def _as_arrays(value: PyTree) -> PyTree:
     if isinstance(value, dict):
         return {name: _as_arrays(entry) for name, entry in value.items()}
     entries = value if isinstance(value, list | tuple) else [value]
@@ -66,7 +68,7 @@ class Parameter(NamedTuple):
 
     value: PyTree
     constraint: constraints.Constraint
-    route: tuple[Any, ...]
+    route: Route
 
     def is_valid(self) -> Bool[Array, ""]:
         checks = [jnp.all(self.constraint(leaf)) for leaf in jax.tree.leaves(self.value)]
@@ -83,7 +85,7 @@ def parameters(model: eqx.Module) -> dict[str, Parameter]:
     }
 
 
-def _walk(node: Any, route: tuple[Any, ...]) -> Iterator[Parameter]:
+def _walk(node: object, route: Route) -> Iterator[Parameter]:
     if isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
             child, child_route = getattr(node, field.name), (*route, field.name)
@@ -97,9 +99,9 @@ def _walk(node: Any, route: tuple[Any, ...]) -> Iterator[Parameter]:
             yield from _walk(child, (*route, label))
 
 
-def _follow(node: Any, route: tuple[Any, ...]) -> Any:
+def _follow(node: PyTree, route: Route) -> PyTree:
     for label in route:
-        node = getattr(node, label) if isinstance(node, eqx.Module) else node[label]
+        node = getattr(node, str(label)) if isinstance(node, eqx.Module) else node[label]
     return node
 
 

@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from smcjax.core.pandas_types import DataFrame, Index
 from smcjax.core.status import Status, what_ran
 
-# The fields of a result that have no time axis.
-NOT_BY_STEP = ("log_likelihood", "status", "details", "levels", "labels", "_method", "_names")
+_NOT_BY_STEP = ("log_likelihood", "status", "details")
 _DETAILS_BY_STEP = ("twisted_ess", "unresolved", "diffuse_rows")
 _FEW_STATES = 16
 
@@ -20,7 +20,7 @@ _FEW_STATES = 16
 class Estimate(eqx.Module):
     """A log-likelihood, and how its computation ended."""
 
-    log_likelihood: Float[Array, ""]
+    log_likelihood: Float[Array, "..."]
     status: Status
 
 
@@ -28,7 +28,7 @@ class Estimate(eqx.Module):
 class RowLabels:
     """Holds a pandas index, which is not hashable, as static data of a pytree."""
 
-    index: Any
+    index: Index
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RowLabels) and self.index.equals(other.index)
@@ -38,40 +38,56 @@ class RowLabels:
 
 
 class Names(NamedTuple):
-    """Of a vector state's entries, of the observed series, and of the entries worth a picture."""
+    """Of a vector state's entries, of the observed series, and of the entries to plot."""
 
     states: tuple[str, ...] = ()
     series: tuple[str, ...] = ()
     shown: tuple[str, ...] = ()
 
 
-class StateSummary(Estimate):
-    """The law of the state at each step.
+class ByStep(Estimate):
+    """A result whose other arrays have a time axis, which the data's index may label."""
 
-    Attributes:
-        log_likelihood: the log-likelihood of the data, a scalar.
-        status: the `Status` that tells how the run ended.
-        mean: the mean of the state, (time, ...). It is a pytree if the state is one.
-        variance: the variance of each entry of the state, shaped like `mean`.
-        covariance: the covariance matrix of the state, (time, d, d), from the Gaussian methods.
-            Otherwise it is None.
-        levels: the quantile levels that were asked for, as a tuple.
-        quantiles: the quantiles at those levels, (time, level, ...), or None if there are no
-            levels.
-        probabilities: the probability of each state, (time, state), from `FiniteState`, which lists
-            the states in `details["states"]`. Otherwise it is None.
-        details: a dict of diagnostics that belong to the method that ran.
-    """
+    labels: RowLabels | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def index(self) -> Index | None:
+        """The pandas index of the data, or None."""
+        return None if self.labels is None else self.labels.index
+
+    def with_index(self, index: Index | None) -> Self:
+        return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
+
+    def _tables(self) -> dict[str, PyTree]:
+        """The fields that have a time axis. It is the second of `paths`, and else the first."""
+        names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static")]
+        return {name: getattr(self, name) for name in names if name not in _NOT_BY_STEP}
+
+    def _by_step(self, change: Callable[[Array, int], Array]) -> Self:
+        """With `change(array, axis)` in place of each array that has a time axis."""
+
+        def changed(name: str, tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: change(leaf, int(name == "paths")), tree)
+
+        fields = {name: changed(name, table) for name, table in self._tables().items()}
+        if details := getattr(self, "details", None):
+            fields["details"] = details | {
+                name: changed(name, details[name]) for name in _DETAILS_BY_STEP if name in details
+            }
+        return dataclasses.replace(self, **fields)
+
+
+class StateSummary(ByStep):
+    """The law of the state at each step. `FilterResult` describes these attributes."""
 
     mean: PyTree
     variance: PyTree
     _: dataclasses.KW_ONLY
-    covariance: Float[Array, "time d d"] | None = None
+    covariance: Float[Array, "... d d"] | None = None
     levels: tuple[float, ...] = eqx.field(static=True, default=())
     quantiles: PyTree = None
-    details: dict[str, Any] = eqx.field(default_factory=dict)
-    labels: RowLabels | None = eqx.field(static=True, default=None)
-    probabilities: Float[Array, "time state"] | None = None
+    details: dict[str, PyTree] = eqx.field(default_factory=dict)
+    probabilities: Float[Array, "... state"] | None = None
     _method: str = eqx.field(static=True, default="")
     _names: Names = eqx.field(static=True, default=Names())
 
@@ -106,10 +122,15 @@ class StateSummary(Estimate):
                 lambda table: table[..., place], [self.mean, self.variance, self.quantiles]
             )
         mean, variance, quantiles = picked
-        kept: Any = {"levels": self.levels, "labels": self.labels, "_method": self._method}
-        return StateSummary(
-            self.log_likelihood, self.status, mean, variance, quantiles=quantiles, **kept
+        summary = StateSummary(
+            self.log_likelihood,
+            self.status,
+            mean,
+            variance,
+            levels=self.levels,
+            quantiles=quantiles,
         )
+        return summary.with_index(self.index)._by(self._method)
 
     def _place(self, name: str) -> int:
         """The name may leave out what comes before its dot, if no other entry then has it."""
@@ -125,29 +146,10 @@ class StateSummary(Estimate):
         """The method that ran, in words. `smcjax.explain` tells why a default was chosen."""
         return what_ran(self._method, self.status)
 
-    @property
-    def index(self) -> Any:
-        """The pandas index of the data, or None."""
-        return None if self.labels is None else self.labels.index
-
-    def _by_step(self, change: Callable[[Any, int], Any]) -> Self:
-        """With `change(array, axis)` in place of each array that has a time axis."""
-        names = [field.name for field in dataclasses.fields(self) if field.name not in NOT_BY_STEP]
-
-        def changed(name: str, tree: Any) -> Any:
-            return jax.tree.map(lambda leaf: change(leaf, int(name == "paths")), tree)
-
-        fields = {name: changed(name, getattr(self, name)) for name in names}
-        details = {n: changed(n, self.details[n]) for n in _DETAILS_BY_STEP if n in self.details}
-        return dataclasses.replace(self, details=self.details | details, **fields)
-
     def _by(self, method: str) -> Self:
         return dataclasses.replace(self, _method=method)
 
-    def with_index(self, index: Any) -> Self:
-        return self if index is None else dataclasses.replace(self, labels=RowLabels(index))
-
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the means, variances and quantiles as a data frame with the data's index.
 
         For a state with up to 16 values, it has the probability of each too.
@@ -218,11 +220,11 @@ class FilterResult(StateSummary):
     """
 
     _: dataclasses.KW_ONLY
-    ess: Float[Array, " time"] | None = None
-    resampled: Bool[Array, " time"] | None = None
+    ess: Float[Array, "..."] | None = None
+    resampled: Bool[Array, "..."] | None = None
     expectation: PyTree = None
     particles: PyTree = None
-    log_weights: Float[Array, "time particle"] | None = None
+    log_weights: Float[Array, "... particle"] | None = None
     lagged: Lagged | None = None
 
 

@@ -1,18 +1,20 @@
 """Failure as a value, so that each run under `jit` and `vmap` has its own."""
 
+import dataclasses
 import enum
 import sys
 import warnings
-import zlib
+import weakref
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from smcjax.core.trees import is_traced, namespace, select
+from smcjax.core.notes import label_after, words_of
+from smcjax.core.trees import Numeric, is_traced, namespace, select
 
 
 class StatusWarning(RuntimeWarning):
@@ -30,14 +32,14 @@ class DataWarning(StatusWarning):
     """
 
 
-def doubt_data(message: str) -> None:
+def warn_of_data(message: str) -> None:
     """Warn of data that are probably not what was meant."""
     warn_caller(message, DataWarning)
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's own line, however deep in the library the doubt arose."""
-    libraries = ("smcjax.", "jax.", "equinox.")
+    """Warn at the caller's own line, however deep in the library the cause was found."""
+    libraries = ("smcjax.", "jax.", "equinox.", "contextlib")
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(libraries):
@@ -70,24 +72,24 @@ class Code(enum.IntEnum):
     STATE_NOT_LISTED = 19
 
 
+# These name no other method. Which ones would serve depends on the model; see `Status._advising`.
 _EXPLANATIONS = {
     Code.OK: "the run ended normally",
     Code.NOT_CONVERGED: "an inner search did not converge. An unbiased method is still unbiased "
-    "but may be noisy; an approximation may be far off. Allow more iterations or use Bootstrap",
+    "but may be noisy; an approximation may be far off. Allow more iterations",
     Code.SEVERAL_MODES: "the posterior of the state may have several peaks, and this method "
-    "follows one. Use Bootstrap, or Grid for a scalar state",
+    "follows one",
     Code.UNEVEN_WEIGHTS: "a few whole paths hold nearly all the weight, so the estimate is usually "
-    "too low and the smoothed variances too small. Use more draws, or Twisted, which resamples",
+    "too low and the smoothed variances too small. Use more draws",
     Code.WEIGHTS_COLLAPSED: "the weights collapsed onto a few particles, so the log-likelihood may "
     "be far too low and the states wrong. Look at that row for an outlier or, at step 0, for a "
-    "vague initial law. Use more particles or a method that sees the data first, such as Twisted, "
-    "or Grid for a scalar state",
+    "vague initial law. Use more particles",
     Code.INVALID_LAW: "a law has an invalid argument, so the numbers may mean "
     "nothing. Correct the model",
     Code.DENSITY_MISMATCH: "the transition's log_prob does not describe its draws: it may be a "
     "stub, or leave out part of the state. A particle smoother followed ancestors instead, which "
     "is right but noisy at early steps; any other result is wrong. Give log_prob the whole "
-    'density, or use Bootstrap with smoother="genealogy"',
+    'density, or use a method that needs none, with smoother="genealogy"',
     Code.PRECISION_LOST: "a very wide initial law has left too few digits for the smoothed "
     "variances of early steps. Use smcjax.Diffuse as the initial law, or switch float64 on",
     Code.STILL_DIFFUSE: "the data do not determine a part of the diffuse start, so its variance is "
@@ -95,7 +97,7 @@ _EXPLANATIONS = {
     "combination of others, or two components that overlap",
     Code.BIASED: "the method's approximation has built up an error of 0.1 or more in the "
     "log-likelihood, which more draws will not remove; `filter` gives its likely size in "
-    'details["approximation_error"]. Use Twisted, or EIS(predictive="mixture"), which are unbiased',
+    'details["approximation_error"]. predictive="mixture" has no such error',
     Code.IMPOSSIBLE: "the observation has density zero at every state tried, so the "
     "log-likelihood is -inf. Check that row, or use more particles or heavier-tailed noise",
     Code.INVALID_PARAMETER: "a parameter is outside its constraint",
@@ -103,15 +105,17 @@ _EXPLANATIONS = {
     Code.NOT_A_NUMBER: "the model gave NaN or an infinite density. Look for a negative scale or "
     "rate, a chance above 1, an overflow, or step.previous_observation (NaN after a missing row)",
     Code.GRID_TOO_COARSE: "the grid cannot resolve the densities. Give Grid more points or "
-    "tighter bounds, switch float64 on, or use Twisted",
+    "tighter bounds, or switch float64 on",
     Code.GRID_TOO_NARROW: "the state reaches the edge of the grid. Give Grid wider bounds",
     Code.CAP_REACHED: "a rejection loop or a random count reached its cap. Raise the cap",
     Code.BOUND_VIOLATED: "a bound that the model declares does not hold. Correct the bound",
     Code.NO_MODE: "the search found no strict maximum of the states' posterior. Allow more "
-    "iterations, or use Bootstrap, whose status tells if the model or the data are at fault",
+    "iterations. A particle filter's status tells if the model or the data are at fault",
     Code.STATE_NOT_LISTED: "the model reaches a state that FiniteState does not list. List it in "
-    "`states`, or use Bootstrap",
+    "`states`",
 }
+# By the id of each living status that has any.
+_ADVICE: dict[int, str] = {}
 
 
 def is_collapse(code: Any) -> Any:
@@ -124,32 +128,12 @@ def is_faulty_law(code: Any) -> Any:
     return (code == Code.INVALID_LAW) | (code == Code.DENSITY_MISMATCH)
 
 
-_NOTES: dict[int, str] = {}
-_RAN: dict[int, str] = {}
-
-
-def note(text: str, ran: str | None = None) -> int:
-    """A number that stands for `text` in a status. It is the same in every process.
-
-    Args:
-        text: the words to add to the status's message.
-        ran: for a note that tells of a choice made at run time, what then ran. `{0}` stands for the
-            method's name and `{1}` for its size, as in "Twisted" and "(1024)".
-    """
-    number = zlib.crc32(text.encode()) >> 1 or 1
-    _NOTES[number] = text
-    if ran is not None:
-        _RAN[number] = ran
-    return number
-
-
 def what_ran(label: str, status: "Status") -> str:
     """A method's label, with the choices that it made in these runs."""
     if is_traced(status):
         return label
-    name, bracket, size = label.partition("(")
-    forms = [_RAN.get(number, "{0}{1}") for number in np.unique(status._note).tolist()]
-    return " or ".join(form.format(name, bracket + size) for form in dict.fromkeys(forms))
+    labels = (label_after(note, label) for note in np.unique(status._note).tolist())
+    return " or ".join(dict.fromkeys(labels))
 
 
 class Status(eqx.Module):
@@ -167,9 +151,9 @@ class Status(eqx.Module):
 
     code: Int[Array, "..."]
     step: Int[Array, "..."]
-    # A `note` to add to the message, or 0.
+    # A `Note` to add to the message, or 0.
     _note: Int[Array, "..."] = eqx.field(metadata={"described": False})
-    # The step that calls for a second opinion, or -1.
+    # The step that calls for a cross-check, or -1.
     _doubt: Int[Array, "..."] = eqx.field(metadata={"described": False})
 
     Code: ClassVar = Code
@@ -195,7 +179,9 @@ class Status(eqx.Module):
         )
 
     @staticmethod
-    def first(condition: Bool[Array, " time"], code: int, index: Any = None) -> "Status":
+    def first(
+        condition: Bool[Array, " time"], code: int, index: Int[Array, " time"] | None = None
+    ) -> "Status":
         """`code` at the first step where the condition holds. `index` numbers the steps."""
         # No look-up by `argmax`: XLA can take minutes to compile a chain of those.
         index, never = jnp.arange(len(condition)) if index is None else index, 2**31 - 1
@@ -211,7 +197,7 @@ class Status(eqx.Module):
     def merge(self, other: "Status") -> "Status":
         """A failure before a caution, an earlier failure before a later one, else this one.
 
-        Doubts are kept, and so is the note of a status that is OK.
+        A request for a cross-check is kept, and so is the note of a status that is OK.
         """
         earlier_failure = other.failed & (~self.failed | (other.step < self.step))
         chosen, rest = select(self.ok | earlier_failure, (other, self), (self, other))
@@ -226,34 +212,37 @@ class Status(eqx.Module):
         return Status(self.code, step.astype(jnp.int32), self._note, doubt.astype(jnp.int32))
 
     def noting(self, condition: ArrayLike, note: ArrayLike) -> "Status":
-        return Status(self.code, self.step, jnp.where(condition, note, self._note), self._doubt)
+        note = jnp.where(condition, jnp.asarray(note, jnp.int32), self._note)
+        return Status(self.code, self.step, note, self._doubt)
 
     def doubting(self, condition: ArrayLike, step: ArrayLike = 0) -> "Status":
+        """The status, asking for a cross-check at `step` if the condition holds."""
         xp = namespace((self, condition, step))
         doubt = xp.where(condition, xp.asarray(step, np.int32), self._doubt)
         return Status(self.code, self.step, self._note, doubt)
 
     def after_audit(self, audit: "Status") -> "Status":
-        """A faulty law comes before the cautions that it may cause, and explains a failure."""
+        """With the checks of the laws. A fault comes before the cautions that it may cause."""
         first = audit.merge(self).noting(audit._note != 0, audit._note)
         return select(is_faulty_law(audit.code), first, self.merge(audit))
 
     @property
-    def in_doubt(self) -> Bool[Array, "..."]:
+    def in_doubt(self) -> Bool[Numeric, "..."]:
+        """Whether each run is OK, but asks for a cross-check."""
         return self.ok & (self._doubt >= 0)
 
-    def settle(self, log_likelihood: Float[Array, ""]) -> Float[Array, ""]:
+    def settle(self, log_likelihood: Float[Array, "..."]) -> Float[Array, "..."]:
         """The log-likelihood to report: after a failure, never an ordinary number."""
         rejected = (self.code == Code.IMPOSSIBLE) | (self.code == Code.INVALID_PARAMETER)
         return jnp.where(rejected, -jnp.inf, jnp.where(self.failed, jnp.nan, log_likelihood))
 
     @property
-    def ok(self) -> Bool[Array, "..."]:
+    def ok(self) -> Bool[Numeric, "..."]:
         """Whether each run ended with neither a caution nor a failure."""
         return self.code == Code.OK
 
     @property
-    def failed(self) -> Bool[Array, "..."]:
+    def failed(self) -> Bool[Numeric, "..."]:
         """Whether each run failed, so that its numbers cannot be used. A caution is no failure."""
         return self.code >= Code.IMPOSSIBLE
 
@@ -271,14 +260,33 @@ class Status(eqx.Module):
         where = f" at step {steps[run]}" if steps[run] >= 0 else ""
         if codes.size > 1 and code != Code.OK:
             where += f" of run {run} ({np.count_nonzero(codes)} of {codes.size} runs are not OK)"
-        detail = _NOTES.get(int(np.ravel(self._note)[run]), "")
-        return f"{code.name}{where}: {_EXPLANATIONS[code]}. {detail}".rstrip()
+        detail = words_of(int(np.ravel(self._note)[run]))
+        parts = f"{code.name}{where}: {_EXPLANATIONS[code]}.", detail, _ADVICE.get(id(self))
+        return " ".join(filter(None, parts))
+
+    def _advising(self, advice: str) -> "Status":
+        """This status, with a last sentence for its message.
+
+        The sentence is no part of the pytree, so statuses of any calls still stack and are stored.
+        """
+        advised = dataclasses.replace(self)
+        _ADVICE[id(advised)] = advice
+        weakref.finalize(advised, _ADVICE.pop, id(advised))
+        return advised
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.message
 
 
 def warn_of(status: Status) -> None:
-    """Outside `jit` and `vmap`, warn of anything but OK, at the line that called the verb."""
+    """Outside `jit` and `vmap`, warn of anything but OK."""
     if not is_traced(status) and np.asarray(status.code).any():
-        warnings.warn(status.message, StatusWarning, stacklevel=4)
+        warn_caller(status.message, StatusWarning)
+
+
+@runtime_checkable
+class HasStatus(Protocol):
+    """A result that tells how its run ended."""
+
+    @property
+    def status(self) -> Status: ...

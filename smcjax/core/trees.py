@@ -1,18 +1,25 @@
 """Small operations on pytrees of arrays, and on their derivatives."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+# An array of NumPy or of JAX. Code for both is checked statically against the stricter one.
+if TYPE_CHECKING:
+    Numeric = Array
+else:
+    Numeric = ArrayLike
 
 Tree = TypeVar("Tree")
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: object) -> Tree:
     """Index every leaf along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -27,7 +34,7 @@ def append(rest: Tree, last: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, jnp.asarray(b)[None]]), rest, last)
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: PyTree) -> ModuleType:
     """NumPy, unless the tree holds a JAX array. JAX compiles each eager operation."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
@@ -43,12 +50,17 @@ def zero_unless(condition: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tree)
 
 
-def map_floats(function: Callable[[Any], Any], tree: Tree) -> Tree:
+def zeros_like_result(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """Zeros in the form of `function(*arguments)`, which is only traced."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def map_floats(function: Callable[[Array], ArrayLike], tree: Tree) -> Tree:
     """Apply a function to the floating-point arrays, and keep the other leaves."""
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def all_finite(tree: Any) -> Bool[Array, ""]:
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
     """Whether no floating-point array of the tree holds NaN or an infinity."""
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     # Each reduction is a kernel to compile, so leaves of one size share theirs.
@@ -58,7 +70,7 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
     return jnp.array([finite.all() for finite in by_size.values()], dtype=bool).all()
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -92,18 +104,20 @@ def with_derivative_of(values: Tree, moving: Tree) -> Tree:
     return jax.tree.map(lambda value, own: value + derivative_of(own), values, moving)
 
 
-def differentiated_as(values: Tree, function: Callable[..., Tree], *arguments: Any) -> Tree:
+def differentiated_as(values: Tree, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """The same for `function(*arguments)`, which is not even traced until a derivative is taken.
 
     It must not close over arrays.
     """
 
     @eqx.filter_custom_jvp
-    def constant(values: Tree, arguments: tuple[Any, ...]) -> Tree:
+    def constant(values: Tree, arguments: tuple[PyTree, ...]) -> Tree:
         return values
 
     @constant.def_jvp
-    def derivative(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Tree, Tree]:
+    def derivative(
+        primals: tuple[Tree, PyTree], tangents: tuple[PyTree, PyTree]
+    ) -> tuple[Tree, Tree]:
         if not jax.tree.leaves(tangents[1]):
             return constant(*primals), jax.tree.map(jnp.zeros_like, primals[0])
         return constant(*primals), eqx.filter_jvp(function, primals[1], tangents[1])[1]
@@ -114,7 +128,7 @@ def differentiated_as(values: Tree, function: Callable[..., Tree], *arguments: A
 def without_derivative(tree: Tree, reason: str) -> Tree:
     """The same values, but differentiating them raises a TypeError that gives `reason`."""
 
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: PyTree, tangents: PyTree) -> NoReturn:
         raise TypeError(reason)
 
     barrier = jax.custom_jvp(lambda leaf: leaf)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smcjax.core.pandas_types import Index
 from smcjax.data.timelines import DATED, instants
 
 
@@ -22,7 +23,9 @@ class Calendar(NamedTuple):
     zone: str | None = None
 
     @staticmethod
-    def of(line: Any, earlier: "Calendar | None" = None, last: float = np.nan) -> "Calendar | None":
+    def of(
+        line: Index, earlier: "Calendar | None" = None, last: float = np.nan
+    ) -> "Calendar | None":
         """That of a timeline, which may go on from an `earlier` one that ended at `last`."""
         if line.inferred_type == "period":
             return Calendar("periods", line.freqstr)
@@ -34,12 +37,11 @@ class Calendar(NamedTuple):
             bare = Calendar("dates", getattr(line, "freqstr", None), zone and str(zone))
         else:
             bare = Calendar("whole numbers" if line.inferred_type == "integer" else "numbers")
-        known = earlier is not None and earlier.kind == bare.kind and np.isfinite(last)
-        if known and earlier.spacing is not None:  # type: ignore[union-attr]
-            expected = earlier.after(last, len(line))  # type: ignore[union-attr]
-            if np.allclose(instants(expected), times, rtol=1e-12, atol=0):
+        if earlier is not None and earlier.kind == bare.kind and np.isfinite(last):
+            expected = earlier.after(last, len(line))
+            if expected is not None and np.allclose(instants(expected), times, rtol=1e-12, atol=0):
                 return earlier
-        times = np.append(last, times) if known else times
+            times = np.append(last, times)
         if bare.kind == "dates":
             # pandas warns that it will give an offset in place of its name. Either serves here.
             with warnings.catch_warnings(action="ignore"):
@@ -49,7 +51,7 @@ class Calendar(NamedTuple):
         regular = len(gaps) and gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0)
         return bare._replace(spacing=float(gaps.mean()) if regular else None)
 
-    def after(self, last: float, n: int, skip: int = 0) -> Any:
+    def after(self, last: float, n: int, skip: int = 0) -> Index | None:
         """The index of n rows that begin `skip` rows after the one that follows `last`."""
         import pandas as pd
 
@@ -58,11 +60,10 @@ class Calendar(NamedTuple):
         if self.kind in ("numbers", "whole numbers"):
             return self._labels(last + self.spacing * np.arange(skip + 1, skip + n + 1))
         extend = pd.period_range if self.kind == "periods" else pd.date_range
-        return extend(self._labels(np.array([last]))[0], periods=skip + n + 1, freq=self.spacing)[
-            -n:
-        ]
+        start = self._labels(np.array([last]))[0]
+        return extend(start, periods=skip + n + 1, freq=self.spacing)[-n:]
 
-    def _labels(self, times: np.ndarray) -> Any:
+    def _labels(self, times: np.ndarray) -> Index:
         import pandas as pd
 
         if self.kind in ("numbers", "whole numbers"):

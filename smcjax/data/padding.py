@@ -28,11 +28,3 @@ def padded(series: Series, length: int) -> PaddedSeries:
     longer = jax.tree.map(lambda column: np.asarray(column)[rows], series)
     count: Any = np.int32(n_rows)
     return jax.device_put(PaddedSeries(longer.y, longer.inputs, longer.times, longer.dt, count))
-
-
-def unpadded(series: Series) -> Series:
-    """The real rows of a series that may have been padded."""
-    if not isinstance(series, PaddedSeries):
-        return series
-    columns = Series(series.y, series.inputs, series.times, series.dt)
-    return jax.device_put(jax.tree.map(lambda c: np.asarray(c)[: int(series.n_rows)], columns))

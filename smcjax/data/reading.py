@@ -1,6 +1,7 @@
 """Turn data as people have it into arrays, or say what is wrong with it. Runs on the host."""
 
 import datetime
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -9,19 +10,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.status import doubt_data
+from smcjax.core.pandas_types import Index
+from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
 from smcjax.data.tables import is_pandas, separator_hint, with_index
 from smcjax.data.timelines import (
     aligned,
     check_dates,
     check_fields,
-    doubt_index,
+    check_index,
     index_of,
     reject_rows,
 )
+from smcjax.data.types import Inputs, Times
 
 
 class LengthError(ValueError):
@@ -37,8 +41,14 @@ class Series(eqx.Module):
     dt: Float[Array, " time"]
 
 
+def row_layout(series: Series) -> PyTree:
+    """The shapes and dtypes of a row, and whether there are more: all but the series' length."""
+    rows = [(column.shape[1:], column.dtype) for column in jax.tree.leaves(series)]
+    return jax.tree.structure(series), rows, len(series.y) > 1
+
+
 def read_series(
-    y: Any, inputs: Any, times: Any, *, allow_ties: bool = False, by_label: bool = True
+    y: object, inputs: Inputs, times: Times, *, allow_ties: bool = False, by_label: bool = True
 ) -> Series:
     """With `by_label`, rows are checked and matched by their index."""
     y = with_index(y)
@@ -52,7 +62,7 @@ def read_series(
     if not is_traced(values):
         reject_rows(np.isinf(np.asarray(values)), "`y` is infinite", "Use NaN for a missing value.")
     if by_label:
-        doubt_index(y)
+        check_index(y)
         inputs = aligned_inputs(inputs, read_index(y))
         if index_of(times) is not None and index_of(y) is not None:
             times = aligned(times, y.index, "times")
@@ -108,7 +118,7 @@ def _numbers_from_objects(cells: np.ndarray, name: str) -> np.ndarray:
     return array
 
 
-def _not_a_number(name: str, cell: Any, row: int) -> ValueError:
+def _not_a_number(name: str, cell: object, row: int) -> ValueError:
     kind = "the text" if isinstance(cell, str | bytes) else f"the {type(cell).__name__}"
     cure = separator_hint(str(cell)) or (
         "Give numeric columns only, with NaN for missing values (see na_values and decimal in "
@@ -117,7 +127,7 @@ def _not_a_number(name: str, cell: Any, row: int) -> ValueError:
     return ValueError(f"`{name}` holds {kind} {cell!r} at row {row}. {cure}")
 
 
-def _on_device(array: Any, dtype: type | None = None) -> Array:
+def _on_device(array: Array | np.ndarray, dtype: type | None = None) -> Array:
     if dtype is None and jnp.issubdtype(array.dtype, jnp.floating):
         dtype = float
     if dtype is None and isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size:
@@ -133,32 +143,34 @@ def _on_device(array: Any, dtype: type | None = None) -> Array:
         return jnp.asarray(array, dtype=dtype)
 
 
-def read_index(y: Any) -> Any:
+def read_index(y: object) -> Index | None:
     """The pandas index of `y`, or None. Dates must run forwards."""
     if (index := index_of(with_index(y))) is not None:
         check_dates(index)
     return index
 
 
-def aligned_inputs(inputs: Any, index: Any, argument: str = "inputs", other: str = "`y`") -> Any:
+def aligned_inputs(
+    inputs: Inputs, index: Index | None, argument: str = "inputs", other: str = "`y`"
+) -> Inputs:
     """The rows of each table among the covariates that belong to `index`."""
 
-    def align(path: Any, table: Any) -> Any:
+    def align(path: KeyPath, table: object) -> object:
         return aligned(with_index(table), index, argument + jax.tree_util.keystr(path), other)
 
     return jax.tree_util.tree_map_with_path(align, inputs, is_leaf=_is_column)
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     if isinstance(node, list) and node:
         return not isinstance(node[0], Mapping)
     return isinstance(node, tuple) and bool(node) and isinstance(node[0], numbers.Number)
 
 
-def read_inputs(inputs: Any, length: int) -> PyTree:
+def read_inputs(inputs: Inputs, length: int) -> PyTree:
     """Covariates as a pytree of arrays. A data frame or a list of numbers is one array."""
 
-    def read(path: Any, column: Any) -> Array:
+    def read(path: KeyPath, column: object) -> Array:
         name = "inputs" + jax.tree_util.keystr(path)
         array = _on_device(read_array(column, name))
         _check_length(array, length, name)
@@ -172,7 +184,7 @@ def read_inputs(inputs: Any, length: int) -> PyTree:
 def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Array, Array]:
     """The times and their gaps. Dates become days since the first."""
     if times is None:
-        times = np.arange(length)
+        return _unit_times(length, jax.dtypes.canonicalize_dtype(float))
     times = read_array(dates_as_days(times), "times")
     _check_length(times, length, "times")
     if times.ndim != 1:
@@ -180,7 +192,7 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
     if is_traced(times):
         return times.astype(float), jnp.diff(times, prepend=times[:1]).astype(float)
     if times.dtype == np.float32 and np.abs(times).max() >= 2**24 and is_coarse(np.asarray(times)):
-        doubt_data(
+        warn_of_data(
             "`times` is held in float32, which at this size steps by "
             f"{np.spacing(np.abs(np.asarray(times)).max()):g}, "
             "so its gaps may have been rounded. Give NumPy float64, integers or dates."
@@ -194,6 +206,13 @@ def read_times(times: Any, length: int, *, allow_ties: bool = False) -> tuple[Ar
         ties = np.append(False, gaps[1:] == 0)
         reject_rows(ties, "`times` has a duplicate", "Times must increase; keep one row for each.")
     return _on_device(times, float), _on_device(gaps, float)
+
+
+@functools.lru_cache(8)
+def _unit_times(length: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """Kept, since moving them to the device takes as long as a small filter."""
+    times = np.arange(length, dtype=dtype)
+    return _on_device(times, float), _on_device(np.minimum(times, 1), float)
 
 
 def is_coarse(times: np.ndarray, gaps: np.ndarray | None = None) -> bool:
@@ -217,7 +236,7 @@ def dates_as_days(times: Any) -> Any:
     return times
 
 
-def _check_length(array: Any, length: int, name: str) -> None:
+def _check_length(array: Array | np.ndarray, length: int, name: str) -> None:
     if array.shape[:1] != (length,):
         rows = array.shape[0] if array.ndim else 0
         raise LengthError(

@@ -6,21 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
-from smcjax.core.status import doubt_data
+from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
+from smcjax.data.types import Inputs, Observations, Rows
 
 Names = tuple[str, ...]
 _TIME_AXES = ("time", "date", "datetime", "t", "year", "month", "week", "day", "period")
 _SEPARATORS = {";": '";"', "\t": '"\\t"', "|": '"|"'}
 
 
-def is_pandas(values: Any) -> bool:
+def is_pandas(values: object) -> bool:
     """Whether the object behaves like one from pandas, which need not be installed."""
     return hasattr(values, "isna") and hasattr(values, "to_numpy")
 
 
-def _library(values: Any) -> str:
+def _library(values: object) -> str:
     return type(values).__module__.partition(".")[0]
 
 
@@ -43,7 +45,7 @@ def with_index(table: Any) -> Any:
     return table
 
 
-def column_names(table: Any) -> Names | None:
+def column_names(table: object) -> Names | None:
     """None for anything but a frame whose columns have distinct names."""
     if _library(table) not in ("pandas", "polars") or not hasattr(table, "columns"):
         return None
@@ -51,7 +53,7 @@ def column_names(table: Any) -> Names | None:
     return names if len(set(names)) == len(names) else None
 
 
-def series_names(y: Any) -> Names:
+def series_names(y: object) -> Names:
     """The names of a frame's columns or of one series. Mere numbers are no names."""
     y = with_index(y)
     labels = getattr(y, "columns", [getattr(y, "name", None)])
@@ -87,7 +89,7 @@ def picked(table: Any, wanted: Sequence[str], argument: str, *, needed: bool) ->
         _require(names, wanted, argument)
     if set(wanted) <= set(names):
         return table[[table.columns[names.index(name)] for name in wanted]]
-    doubt_data(
+    warn_of_data(
         f"`{argument}` has the columns {list(names)}, but the earlier data had {wanted}. They are "
         "taken by position; give them the same names."
     )
@@ -100,7 +102,7 @@ def _require(names: Names, wanted: list[str], argument: str) -> None:
         raise ValueError(f"`{argument}` has no column {missing[0]!r}; it has {list(names)}. {hint}")
 
 
-def _side_by_side(columns: dict[str, Any]) -> Any:
+def _side_by_side(columns: dict[str, Rows]) -> Rows:
     if all(map(is_pandas, columns.values())):
         import pandas as pd
 
@@ -126,23 +128,23 @@ class Columns(NamedTuple):
     y: Names = ()
     inputs: tuple[tuple[str, Names], ...] = ()
 
-    def learned(self, y: Any, inputs: Any, *, one_row: bool = False) -> "Columns":
+    def learned(self, y: object, inputs: Inputs, *, one_row: bool = False) -> "Columns":
         """With the names of whatever has had none so far."""
 
-        def names(table: Any) -> Names:
+        def names(table: object) -> Names:
             return (row_names(table) if one_row else column_names(with_index(table))) or ()
 
         tables = jax.tree_util.tree_leaves_with_path(inputs)
         found = {jax.tree_util.keystr(path): names(table) for path, table in tables if names(table)}
         return Columns(self.y or names(y), tuple(sorted((found | dict(self.inputs)).items())))
 
-    def matched_y(self, y: Any) -> Any:
+    def matched_y(self, y: Observations | None) -> Observations | None:
         # A lone series may be called anything.
         lone = len(self.y) == len(column_names(y) or ()) == 1
         return picked(y, self.y, "y", needed=False) if self.y and not lone else y
 
-    def matched_inputs(self, inputs: Any, argument: str = "inputs") -> Any:
-        def match(path: Any, table: Any) -> Any:
+    def matched_inputs(self, inputs: Inputs, argument: str = "inputs") -> Inputs:
+        def match(path: KeyPath, table: object) -> object:
             names = dict(self.inputs).get(where := jax.tree_util.keystr(path))
             return picked(table, names, argument + where, needed=False) if names else table
 

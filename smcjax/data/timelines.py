@@ -1,16 +1,19 @@
 """When the rows of a pandas object lie, as far as its index tells.
 
-An index of dates leaves no doubt, so a fault in it raises. Years and dates held as text might be
+An index of dates is unambiguous, so a fault in it raises. Years and dates held as text might be
 mere labels, so they give a warning. Row numbers, in any order, say nothing.
 """
 
 import contextlib
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from smcjax.core.status import doubt_data
+from smcjax.core.pandas_types import Index
+from smcjax.core.status import warn_of_data
 from smcjax.data.tables import is_pandas, separator_hint
 
 DATED = ("datetime64", "datetime", "date", "period", "timedelta64")
@@ -18,21 +21,22 @@ _TIME_NAMES = ("t", "time", "year", "yr", "date", "month", "week", "day", "quart
 _YEARS = (1600, 2200)
 
 
-def reject_rows(bad: Any, problem: str, cure: str) -> None:
+def reject_rows(bad: ArrayLike | Sequence[bool], problem: str, cure: str) -> None:
     """Raise, naming the first row that has a True entry."""
     if np.asarray(bad).any():
         raise ValueError(f"{problem} at row {np.argwhere(np.atleast_1d(bad))[0, 0]}. {cure}")
 
 
-def index_of(table: Any) -> Any:
+def index_of(table: object) -> Index | None:
     """The index of a pandas series or frame, or None for anything else."""
     return table.index if is_pandas(table) and hasattr(table, "index") else None
 
 
-def timeline(index: Any) -> Any:
+def timeline(index: Index | None) -> Index | None:
     """The index as dates or as numbers that stand for times; None if it is not known to be one."""
-    kind = None if index is None or len(index) == 0 else index.inferred_type
-    if kind in DATED or kind == "floating":
+    if index is None or len(index) == 0:
+        return None
+    if (kind := index.inferred_type) in DATED or kind == "floating":
         return index
     if kind == "string":
         return _parsed(index)
@@ -41,20 +45,17 @@ def timeline(index: Any) -> Any:
     years = _YEARS[0] <= index.min() and index.max() <= _YEARS[1]
     numbered = index.min() == 0 and index.max() == len(index) - 1
     named = str(index.name).strip().lower() in _TIME_NAMES
-    return (
-        index
-        if named or years or (index.name and index.is_monotonic_decreasing and not numbered)
-        else None
-    )
+    newest_first = index.name and index.is_monotonic_decreasing and not numbered
+    return index if named or years or newest_first else None
 
 
-def _parsed(text: Any) -> Any:
+def _parsed(text: Index) -> Index | None:
     """Text as dates. Where day and month might be swapped, the one increasing reading wins."""
     import pandas as pd
 
     first = str(text[0]).strip()
     orders = (False,) if first[:4].isdigit() else (True,) if "." in first else (False, True)
-    readings: list[Any] = []
+    readings: list[Index] = []
     for day_first in orders if any(map(str.isdigit, first)) else ():
         with warnings.catch_warnings(), contextlib.suppress(ValueError, TypeError, OverflowError):
             warnings.simplefilter("ignore")
@@ -64,7 +65,7 @@ def _parsed(text: Any) -> Any:
     return None if len(rising) > 1 else next(iter(rising or readings), None)
 
 
-def instants(line: Any) -> np.ndarray:
+def instants(line: Index) -> np.ndarray:
     """A timeline as numbers. Dates are microseconds since 1970."""
     if line.inferred_type not in DATED:
         return np.asarray(line, float)
@@ -76,7 +77,7 @@ def instants(line: Any) -> np.ndarray:
     return np.asarray(dates.tz_localize(None), "datetime64[us]").astype(np.int64).astype(float)
 
 
-def check_dates(index: Any) -> None:
+def check_dates(index: Index) -> None:
     """Raise unless an index of dates runs forwards."""
     if index.inferred_type in DATED:
         reject_rows(index.isna(), "The index of `y` has no date", "Drop that row or date it.")
@@ -86,13 +87,13 @@ def check_dates(index: Any) -> None:
         reject_rows(backwards, f"The date index of `y` {order}", "Sort it with y.sort_index().")
 
 
-def doubt_index(y: Any) -> None:
+def check_index(y: object) -> None:
     """Warn of an index that is no index of dates, but suggests that the rows are wrong."""
     if (index := index_of(y)) is None or index.inferred_type in DATED:
         return
     check_fields(y, "y")
     if timeline(index) is None and (row := _stray_row(index)) is not None:
-        doubt_data(
+        warn_of_data(
             f"The index of `y` holds times, but row {row} is labelled {index[row]!r}. If it is a "
             "total or a note, drop it."
         )
@@ -100,14 +101,14 @@ def doubt_index(y: Any) -> None:
         return
     row = int(np.argmax(~(gaps > 0))) + 1
     fault = "is newest-first" if (gaps < 0).all() else "is out of order"
-    doubt_data(
+    warn_of_data(
         f"The index of `y` {'has a duplicate' if gaps[row - 1] == 0 else fault} at row {row} "
         f"({index[row - 1]}, then {index[row]}), but rows are taken in the order given. Sort "
         "them oldest first, or use reset_index(drop=True) if the index is no time."
     )
 
 
-def _stray_row(index: Any) -> int | None:
+def _stray_row(index: Index) -> int | None:
     """The first or last row, if the others are all dates or years held as text."""
     if len(index) < 4 or index.inferred_type != "string":
         return None
@@ -122,7 +123,7 @@ def _stray_row(index: Any) -> int | None:
     )
 
 
-def check_fields(table: Any, argument: str) -> None:
+def check_fields(table: object, argument: str) -> None:
     """With decimal commas and another separator, pandas takes the decimals for the values."""
     index = index_of(table)
     if index is None or not len(index) or not (hint := separator_hint(str(index[0]))):
@@ -132,39 +133,36 @@ def check_fields(table: Any, argument: str) -> None:
     )
     if separator_hint("".join(map(str, getattr(table, "columns", [getattr(table, "name", "")])))):
         raise ValueError(message)
-    doubt_data(message)
+    warn_of_data(message)
 
 
-def aligned(table: Any, index: Any, argument: str, other: str = "`y`") -> Any:
+def aligned(table: Any, index: Index | None, argument: str, other: str = "`y`") -> Any:
     """The rows of a table that belong to `index`, which may be None."""
     if (own := index_of(table)) is None or (index is not None and own.equals(index)):
         return table
     check_fields(table, argument)
     line, wanted = timeline(own), timeline(index)
-    if line is not None and wanted is not None and _comparable(line, wanted):
+    if line is not None and index is not None and wanted is not None and _comparable(line, wanted):
         if (rows := rows_at(line, wanted)) is not None:
             return table.iloc[rows]
         if len(own) == len(index):
             differ = instants(line) != instants(wanted)
-            if own.inferred_type == index.inferred_type and own.inferred_type in (
-                "datetime64",
-                "period",
-            ):
+            if {own.inferred_type, index.inferred_type} in ({"datetime64"}, {"period"}):
                 reject_rows(differ, f"`{argument}` and {other} differ in date", "Align the two.")
             # A month may be dated by its first day in one table, and by its last in another.
             offsets = np.abs(instants(line) - instants(wanted))
             if offsets.max() >= np.abs(np.diff(instants(wanted))).max(initial=0):
-                _doubt_pairs(argument, other, own, index)
+                _warn_of_pairing(argument, other, own, index)
     elif line is not None and len(line) > 1 and (np.diff(instants(line)) < 0).all():
-        doubt_data(
+        warn_of_data(
             f"`{argument}` is newest-first, but its rows are taken in the order given. Sort it."
         )
     elif index is not None and len(own) == len(index) and set(own) == set(index):
-        _doubt_pairs(argument, other, own, index)
+        _warn_of_pairing(argument, other, own, index)
     return table
 
 
-def rows_at(line: Any, wanted: Any) -> np.ndarray | None:
+def rows_at(line: Index, wanted: Index) -> np.ndarray | None:
     """Where each wanted time lies in a timeline; None unless each lies there exactly once."""
     import pandas as pd
 
@@ -173,13 +171,13 @@ def rows_at(line: Any, wanted: Any) -> np.ndarray | None:
     return rows if (rows >= 0).all() else None
 
 
-def _comparable(line: Any, other: Any) -> bool:
+def _comparable(line: Index, other: Index) -> bool:
     return (line.inferred_type in DATED) == (other.inferred_type in DATED)
 
 
-def _doubt_pairs(argument: str, other: str, own: Any, index: Any) -> None:
+def _warn_of_pairing(argument: str, other: str, own: Index, index: Index) -> None:
     row = next((k for k in range(len(own)) if own[k] != index[k]), 0)
-    doubt_data(
+    warn_of_data(
         f"`{argument}` and {other} differ in index at row {row} ({own[row]} and {index[row]}), "
         "but their rows are paired by position. Align the two, or pass arrays."
     )

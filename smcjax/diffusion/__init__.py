@@ -8,11 +8,11 @@ from smcjax.diffusion.estimators import (
     transition_density,
 )
 from smcjax.diffusion.euler import EulerMaruyama
-from smcjax.diffusion.exact_filters import ExactPropagation, ExactSimulation
 from smcjax.diffusion.filling import fill_paths, layered_bridge
+from smcjax.diffusion.filters.exact import ExactPropagation, ExactSimulation
+from smcjax.diffusion.filters.random_weight import RandomWeight
 from smcjax.diffusion.lamperti import ScalarDiffusion
 from smcjax.diffusion.model import Diffusion
-from smcjax.diffusion.random_weight import RandomWeight
 
 __all__ = [
     "CoxProcess",

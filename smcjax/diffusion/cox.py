@@ -1,6 +1,6 @@
 """Cox processes: events that arrive at a rate set by a diffusion."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -11,16 +11,18 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import make_feasible
-from smcjax.core.status import Code, Status
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import is_traced, without_derivative
 from smcjax.data.options import check_count
-from smcjax.diffusion.checks import read_diffusion, read_grid, reported
+from smcjax.data.types import Rows
+from smcjax.diffusion.bridges.envelope import REACH
+from smcjax.diffusion.bridges.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
+from smcjax.diffusion.bridges.poisson import code_when, outside
+from smcjax.diffusion.checks import read_diffusion, read_grid
 from smcjax.diffusion.dynamics import Dynamics
-from smcjax.diffusion.envelope import REACH
-from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
 from smcjax.diffusion.model import Diffusion, State
-from smcjax.diffusion.poisson import code_when, outside
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.random.noise import Noise
 
 
 class CoxProcess(Diffusion):
@@ -31,18 +33,18 @@ class CoxProcess(Diffusion):
     `intensity_bounds`. `RandomWeight` filters it, and `simulate_events` draws its events.
 
     A row of `y` holds the number of events at exactly its time, and says that there were none since
-    the row before. NaN says that nobody watched since then. `event_rows` makes such rows.
+    the row before. NaN says that nothing was observed since then. `event_rows` makes such rows.
     """
 
     allows_tied_times: ClassVar[bool] = True
     _has_events: ClassVar[bool] = True
 
     def intensity(self, x: State) -> ArrayLike:
-        raise self._missing("intensity(self, x)")
+        raise self._undefined("intensity(self, x)", "a rate")
 
     def intensity_bounds(self, lower: State, upper: State) -> tuple[ArrayLike, ArrayLike]:
         """A lower and an upper bound of the intensity on the box between two states."""
-        raise self._missing("intensity_bounds(self, lower, upper)")
+        raise self._undefined("intensity_bounds(self, lower, upper)", "two numbers")
 
     def observation(self, x: State, step: Step) -> Law:
         return _EventCount()
@@ -60,7 +62,7 @@ class _EventCount(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Float[Array, ""]:
         return jnp.full((), jnp.nan)
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: ArrayLike) -> NoReturn:
         raise TypeError(
             "The likelihood of a CoxProcess depends on the whole path between events, and this "
             "method sees one state. Use RandomWeight."
@@ -68,13 +70,13 @@ class _EventCount(eqx.Module):
 
 
 def event_rows(
-    events: Any, start: float, end: float, *, every: float | None = None
+    events: Rows, start: float, end: float, *, every: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Turn the times of the events of a `CoxProcess` into rows of data.
 
     Args:
         events: the times of the events, in order. They may be tied, and there may be none.
-        start: the time at which the watch began, which gets the first row.
+        start: the time at which observation began, which gets the first row.
         end: the time at which it ended, which gets the last row.
         every: add rows this far apart, at which results are wanted too.
 
@@ -118,7 +120,7 @@ def simulate_events(
 
     Args:
         model: the `CoxProcess`. Its initial law is that of the state at `start`.
-        start: the time at which the watch begins.
+        start: the time at which observation begins.
         end: the time at which it ends.
         key: a JAX random key.
         max_events: the length of the result's arrays. More events give the status `CAP_REACHED`.
@@ -139,7 +141,9 @@ def simulate_events(
     check_count("max_events", max_events)
     _check_window(start, end)
     window = jnp.asarray(start, float), jnp.asarray(end - start, float)
-    return reported(_thin(read_diffusion(model, CoxProcess), *window, key, max_events))
+    events = _thin(read_diffusion(model, CoxProcess), *window, key, max_events)
+    warn_of(events.status)
+    return events
 
 
 class _Thinning(NamedTuple):
@@ -147,10 +151,10 @@ class _Thinning(NamedTuple):
     x: Array
     elapsed: Array
     horizon: Array
-    turn: Array
+    iteration: Array
 
 
-@eqx.filter_jit
+@jitted
 def _thin(
     model: CoxProcess, start: Array, length: Array, key: PRNGKeyArray, max_events: int
 ) -> Events:
@@ -160,28 +164,28 @@ def _thin(
     dynamics = Dynamics(model, jnp.shape(state))
 
     def advance(now: _Thinning) -> _Thinning:
-        events, x, elapsed, horizon, turn = now
-        draws, left = noise.child(turn), length - elapsed
+        events, x, elapsed, horizon, iteration = now
+        draws, left = noise.child(iteration), length - elapsed
         horizon = jnp.minimum(horizon, left)
         # As for an envelope, the path stays in this box if the drift covers little of it.
         box = x - REACH * jnp.sqrt(horizon), x + REACH * jnp.sqrt(horizon)
         (least, most), (lower, upper) = dynamics.intensity_bounds(*box), dynamics.bounds(*box)
-        pull = jnp.maximum(
+        stiffness = jnp.maximum(
             jnp.maximum(2 * upper, (dynamics.drift(x) ** 2).sum()) / 4, upper - lower
         )
-        fits = (pull * horizon <= 1) & (most * horizon <= 4)
+        fits = (stiffness * horizon <= 1) & (most * horizon <= 4)
 
-        wait, verdict = draws.uniform((2,))
+        wait, uniform = draws.uniform((2,))
         wait = -jnp.log(wait) / most
         candidate = fits & (wait < horizon)
-        stride = jnp.where(candidate, wait, jnp.where(fits, horizon, 0))
-        moved, codes = propagate(dynamics, x[None], stride, draws, DEFAULT_CAP)
-        x, elapsed = moved[0], jnp.where(stride == left, length, elapsed + stride)
+        step_size = jnp.where(candidate, wait, jnp.where(fits, horizon, 0))
+        moved, codes = propagate(dynamics, x[None], step_size, draws, DEFAULT_CAP)
+        x, elapsed = moved[0], jnp.where(step_size == left, length, elapsed + step_size)
         intensity = dynamics.intensity(x)
-        hit = candidate & (verdict * most < intensity)
+        hit = candidate & (uniform * most < intensity)
 
         broken = outside(intensity, least, most) | jnp.isnan(intensity) | (most < 0)
-        stuck = (events.count + hit > max_events) | (turn > 1000 * max_events + DEFAULT_CAP)
+        stuck = (events.count + hit > max_events) | (iteration > 1000 * max_events + DEFAULT_CAP)
         code = jnp.maximum(
             code_when(broken, Code.BOUND_VIOLATED), code_when(stuck, Code.CAP_REACHED)
         )
@@ -193,7 +197,7 @@ def _thin(
             events.count + hit,
             Status.when(code != Code.OK, code),
         )
-        return _Thinning(events, x, elapsed, horizon * jnp.where(fits, 1.2, 0.5), turn + 1)
+        return _Thinning(events, x, elapsed, horizon * jnp.where(fits, 1.2, 0.5), iteration + 1)
 
     blank = jnp.full(max_events, jnp.nan), jnp.full((max_events, *dynamics.shape), jnp.nan)
     none = Events(*blank, jnp.int32(0), Status.when(~valid, Code.INVALID_PARAMETER))

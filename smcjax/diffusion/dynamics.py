@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model
-from smcjax.diffusion.lanes import computed_once
-from smcjax.diffusion.poisson import Bridges, GeneralisedPoisson, Point, Tally
-from smcjax.runtime import linalg
-from smcjax.runtime.noise import Noise
-
-Scalar = Float[Array, ""]
+from smcjax.diffusion.bridges.loops import computed_once
+from smcjax.diffusion.bridges.poisson import Bridges, GeneralisedPoisson, LogEstimate, Point, Scalar
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.random.noise import Noise
 
 
 def read_bounds(bounds: Any, source: str) -> tuple[Scalar, Scalar]:
@@ -40,12 +38,12 @@ class Continuous(Model):
 class Dynamics(eqx.Module):
     """The drift, and the function g whose integral along a Brownian path weighs that path.
 
-    g is φ, plus the intensity of a Cox process while that is `watched`.
+    g is φ, plus the intensity of a Cox process while one is `observing` its events.
     """
 
     model: Any
     shape: tuple[int, ...] = eqx.field(static=True)
-    watched: Bool[Array, ""] | None = None
+    observing: Bool[Array, ""] | None = None
 
     @property
     def size(self) -> int:
@@ -76,7 +74,9 @@ class Dynamics(eqx.Module):
     def value(self, x: Point) -> Scalar:
         drift, jacobian = self.linearise(x)
         phi = (drift**2 + linalg.diagonal(jacobian)).sum() / 2
-        return phi if self.watched is None else phi + jnp.where(self.watched, self.intensity(x), 0)
+        if self.observing is None:
+            return phi
+        return phi + jnp.where(self.observing, self.intensity(x), 0)
 
     def intensity(self, x: Point) -> Scalar:
         intensity = jnp.asarray(self.model.intensity(self.from_unit(x)), float).reshape(())
@@ -84,20 +84,22 @@ class Dynamics(eqx.Module):
 
     def bounds(self, lower: Point, upper: Point) -> tuple[Scalar, Scalar]:
         least, most = read_bounds(self.model.phi_bounds(*self._box(lower, upper)), "phi_bounds")
-        if self.watched is None:
+        if self.observing is None:
             return least, most
-        extra = [jnp.where(self.watched, b, 0) for b in self.intensity_bounds(lower, upper)]
+        extra = [jnp.where(self.observing, b, 0) for b in self.intensity_bounds(lower, upper)]
         return least + extra[0], most + extra[1]
 
     def intensity_bounds(self, lower: Point, upper: Point) -> tuple[Scalar, Scalar]:
         bounds = self.model.intensity_bounds(*self._box(lower, upper))
         return read_bounds(bounds, "intensity_bounds")
 
-    def log_ratio(self, estimator: GeneralisedPoisson, bridges: Bridges, noise: Noise) -> Tally:
+    def log_ratio(
+        self, estimator: GeneralisedPoisson, bridges: Bridges, noise: Noise
+    ) -> LogEstimate:
         """An estimate of the transition density over that of Brownian motion, by Girsanov."""
-        tally = estimator.estimate(self, bridges, noise)
+        estimate = estimator.estimate(self, bridges, noise)
         change = jax.vmap(self.potential_change)(bridges.start, bridges.end)
-        return tally._replace(log_size=tally.log_size + change)
+        return estimate._replace(log_abs=estimate.log_abs + change)
 
     def _box(self, lower: Point, upper: Point) -> tuple[Array, Array]:
         corners = self.from_unit(lower), self.from_unit(upper)

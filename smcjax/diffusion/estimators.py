@@ -9,25 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from smcjax.core.parameters import make_feasible
-from smcjax.core.status import Code, Status
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_count
-from smcjax.diffusion.checks import read_bridges, read_diffusion, reported
-from smcjax.diffusion.dynamics import Dynamics, read_bounds
-from smcjax.diffusion.lanes import by_forward_mode
-from smcjax.diffusion.layers import next_point
-from smcjax.diffusion.model import Diffusion
-from smcjax.diffusion.poisson import (
+from smcjax.data.types import Rows
+from smcjax.diffusion.bridges.layers import next_point
+from smcjax.diffusion.bridges.loops import by_forward_mode
+from smcjax.diffusion.bridges.poisson import (
     Bridges,
     GeneralisedPoisson,
+    LogEstimate,
     Point,
     Product,
-    Tally,
     code_when,
-    multiply,
+    poisson_product,
 )
-from smcjax.laws.normal import LOG_2PI
-from smcjax.runtime.noise import Noise
+from smcjax.diffusion.checks import read_bridges, read_diffusion
+from smcjax.diffusion.dynamics import Dynamics, read_bounds
+from smcjax.diffusion.model import Diffusion
+from smcjax.distributions.normal import LOG_2PI
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.random.noise import Noise
 
 _EXACT_LINE = 16
 
@@ -44,9 +46,12 @@ class BridgeEstimates(eqx.Module):
     status: Status
 
 
+_Estimator = Callable[..., BridgeEstimates]
+
+
 class _Function(eqx.Module):
-    function: Callable[[Array], Any]
-    limits: Any
+    function: Callable[[Array], ArrayLike]
+    limits: Callable[[Array, Array], Rows] | Rows | None
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def value(self, x: Point) -> Array:
@@ -58,7 +63,7 @@ class _Function(eqx.Module):
 
 
 def poisson_estimator(
-    g: Callable[[Array], Any],
+    g: Callable[[Array], ArrayLike],
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -100,31 +105,26 @@ def poisson_estimator(
         True
     """
     check_count("cap", cap)
-    bridges, shape = read_bridges(start, end, duration, n_draws)
+    bridge, shape = read_bridges(start, end, duration, n_draws)
     if not is_traced(rate) and not float(rate) > 0:  # type: ignore[arg-type]
         raise ValueError(f"`rate` must be positive, got {rate}.")
     constants = jnp.asarray(c, float), jnp.asarray(rate, float)
-    return reported(_poisson(_Function(g, None, shape), bridges, n_draws, *constants, key, cap))
+    return _run(_poisson, bridge, n_draws, key, _Function(g, None, shape), *constants, cap)
 
 
-@eqx.filter_jit
 def _poisson(
-    g: _Function, bridge: Bridges, n: int, c: Array, rate: Array, key: Array, cap: int
+    bridges: Bridges, noise: Noise, g: _Function, c: Array, rate: Array, cap: int
 ) -> BridgeEstimates:
-    def estimate() -> BridgeEstimates:
-        bridges = bridge.repeat(n)
-        time, ones = bridges.duration, jnp.ones(n)
-        mean = jax.lax.stop_gradient(rate * time)
-        product = Product(c * ones, time / mean, jnp.abs(mean), -jnp.inf * ones, jnp.inf * ones)
-        tally = multiply(g, bridges, product, Noise.from_key(key), cap)
-        return _estimates(tally, mean - c * time, (mean > 0).all())
-
-    return by_forward_mode(estimate)
+    time, ones = bridges.duration, jnp.ones(len(bridges.start))
+    mean = jax.lax.stop_gradient(rate * time)
+    product = Product(c * ones, time / mean, jnp.abs(mean), -jnp.inf * ones, jnp.inf * ones)
+    estimate = poisson_product(g, bridges, product, noise, cap)
+    return _estimates(estimate, mean - c * time, (mean > 0).all())
 
 
 def generalised_poisson_estimator(
-    g: Callable[[Array], Any],
-    bounds: Any,
+    g: Callable[[Array], ArrayLike],
+    bounds: Callable[[Array, Array], Rows] | Rows,
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
@@ -180,20 +180,14 @@ def generalised_poisson_estimator(
         True
     """
     settings = GeneralisedPoisson(estimator, layered, dispersion, layer_width, cap, line_points)
-    bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(_generalised(settings, _Function(g, bounds, shape), bridges, n_draws, key))
+    bridge, shape = read_bridges(start, end, duration, n_draws)
+    return _run(_generalised, bridge, n_draws, key, _Function(g, bounds, shape), settings)
 
 
-@eqx.filter_jit
 def _generalised(
-    settings: GeneralisedPoisson, g: _Function, bridge: Bridges, n: int, key: Array
+    bridges: Bridges, noise: Noise, g: _Function, settings: GeneralisedPoisson
 ) -> BridgeEstimates:
-    def estimate() -> BridgeEstimates:
-        # Repeated in here, so that the end points count as few inputs to differentiate.
-        tally = settings.estimate(g, bridge.repeat(n), Noise.from_key(key))
-        return _estimates(tally, 0.0, bridge.duration[0] > 0)
-
-    return by_forward_mode(estimate)
+    return _estimates(settings.estimate(g, bridges, noise), 0.0, bridges.duration[0] > 0)
 
 
 def transition_density(
@@ -236,8 +230,8 @@ def transition_density(
     """
     options.setdefault("line_points", _EXACT_LINE)
     settings = GeneralisedPoisson(options.pop("estimator", "gpe2"), **options)
-    bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(_density(settings, read_diffusion(model), shape, bridges, n_draws, key))
+    bridge, shape = read_bridges(start, end, duration, n_draws)
+    return _run(_density, bridge, n_draws, key, read_diffusion(model, Diffusion), shape, settings)
 
 
 def durham_gallant_density(
@@ -278,64 +272,71 @@ def durham_gallant_density(
         0.2
     """
     check_count("n_points", n_points, minimum=0)
-    bridges, shape = read_bridges(start, end, duration, n_draws)
-    return reported(
-        _density(_EulerBridge(n_points), read_diffusion(model), shape, bridges, n_draws, key)
-    )
+    bridge, shape = read_bridges(start, end, duration, n_draws)
+    return _run(_density, bridge, n_draws, key, read_diffusion(model, Diffusion), shape, n_points)
 
 
-class _EulerBridge(eqx.Module):
-    n_points: int = eqx.field(static=True)
-
-    def log_ratio(self, dynamics: Dynamics, bridges: Bridges, noise: Noise) -> Tally:
-        """The Euler density of a bridge's skeleton, over its density under Brownian motion."""
-        n, pieces = len(bridges.start), self.n_points + 1
-        gap = bridges.duration[:, None] / pieces
-
-        def step(here: Array, k: Array) -> tuple[Array, Array]:
-            rest = gap * jnp.maximum(self.n_points - k, 1)
-            there = next_point(here, bridges.end, gap, rest, noise.child(k))
-            there = jnp.where(k == self.n_points, bridges.end, there)
-            drift = jax.vmap(dynamics.drift)(here)
-            return there, (drift * (there - here - drift * gap / 2)).sum(axis=1)
-
-        terms = jax.lax.scan(step, bridges.start, jnp.arange(pieces))[1]
-        zeros = jnp.zeros(n, jnp.int32)
-        return Tally(terms.sum(axis=0), zeros > 0, zeros + self.n_points, zeros)
-
-
-@eqx.filter_jit
 def _density(
-    settings: GeneralisedPoisson | _EulerBridge,
+    given: Bridges,
+    noise: Noise,
     model: Diffusion,
     shape: tuple[int, ...],
-    bridge: Bridges,
-    n: int,
-    key: Array,
+    scheme: GeneralisedPoisson | int,
 ) -> BridgeEstimates:
-    def estimate() -> BridgeEstimates:
-        (feasible, valid), given = make_feasible(model), bridge.repeat(n)
-        dynamics, noise, time = Dynamics(feasible, shape), Noise.from_key(key), given.duration
-        ends = given.start.reshape(-1, *shape), given.end.reshape(-1, *shape)
-        bridges = Bridges(
-            jax.vmap(dynamics.to_unit)(ends[0]), jax.vmap(dynamics.to_unit)(ends[1]), time
-        )
-        if isinstance(settings, _EulerBridge):
-            tally = settings.log_ratio(dynamics, bridges, noise)
-        else:
-            tally = dynamics.log_ratio(settings, bridges, noise)
-        brownian = -(bridges.standard_end**2 + LOG_2PI + jnp.log(time)[:, None]).sum(axis=1) / 2
-        jacobian = jax.vmap(dynamics.log_jacobian)(bridges.end)
-        tally = tally._replace(code=jnp.where(valid, tally.code, jnp.int32(Code.INVALID_PARAMETER)))
-        return _estimates(tally, brownian + jacobian, (time > 0).all())
-
-    return by_forward_mode(estimate)
+    """By a Poisson estimator, or by the Euler scheme with this number of inner points."""
+    feasible, valid = make_feasible(model)
+    dynamics, time = Dynamics(feasible, shape), given.duration
+    start, end = (jax.vmap(dynamics.to_unit)(point.reshape(-1, *shape)) for point in given[:2])
+    bridges = Bridges(start, end, time)
+    if isinstance(scheme, GeneralisedPoisson):
+        estimate = dynamics.log_ratio(scheme, bridges, noise)
+    else:
+        estimate = _euler_log_ratio(dynamics, scheme, bridges, noise)
+    brownian = -(bridges.standard_end**2 + LOG_2PI + jnp.log(time)[:, None]).sum(axis=1) / 2
+    jacobian = jax.vmap(dynamics.log_jacobian)(end)
+    code = jnp.where(valid, estimate.code, jnp.int32(Code.INVALID_PARAMETER))
+    return _estimates(estimate._replace(code=code), brownian + jacobian, (time > 0).all())
 
 
-def _estimates(tally: Tally, log_factor: ArrayLike, valid: Array) -> BridgeEstimates:
-    values = jnp.where(tally.negative, -1, 1) * jnp.exp(tally.log_size + log_factor)
-    code = tally.code.max()
+def _euler_log_ratio(
+    dynamics: Dynamics, n_points: int, bridges: Bridges, noise: Noise
+) -> LogEstimate:
+    """The Euler density of a bridge's skeleton, over its density under Brownian motion."""
+    gap = bridges.duration[:, None] / (n_points + 1)
+
+    def step(here: Array, k: Array) -> tuple[Array, Array]:
+        rest = gap * jnp.maximum(n_points - k, 1)
+        there = next_point(here, bridges.end, gap, rest, noise.child(k))
+        there = jnp.where(k == n_points, bridges.end, there)
+        drift = jax.vmap(dynamics.drift)(here)
+        return there, (drift * (there - here - drift * gap / 2)).sum(axis=1)
+
+    terms = jax.lax.scan(step, bridges.start, jnp.arange(n_points + 1))[1]
+    zeros = jnp.zeros(len(gap), jnp.int32)
+    return LogEstimate(terms.sum(axis=0), zeros > 0, zeros + n_points, zeros)
+
+
+def _run(
+    estimator: _Estimator, bridge: Bridges, n: int, key: Array, *rest: object
+) -> BridgeEstimates:
+    """`estimator(bridges, noise, *rest)` on n copies of a bridge, compiled and differentiable."""
+    found = _compiled(estimator, bridge, n, key, rest)
+    warn_of(found.status)
+    return found
+
+
+@jitted
+def _compiled(
+    estimator: _Estimator, bridge: Bridges, n: int, key: Array, rest: tuple
+) -> BridgeEstimates:
+    # Repeated in here, so that the end points count as few inputs to differentiate.
+    return by_forward_mode(lambda: estimator(bridge.repeat(n), Noise.from_key(key), *rest))
+
+
+def _estimates(estimate: LogEstimate, log_factor: ArrayLike, valid: Array) -> BridgeEstimates:
+    values = jnp.where(estimate.negative, -1, 1) * jnp.exp(estimate.log_abs + log_factor)
+    code = estimate.code.max()
     code = jnp.where(code == Code.OK, code_when(jnp.isnan(values).any(), Code.NOT_A_NUMBER), code)
     code = jnp.where(valid, code, Code.INVALID_DATA)
     status = Status.when(code != Code.OK, code)
-    return BridgeEstimates(jnp.where(status.ok, values, jnp.nan), tally.n_points, status)
+    return BridgeEstimates(jnp.where(status.ok, values, jnp.nan), estimate.n_points, status)

@@ -1,7 +1,7 @@
 """Any stochastic differential equation as an ordinary model, at the price of a bias."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from smcjax.core.method import SmoothRequest
+from smcjax.core.method import Key, Method, SmoothRequest
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.results import SmoothResult
 from smcjax.data.options import check_count
-from smcjax.laws.normal import SingularNormal, as_gaussian
+from smcjax.distributions.normal import SingularNormal, as_gaussian
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import NoiseDriven
 from smcjax.particle.bootstrap import Bootstrap
@@ -61,11 +61,11 @@ class EulerMaruyama(Model):
         size, length = self.n_substeps * one_step.noise_size, step.dt / self.n_substeps
         return _EulerPath(size, self.sde, x, length, self.n_substeps)
 
-    def default_method(self, verb: str) -> Any:
+    def default_method(self, verb: str) -> Method | None:
         return _GenealogyBootstrap() if verb == "smooth" and self.n_substeps > 1 else None
 
 
-def _euler_step(sde: Any, x: State, length: Float[Array, ""]) -> Any:
+def _euler_step(sde: Any, x: State, length: Float[Array, ""]) -> Law:
     mean, volatility = x + length * sde.drift(x), jnp.asarray(sde.volatility(x), float)
     if volatility.ndim == 2:
         return SingularNormal(mean, jnp.sqrt(length) * volatility)
@@ -80,7 +80,8 @@ class _EulerPath(NoiseDriven):
 
     def from_noise(self, normals: Float[Array, " size"]) -> State:
         def step(x: State, normals: Array) -> tuple[State, None]:
-            law: Any = as_gaussian(_euler_step(self.sde, x, self.length))
+            law = as_gaussian(_euler_step(self.sde, x, self.length))
+            assert law is not None
             return law.from_noise(normals), None
 
         return jax.lax.scan(step, self.start, normals.reshape(self.n_substeps, -1))[0]
@@ -96,7 +97,10 @@ class _EulerPath(NoiseDriven):
 class _GenealogyBootstrap(Bootstrap):
     """Follows ancestors where backward sampling, the default smoother, has no density to use."""
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+
+    def smooth(self, model: Model, data: Data, key: Key, request: SmoothRequest) -> SmoothResult:
         if request.smoother == "backward":
             request = dataclasses.replace(request, smoother="genealogy")
         return super().smooth(model, data, key, request)

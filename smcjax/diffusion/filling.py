@@ -1,26 +1,26 @@
 """Paths between known points: of a layered Brownian bridge, and of a diffusion."""
 
-from typing import Any, NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from smcjax.core.parameters import make_feasible
-from smcjax.core.status import Code, Status
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import select, without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import read_array, read_times
-from smcjax.diffusion.checks import read_bridges, read_diffusion, read_grid, reported
+from smcjax.data.types import Rows
+from smcjax.diffusion.bridges.exact import DEFAULT_CAP, NO_DERIVATIVE, until_accepted
+from smcjax.diffusion.bridges.layers import draw_layers, next_point, try_next_point
+from smcjax.diffusion.bridges.poisson import Bridges, Codes, GeneralisedPoisson, Points, code_when
+from smcjax.diffusion.checks import read_bridges, read_diffusion, read_grid
 from smcjax.diffusion.cox import CoxProcess
 from smcjax.diffusion.dynamics import Dynamics
-from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE
-from smcjax.diffusion.lanes import drain
-from smcjax.diffusion.layers import draw_layers, next_point, try_next_point
 from smcjax.diffusion.model import Diffusion
-from smcjax.diffusion.poisson import Bridges, Codes, GeneralisedPoisson, Points, code_when
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
 # A Brownian bridge strays this far, in units of √duration, with a chance of exp(-32).
 _BRIDGE_REACH = 4.0
@@ -43,34 +43,11 @@ class FilledPaths(eqx.Module):
     status: Status
 
 
-class _Trial(NamedTuple):
-    value: Any
-    accepted: Bool[Array, " n"]
-    turns: Int[Array, " n"]
-    code: Codes
-
-
-def _until_accepted(
-    attempt: Any, jobs: Any, value: Any, done: Array, noise: Noise, cap: int
-) -> tuple[Any, Array]:
-    """Repeat `attempt(jobs, noise) -> (value, accepted, code)` for each job that is not `done`."""
-
-    def step(jobs: Any, trial: _Trial, noise: Noise) -> _Trial:
-        value, accepted, code = attempt(jobs, noise)
-        capped = code_when(~accepted & (trial.turns + 1 >= cap), Code.CAP_REACHED)
-        return _Trial(value, accepted, trial.turns + 1, jnp.maximum(code, capped))
-
-    zeros = jnp.zeros(len(done), jnp.int32)
-    first = _Trial(value, done, zeros, zeros)
-    last = drain(step, lambda trial: ~trial.accepted & (trial.code == Code.OK), jobs, first, noise)
-    return last.value, last.code.max()
-
-
 def layered_bridge(
     start: ArrayLike,
     end: ArrayLike,
     duration: ArrayLike,
-    times: Any,
+    times: Rows,
     *,
     key: PRNGKeyArray,
     n_draws: int = 1,
@@ -108,10 +85,12 @@ def layered_bridge(
     settings = GeneralisedPoisson(layer_width=layer_width, cap=cap)
     bridges, shape = read_bridges(start, end, duration, n_draws)
     times = jnp.asarray(read_grid(times, "times", 0, duration), float)
-    return reported(_layered(settings, shape, bridges.repeat(n_draws), times, key))
+    found = _layered(settings, shape, bridges.repeat(n_draws), times, key)
+    warn_of(found.status)
+    return found
 
 
-@eqx.filter_jit
+@jitted
 def _layered(
     settings: GeneralisedPoisson, shape: tuple[int, ...], bridges: Bridges, times: Array, key: Array
 ) -> LayeredBridge:
@@ -119,10 +98,12 @@ def _layered(
     noise, width, n = Noise.from_key(key), settings.layer_width, len(bridges.start)
     layers = draw_layers(bridges.standard_end, width, noise)
 
-    def advance(state: tuple[Array, Array], inputs: tuple[Array, Array, Noise]) -> tuple[Any, Any]:
+    def advance(
+        state: tuple[Array, Array], inputs: tuple[Array, Array, Noise]
+    ) -> tuple[tuple, tuple]:
         gap, rest, noise = inputs
 
-        def attempt(job: Any, noise: Noise) -> tuple[Any, Array, Array]:
+        def attempt(job: tuple, _: Array, noise: Noise) -> tuple[tuple, Array, Codes]:
             (here, must_leave), end, layers = job
             *moved, accepted = try_next_point(
                 here, end, gap, rest, layers, must_leave, width, noise
@@ -130,8 +111,8 @@ def _layered(
             return tuple(moved), accepted, jnp.zeros(len(here), jnp.int32)
 
         jobs, known = (state, bridges.standard_end, layers), jnp.full(n, (gap == 0) | (rest == 0))
-        state, code = _until_accepted(attempt, jobs, state, known, noise, settings.cap)
-        return state, (jnp.where(rest == 0, bridges.standard_end, state[0]), code)
+        state, _, _, codes = until_accepted(attempt, jobs, state, known, noise, settings.cap)
+        return state, (jnp.where(rest == 0, bridges.standard_end, state[0]), codes.max())
 
     shares = times / bridges.duration[0]
     gaps, noises = jnp.diff(shares, prepend=0.0), jax.vmap(noise.child)(jnp.arange(len(times)))
@@ -150,12 +131,12 @@ def _layered(
 
 def fill_paths(
     model: Diffusion,
-    paths: Any,
-    times: Any,
-    new_times: Any,
+    paths: Rows,
+    times: Rows,
+    new_times: Rows,
     *,
     key: PRNGKeyArray,
-    y: Any = None,
+    y: Rows | None = None,
     cap: int = DEFAULT_CAP,
 ) -> FilledPaths:
     """Draw a diffusion exactly at `new_times`, given its values at `times`.
@@ -186,29 +167,31 @@ def fill_paths(
         (1, 3)
     """
     check_count("cap", cap)
-    model, paths = read_diffusion(model), jnp.asarray(read_array(paths, "paths"), float)
-    times = read_array(times, "times")
+    model, paths = read_diffusion(model, Diffusion), jnp.asarray(read_array(paths, "paths"), float)
+    known = read_array(times, "times")
     if paths.ndim < 2 or paths.shape[1] < 2:
         raise ValueError(
             f"`paths` must be shaped (path, time, ...) with two times or more, got {paths.shape}."
         )
-    read_times(times, paths.shape[1], allow_ties=True)
-    new_times = read_grid(new_times, "new_times", times[0], times[-1])
-    watched = None
+    read_times(known, paths.shape[1], allow_ties=True)
+    wanted = read_grid(new_times, "new_times", known[0], known[-1])
+    observing = None
     if isinstance(model, CoxProcess):
-        rows = jnp.zeros(len(times)) if y is None else jnp.asarray(read_array(y, "y"), float)
-        watched = ~jnp.isnan(rows.reshape(len(times)))
-    grids = jnp.asarray(times - times[0], float), jnp.asarray(new_times - times[0], float)
-    return reported(_fill(model, paths, *grids, watched, key, cap))
+        rows = jnp.zeros(len(known)) if y is None else jnp.asarray(read_array(y, "y"), float)
+        observing = ~jnp.isnan(rows.reshape(len(known)))
+    grids = jnp.asarray(known - known[0], float), jnp.asarray(wanted - known[0], float)
+    filled = _fill(model, paths, *grids, observing, key, cap)
+    warn_of(filled.status)
+    return filled
 
 
-@eqx.filter_jit
+@jitted
 def _fill(
     model: Diffusion,
     paths: Array,
     times: Array,
     new_times: Array,
-    watched: Array | None,
+    observing: Array | None,
     key: Array,
     cap: int,
 ) -> FilledPaths:
@@ -217,12 +200,12 @@ def _fill(
     plain = Dynamics(model, paths.shape[2:])
     known = jax.vmap(jax.vmap(plain.to_unit), 1)(paths)
 
-    def advance(last: tuple[Array, Array], inputs: tuple[Array, Noise]) -> tuple[Any, Any]:
+    def advance(last: tuple[Array, Array], inputs: tuple[Array, Noise]) -> tuple[tuple, tuple]:
         time, noise = inputs
         row = jnp.clip(jnp.searchsorted(times, time), 1, len(times) - 1)
         # The path is Markov, so only the nearest known point on each side matters.
         since, start = select(last[0] > times[row - 1], last, (times[row - 1], known[row - 1]))
-        dynamics = Dynamics(model, plain.shape, None if watched is None else watched[row])
+        dynamics = Dynamics(model, plain.shape, None if observing is None else observing[row])
         point, code = _between(
             dynamics, start, known[row], time - since, times[row] - time, noise, cap
         )
@@ -247,25 +230,22 @@ def _between(
         jnp.minimum(start, end) - reach, jnp.maximum(start, end) + reach
     )[0]
 
-    def attempt(job: Any, noise: Noise) -> tuple[Points, Array, Codes]:
+    def attempt(job: tuple, _: Array, noise: Noise) -> tuple[Points, Array, Codes]:
         start, end, floor = job
         point, n = next_point(start, end, gap, rest, noise), len(start)
         lengths = jnp.repeat(jnp.stack([gap, rest]), n)
         halves = Bridges(jnp.vstack([start, point]), jnp.vstack([point, end]), lengths)
-        layers, lower, upper = estimator.layered_bounds(dynamics, halves, noise.substream(5))
+        # As in `GeneralisedPoisson.estimate`, the layers take a substream of the bridges' noise.
+        own = noise.substream(streams.EXACT_BRIDGES)
+        layers, lower, upper = estimator.layered_bounds(dynamics, halves, own)
         lower = jnp.maximum(lower, jnp.tile(floor, 2))
-        needed = jnp.log(noise.uniform((2 * n,))) - jnp.tile(floor, 2) * lengths
-        tally = estimator.given_bounds(
-            dynamics, halves, lower, upper, noise.substream(5), layers, needed
-        )
-        code = jnp.maximum(tally.code, code_when(jnp.isnan(tally.log_size), Code.NOT_A_NUMBER))
-        return (
-            point,
-            (tally.log_size > needed).reshape(2, n).all(axis=0),
-            code.reshape(2, n).max(axis=0),
-        )
+        threshold = jnp.log(noise.uniform((2 * n,))) - jnp.tile(floor, 2) * lengths
+        estimate = estimator.given_bounds(dynamics, halves, lower, upper, own, layers, threshold)
+        code = jnp.maximum(estimate.code, code_when(jnp.isnan(estimate.log_abs), Code.NOT_A_NUMBER))
+        accepted = (estimate.log_abs > threshold).reshape(2, n).all(axis=0)
+        return point, accepted, code.reshape(2, n).max(axis=0)
 
     known = jnp.full(len(start), ~((gap > 0) & (rest > 0)))
-    return _until_accepted(
-        attempt, (start, end, floor), jnp.where(rest == 0, end, start), known, noise, cap
-    )
+    first = jnp.where(rest == 0, end, start)
+    last = until_accepted(attempt, (start, end, floor), first, known, noise, cap)
+    return last.value, last.code.max()

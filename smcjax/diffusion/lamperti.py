@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
+from smcjax.diffusion.bridges.poisson import Scalar
 from smcjax.diffusion.model import Diffusion
-
-Scalar = Float[Array, ""]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -28,14 +27,14 @@ class ScalarDiffusion(Diffusion):
 
     def drift(self, z: Scalar) -> Scalar:
         """b."""
-        raise self._missing("drift(self, z)")
+        raise self._undefined("drift(self, z)", "a number")
 
     def lamperti(self, z: Scalar) -> Scalar:
         """η, an antiderivative of 1/σ. It is how the model states σ."""
-        raise self._missing("lamperti(self, z)")
+        raise self._undefined("lamperti(self, z)", "a number")
 
     def inverse_lamperti(self, x: Scalar) -> Scalar:
-        raise self._missing("inverse_lamperti(self, x)")
+        raise self._undefined("inverse_lamperti(self, x)", "a number")
 
     def volatility(self, z: Scalar) -> ArrayLike:
         return jnp.abs(self._noise_scale(self.lamperti(z)))

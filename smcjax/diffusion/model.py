@@ -1,19 +1,21 @@
 """Diffusions with unit noise and a gradient drift: the class that needs no time discretisation."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from smcjax.core.method import Method
 from smcjax.core.model import Law, Step
 from smcjax.core.status import Code
 from smcjax.core.trees import without_derivative
+from smcjax.diffusion.bridges.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
 from smcjax.diffusion.dynamics import Continuous, Dynamics
-from smcjax.diffusion.exact import DEFAULT_CAP, NO_DERIVATIVE, propagate
-from smcjax.diffusion.random_weight import RandomWeight
-from smcjax.runtime.noise import Noise
+from smcjax.diffusion.filters.random_weight import RandomWeight
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.random.noise import Noise
 
 State = Float[Array, "*d"]
 
@@ -32,7 +34,7 @@ class Diffusion(Continuous):
 
     def potential(self, x: State) -> ArrayLike:
         """A, whose gradient is the drift. It must be twice differentiable."""
-        raise self._missing("potential(self, x)")
+        raise self._undefined("potential(self, x)", "a number")
 
     def phi_bounds(self, lower: State, upper: State) -> tuple[ArrayLike, ArrayLike]:
         """A lower and an upper bound of `phi` on the box between two states.
@@ -40,7 +42,7 @@ class Diffusion(Continuous):
         They must be finite on a finite box. If they are finite on an infinite one too, they are
         used everywhere, which saves drawing layers.
         """
-        raise self._missing("phi_bounds(self, lower, upper)")
+        raise self._undefined("phi_bounds(self, lower, upper)", "two numbers")
 
     def phi(self, x: State) -> Float[Array, ""]:
         """(‖∇A‖² + ΔA) / 2, by automatic differentiation."""
@@ -56,7 +58,7 @@ class Diffusion(Continuous):
     def transition(self, x: State, step: Step) -> Law:
         return ExactTransition(self, jnp.asarray(x, float), step.dt)
 
-    def default_method(self, verb: str) -> Any:
+    def default_method(self, verb: str) -> Method | None:
         return RandomWeight()
 
     # The methods work where the noise is of unit size. `ScalarDiffusion` overrides these four.
@@ -72,9 +74,6 @@ class Diffusion(Continuous):
 
     def _potential_change(self, start: State, end: State) -> Float[Array, ""]:
         return jnp.sum(self.potential(end)) - jnp.sum(self.potential(start))
-
-    def _missing(self, signature: str) -> TypeError:
-        return TypeError(f"{type(self).__name__} must define {signature}.")
 
 
 class ExactTransition(eqx.Module):
@@ -98,7 +97,7 @@ class ExactTransition(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@jitted
 def _sample(law: ExactTransition, key: PRNGKeyArray) -> State:
     dynamics = Dynamics(law.model, law.start.shape)
     start = dynamics.to_unit(law.start)[None]

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -10,13 +9,16 @@ from jaxtyping import PRNGKeyArray
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.pandas_types import DataFrame
 from smcjax.data.options import check_count
+from smcjax.data.types import Inputs, Observations, Times
 from smcjax.experiments.replicates import Replicates, collect
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
 from smcjax.experiments.study import read_study
+from smcjax.panels.table import Panel
 from smcjax.particle.bootstrap import Bootstrap
-from smcjax.runtime.devices import Devices
-from smcjax.runtime.programs import is_staged
+from smcjax.runtime.compile.devices import Devices
+from smcjax.runtime.compile.programs import is_staged
 
 _COLUMNS = {
     "mean": ("mean", ".4f"),
@@ -74,7 +76,7 @@ class Comparison:
         """The number of each method's runs that failed."""
         return np.array([runs.status.failed.sum() for runs in self.runs.values()])
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the printed table as a data frame, with a row for each method."""
         import pandas as pd
 
@@ -93,12 +95,12 @@ class Comparison:
 
 def compare(
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     methods: Sequence[Method | None] | Mapping[str, Method | None] | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
     n_runs: int = 100,
     devices: Devices = None,
     memory: float = DEFAULT_MEMORY,
@@ -157,7 +159,7 @@ def compare(
     return Comparison(runs, np.array(seconds))
 
 
-def _by_name(methods: Any) -> dict[str, Any]:
+def _by_name(methods: object) -> dict[str, Method | None]:
     if methods is None:
         methods = [None, Bootstrap()]
     if isinstance(methods, Method):
@@ -166,14 +168,14 @@ def _by_name(methods: Any) -> dict[str, Any]:
         raise TypeError(f"`methods` must be a list or dict of methods, got {methods!r}.")
     if isinstance(methods, Mapping):
         return {str(name): method for name, method in methods.items()}
-    named: dict[str, Any] = {}
+    named: dict[str, Method | None] = {}
     for place, method in enumerate(methods):
         name = "default" if method is None else _as_written(method)
         named[f"{name} #{place}" if name in named else name] = method
     return named
 
 
-def _as_written(thing: Any) -> str:
+def _as_written(thing: object) -> str:
     """A method with those of its options that are not the default."""
     if not isinstance(thing, eqx.Module):
         return "..." if eqx.is_array(thing) else getattr(thing, "__name__", repr(thing))

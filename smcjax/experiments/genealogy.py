@@ -1,7 +1,8 @@
 """The variance of a particle likelihood, from one run (Lee and Whiteley, 2018).
 
-Each particle descends from one of the first population, its founder. Let D be the chance that two
-particles drawn by their final weights have different founders. After r multinomial resamplings,
+Each particle descends from one of the first population, whose number is its Eve index. Let D be the
+chance that two particles drawn by their final weights have different Eve indices. After r
+multinomial resamplings,
 
     V = 1 - (N / (N - 1))^(r + 1) D
 
@@ -11,29 +12,27 @@ factor is the loss that was seen: D before that resampling over D after it. That
 """
 
 import math
-import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from smcjax.core.method import FilterRequest, Method
+from smcjax.core.method import FilterRequest, Key, Method, Wrapper
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult
-from smcjax.core.status import StatusWarning
+from smcjax.core.status import StatusWarning, warn_caller
 from smcjax.core.trees import detach, is_traced, take
+from smcjax.data.types import Inputs, Observations, Times
 from smcjax.laws.rows import Data
+from smcjax.panels.table import Panel
 from smcjax.particle.bootstrap import Bootstrap
-from smcjax.particle.loop import Loop, Selection
-from smcjax.particle.memory import check_history
-from smcjax.particle.method import ParticleMethod
-from smcjax.runtime.weighted import effective_sample_size, normalise
-from smcjax.verbs.checks import read_call, report
-from smcjax.verbs.filtering import compute
-from smcjax.verbs.review import reviewed
+from smcjax.particle.loop import Selection
+from smcjax.particle.method import ParticleMethod, check_history
+from smcjax.runtime.numerics.weighted import effective_sample_size, normalise
+from smcjax.verbs.checks import read_call
+from smcjax.verbs.problem import resolve
 
-_FEW_FOUNDERS = 5
+_FEW_ANCESTORS = 5
 
 
 class VarianceEstimate(Estimate):
@@ -45,10 +44,10 @@ class VarianceEstimate(Estimate):
         log_likelihood: the log-likelihood of the data, a scalar.
         status: the `Status` that tells how the run ended.
         variance: the estimated variance of the log-likelihood, a scalar. It is -log(1 - V) for the
-            `relative_variance` V. It is infinite if one founder is left, and can fall just below
-            zero by chance.
-        n_founders: the effective number of founders, a scalar. A founder is a particle of the first
-            step that has descendants at the last. With few of them the estimate is rough.
+            `relative_variance` V. It is infinite if all particles share one ancestor, and can fall
+            just below zero by chance.
+        n_founders: the effective number of particles of the first step that have descendants at
+            the last (distinct Eve indices), a scalar. With few of them the estimate is rough.
     """
 
     variance: Float[Array, ""]
@@ -62,12 +61,12 @@ class VarianceEstimate(Estimate):
 
 def likelihood_variance(
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     method: Method | None = None,
     *,
     key: PRNGKeyArray,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
 ) -> VarianceEstimate:
     """Estimate a log-likelihood and its Monte Carlo variance from one run of a particle filter.
 
@@ -102,34 +101,27 @@ def likelihood_variance(
         True True
     """
     model, series = read_call(model, y, method, inputs, times)
-    traced = _WithGenealogy(Bootstrap() if method is None else method)
-    found = compute("filter", model, series, traced, key, FilterRequest())
-    found = reviewed(found, model, series, traced.method, "filter")
-    report(found.status, model, series)
+    method = _WithGenealogy(Bootstrap() if method is None else method)  # type: ignore[arg-type]
+    problem = resolve(model, series, method, "likelihood_variance")
+    found = problem.finish(problem.run(key, FilterRequest()))
     # A panel has a value for each group.
     variance, n_founders = found.details["variance"].sum(), found.details["n_founders"].min()
-    if not is_traced(n_founders) and n_founders < _FEW_FOUNDERS and not found.status.failed:
-        warnings.warn(
+    if not is_traced(n_founders) and n_founders < _FEW_ANCESTORS and not found.status.failed:
+        warn_caller(
             f"The particles descend from about {n_founders:.1f} of the first ones, too few to "
             "estimate a variance. Use more particles, or smcjax.replicate.",
             StatusWarning,
-            stacklevel=2,
         )
     variance = jnp.where(found.status.failed, jnp.nan, variance)
     return VarianceEstimate(found.log_likelihood, found.status, variance, n_founders)
 
 
-class _WithGenealogy(Method):
-    method: Any
+class _WithGenealogy(Wrapper):
+    method: ParticleMethod
 
     def __check_init__(self) -> None:
         method = self.method
-        if not (
-            isinstance(method, ParticleMethod)
-            and type(method).log_likelihood is ParticleMethod.log_likelihood
-            and type(method.loop) is Loop
-            and method.n_particles > 1
-        ):
+        if not (method._one_genealogy and method.n_particles > 1):
             raise TypeError(
                 f"The likelihood of this {type(method).__name__} does not come from one genealogy "
                 "of several particles, as that of Bootstrap does. Use smcjax.replicate."
@@ -141,45 +133,51 @@ class _WithGenealogy(Method):
             )
 
     @property
+    def _takes_padding(self) -> bool:  # type: ignore[override]
+        return self.method._takes_padding
+
+    @property
     def n_particles(self) -> int:
         return self.method.n_particles
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def filter(self, model: Model, data: Data, key: Key, request: FilterRequest) -> FilterResult:
         check_history(model, data, self.n_particles)
         run = self.method.run(model, data, key, lambda now, chosen: (now.log_weights, chosen))
         log_weights, selections = detach(run.records)
-        details = _follow_founders(log_weights, selections, self.method.resampling == "multinomial")
+        details = _follow_eve_indices(
+            log_weights, selections, self.method.resampling == "multinomial"
+        )
         return FilterResult(
             run.estimate.log_likelihood, run.estimate.status, None, None, details=details
         )
 
 
-def _follow_founders(
+def _follow_eve_indices(
     log_weights: Float[Array, "time n"], selections: Selection, multinomial: bool
 ) -> dict[str, Array]:
     n = log_weights.shape[1]
     expected_loss = -math.log1p(-1 / n)
 
-    def shares(founders: Int[Array, " n"], log_weights: Array) -> Float[Array, " n"]:
-        return jnp.zeros(n).at[founders].add(normalise(log_weights)[0])
+    def shares(eves: Int[Array, " n"], log_weights: Array) -> Float[Array, " n"]:
+        return jnp.zeros(n).at[eves].add(normalise(log_weights)[0])
 
-    def log_diversity(founders: Int[Array, " n"], log_weights: Array) -> Float[Array, ""]:
-        found = shares(founders, log_weights)
+    def log_diversity(eves: Int[Array, " n"], log_weights: Array) -> Float[Array, ""]:
+        found = shares(eves, log_weights)
         alone = (found > 0).sum() == 1
         return jnp.where(alone, -jnp.inf, jnp.log1p(-jnp.minimum((found**2).sum(), 1)))
 
-    def step(founders: Array, inputs: tuple[Array, Selection]) -> tuple[Array, Array]:
+    def step(eves: Array, inputs: tuple[Array, Selection]) -> tuple[Array, Array]:
         before, selection = inputs
-        heirs, loss = founders[selection.ancestors], jnp.asarray(expected_loss)
+        offspring, loss = eves[selection.ancestors], jnp.asarray(expected_loss)
         if not multinomial:
-            steered = before + selection.look_ahead
-            loss = log_diversity(founders, steered) - log_diversity(heirs, jnp.zeros(n))
-        return heirs, jnp.where(selection.resampled, loss, 0)
+            first_stage = before + selection.look_ahead
+            loss = log_diversity(eves, first_stage) - log_diversity(offspring, jnp.zeros(n))
+        return offspring, jnp.where(selection.resampled, loss, 0)
 
     rows = log_weights[:-1], take(selections, slice(1, None))
-    founders, losses = jax.lax.scan(step, selections.ancestors[0], rows)
-    left = log_diversity(founders, log_weights[-1])
+    eves, losses = jax.lax.scan(step, selections.ancestors[0], rows)
+    left = log_diversity(eves, log_weights[-1])
     return {
         "variance": jnp.where(left == -jnp.inf, jnp.inf, -left - expected_loss - losses.sum()),
-        "n_founders": effective_sample_size(shares(founders, log_weights[-1])),
+        "n_founders": effective_sample_size(shares(eves, log_weights[-1])),
     }

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import interpolate, stats
 
 FEWEST_POINTS = 5
-# In nats below the top: further points say little about the interval, and bend the quadratics.
+# In nats below the top: further points say little about the interval, and distort the quadratics.
 _DEPTH = 12.0
 _N_NODES = 2001
 
@@ -48,7 +48,7 @@ class _Curve(NamedTuple):
 
     heights: np.ndarray
     top: int
-    bend: float
+    curvature: float
     slope_error: float
 
 
@@ -63,11 +63,13 @@ def adjusted_interval(
             f"the profile has {len(distinct)}. Give `over` a finer grid."
         )
     grid = np.linspace(values.min(), values.max(), _N_NODES)
-    curve, top, bend, slope_error = (_smoothed if noisy else _interpolated)(values, heights, grid)
-    standard_error = bend**-0.5 if bend else np.inf
+    curve, top, curvature, slope_error = (_smoothed if noisy else _interpolated)(
+        values, heights, grid
+    )
+    standard_error = curvature**-0.5 if curvature else np.inf
     error = slope_error and slope_error * standard_error**2
     # A top at the end of the grid does not move with the noise.
-    ratio = error / standard_error if bend and 0 < top < len(grid) - 1 else 0
+    ratio = error / standard_error if curvature and 0 < top < len(grid) - 1 else 0
     drop = stats.chi2.ppf(level, 1) / 2 * (1 + ratio**2)
     inside = np.flatnonzero(curve >= curve.max() - drop)[[0, -1]]
     ends = np.where(inside == [0, len(grid) - 1], np.nan, grid[inside])
@@ -86,7 +88,7 @@ def adjusted_interval(
 
 
 def _interpolated(values: np.ndarray, heights: np.ndarray, grid: np.ndarray) -> _Curve:
-    """Smoothing would only bend a profile that has no noise."""
+    """Smoothing would only distort a profile that has no noise."""
     distinct, places = np.unique(values, return_index=True)
     spline = interpolate.CubicSpline(distinct, heights[places])
     top = int((curve := spline(grid)).argmax())
@@ -117,8 +119,8 @@ def _smoothed(values: np.ndarray, heights: np.ndarray, grid: np.ndarray) -> _Cur
         top = int(level[curve[level].argmax()])
     left, operator = residuals(n_neighbours)
     noise = np.sqrt((left**2).sum() / (operator**2).sum())
-    bend = max(-2 * float(smoother[top, 2] @ heights), 0)
-    return _Curve(curve, top, bend, float(noise * np.linalg.norm(smoother[top, 1])))
+    curvature = max(-2 * float(smoother[top, 2] @ heights), 0)
+    return _Curve(curve, top, curvature, float(noise * np.linalg.norm(smoother[top, 1])))
 
 
 def _smoother(places: np.ndarray, values: np.ndarray, n_neighbours: int) -> np.ndarray:

@@ -9,17 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.core.pandas_types import DataFrame
 from smcjax.core.parameters import make_feasible, parameters, with_values
 from smcjax.data.options import check_number
 from smcjax.data.reading import read_array
+from smcjax.data.types import Inputs, Observations, Rows, Times
 from smcjax.experiments.intervals import Interval, adjusted_interval
-from smcjax.experiments.replicates import Replicates, replicate
+from smcjax.experiments.replicates import Replicates, grid_frame, replicate
 from smcjax.experiments.study import Stack, pick, stack
-from smcjax.inference import fit
+from smcjax.inference.mle.fitting import fit
+from smcjax.panels.table import Panel
 from smcjax.verbs.checks import read_call, read_model
 
 _VISIBLE_ERROR = 0.01
@@ -44,7 +47,7 @@ class Profile(eqx.Module):
     models: Model
     converged: Bool[Array, "..."] | None
     # Whether the fits' log-likelihoods have Monte Carlo errors that would show in a picture.
-    _noisy: Any = False
+    _noisy: Bool[ArrayLike, ""] = False
 
     @property
     def log_likelihood(self) -> Float[Array, "..."]:
@@ -74,27 +77,21 @@ class Profile(eqx.Module):
         values, heights = (np.asarray(a, float) for a in (self.grids[0], self.log_likelihood))
         return adjusted_interval(values, heights, level, bool(self._noisy))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a data frame with each point's log-likelihood, and `converged` if known."""
-        import pandas as pd
-
-        index = pd.MultiIndex.from_product(map(np.asarray, self.grids), names=self.names)
         columns = {"log_likelihood": self.log_likelihood, "converged": self.converged}
-        return pd.DataFrame(
-            {name: np.ravel(column) for name, column in columns.items() if column is not None},
-            index if index.nlevels > 1 else index.get_level_values(0),
-        )
+        return grid_frame(self.names, map(np.asarray, self.grids), columns)
 
 
 def profile(
     model: Model,
-    y: Any,
+    y: Observations | Panel | Stack,
     method: Method | None = None,
     *,
-    over: Mapping[str, Any],
+    over: Mapping[str, Rows],
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs | Stack = None,
+    times: Times | Stack = None,
     maximise: bool = False,
     fixed: Collection[str] = (),
     **options: Any,
@@ -136,7 +133,7 @@ def profile(
         ['-5.1', '-5.7']
     """
     model = read_model(model)
-    if not any(isinstance(part, Stack) for part in (y, inputs, times)):
+    if not (isinstance(y, Stack) or isinstance(inputs, Stack) or isinstance(times, Stack)):
         model = read_call(model, y, method, inputs, times)[0]
     if not (isinstance(over, Mapping) and over):
         raise TypeError(f'`over` must be a dict such as {{"phi": [0.9, 0.95]}}, got {over!r}.')
@@ -153,7 +150,7 @@ def profile(
 
     points = [axis.ravel() for axis in jnp.meshgrid(*grids, indexing="ij")]
     models, converged, noisy = eqx.filter_vmap(at)(*points), None, jnp.array(False)
-    call = {"key": key, "inputs": inputs, "times": times}
+    call: dict[str, Any] = {"key": key, "inputs": inputs, "times": times}
     if maximise:
         if any(index for _, index in entries):
             raise ValueError("`maximise` holds whole fields fixed. Make that entry its own field.")
@@ -174,7 +171,7 @@ def profile(
 
 def _maximise(
     model: Model, y: Any, method: Method | None, held: tuple[str, ...], call: dict[str, Any]
-) -> tuple[Model, Any, Any]:
+) -> tuple[Model, ArrayLike, ArrayLike]:
     if not make_feasible(model)[1]:
         return model, False, 0.0
     if parameters(model).keys() <= set(held):
@@ -198,7 +195,7 @@ def _find_entry(model: Model, label: str) -> tuple[str, tuple[int, ...]]:
     return name, index
 
 
-def _read_grid(name: str, values: Any) -> Float[Array, " _"]:
+def _read_grid(name: str, values: Rows) -> Float[Array, " _"]:
     grid = jnp.asarray(read_array(values, f"over[{name!r}]"), float)
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"`over[{name!r}]` must be a list of values, got shape {grid.shape}.")

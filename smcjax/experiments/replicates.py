@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,19 +12,22 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smcjax.core.method import Method
+from smcjax.core.pandas_types import DataFrame
 from smcjax.core.results import Estimate, FilterResult
-from smcjax.core.status import Code, Status, warn_of, what_ran
-from smcjax.core.trees import is_traced
+from smcjax.core.status import Status, what_ran
+from smcjax.core.trees import Numeric, is_traced
 from smcjax.data.options import check_choice, check_count
+from smcjax.data.types import Inputs, Observations, Rows, Times
 from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
-from smcjax.experiments.study import Study, read_study, run_one
-from smcjax.runtime import storage
-from smcjax.runtime.devices import Devices, map_runs
-from smcjax.runtime.programs import is_staged
-from smcjax.runtime.storage import FilePath
-from smcjax.verbs.checks import check_values
+from smcjax.experiments.study import Models, Stack, Study, read_study, run_one
+from smcjax.panels.table import Panel
+from smcjax.runtime.compile.devices import Devices, map_runs
+from smcjax.runtime.compile.programs import is_staged, jitted
+from smcjax.runtime.storage import container
+from smcjax.runtime.storage.container import FilePath
+from smcjax.verbs.cross_check import needs_cross_check
 from smcjax.verbs.defaults import earlier_default
-from smcjax.verbs.review import reviewed, wants_review
+from smcjax.verbs.padding import for_reuse, trimmed
 
 
 class Replicates(eqx.Module):
@@ -43,7 +47,7 @@ class Replicates(eqx.Module):
         axes: the names of the axes, as a tuple.
     """
 
-    log_likelihood: Float[Array, "... run"]
+    log_likelihood: Float[Numeric, "... run"]
     status: Status
     filtered: FilterResult | None
     axes: tuple[str, ...] = eqx.field(static=True)
@@ -71,26 +75,33 @@ class Replicates(eqx.Module):
         n_runs = self.log_likelihood.shape[-1]
         return jax.nn.logsumexp(self.log_likelihood, axis=-1) - math.log(n_runs)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a data frame with the log-likelihood and the status of each run as a row."""
-        import pandas as pd
-
-        index = pd.MultiIndex.from_product(map(range, self.log_likelihood.shape), names=self.axes)
         columns = {"log_likelihood": self.log_likelihood, "status": self.status.name}
-        return pd.DataFrame(
-            {name: np.ravel(column) for name, column in columns.items()},
-            index if index.nlevels > 1 else index.get_level_values(0),
-        )
+        return grid_frame(self.axes, map(range, self.log_likelihood.shape), columns)
+
+
+def grid_frame(
+    names: Sequence[str], grids: Iterable[Rows], columns: Mapping[str, Rows | None]
+) -> DataFrame:
+    """A data frame with a row for each point of a grid, and those columns that are not None."""
+    import pandas as pd
+
+    index = pd.MultiIndex.from_product(grids, names=names)
+    return pd.DataFrame(
+        {name: np.ravel(np.asarray(own)) for name, own in columns.items() if own is not None},
+        index if index.nlevels > 1 else index.get_level_values(0),
+    )
 
 
 def replicate(
-    model: Any,
-    y: Any,
+    model: Models,
+    y: Observations | Panel | Stack,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs | Stack = None,
+    times: Times | Stack = None,
     n_runs: int = 1,
     paired: bool = False,
     verb: str = "log_likelihood",
@@ -142,14 +153,19 @@ def replicate(
     check_choice("verb", verb, ("log_likelihood", "filter"))
     study = read_study(model, (y, inputs, times), method, key, n_runs, paired, verb)
     if not is_staged():
-        if method is None and (stored := storage.purpose(checkpoint).get("method")):
-            earlier = earlier_default(stored, study.settled_method(), lambda same: same)
+        if method is None and (stored := container.purpose(checkpoint).get("method")):
+            earlier = earlier_default(stored, study.first_problem().method, lambda same: same)
             study = dataclasses.replace(study, method=earlier)
+        if checkpoint is None and not study.n_series:
+            series = for_reuse(
+                f"replicate {verb}", study.model, study.series, study.first_problem().method
+            )
+            study = dataclasses.replace(study, series=series)
         return collect(Runner(study, devices, memory, chunk_size), progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("A `checkpoint` cannot be written under jit, vmap or grad.")
     results = map_runs(run_one, jnp.arange(study.size), study, devices=devices)
-    return _shaped(study, _reviewed(study, results))
+    return _shaped(study, _cross_checked(study, results))
 
 
 def collect(
@@ -157,38 +173,33 @@ def collect(
 ) -> Replicates:
     """Run a study. Bad input that all runs share raises; any other failure is a warning."""
     study = runner.study
-    results = _reviewed(study, runner.run(progress, checkpoint, label))
+    results = _cross_checked(study, runner.run(progress, checkpoint, label))
     result = jax.device_put(_shaped(study, results))
-    codes = np.asarray(result.status.code)
-    if np.isin(codes, (Code.INVALID_PARAMETER, Code.INVALID_DATA)).all():
-        check_values(*study.case(0)[:2])
-    warn_of(result.status)
-    return result
+    return study.first_problem().reported(result) if np.any(results.status.code) else result
 
 
-def _reviewed(study: Study, results: Any) -> Any:
-    """The runs on one model and data set share one second opinion."""
-    if not is_traced(results.status) and not np.any(wants_review(results.status, study.verb)):
+def _cross_checked(study: Study, results: Estimate) -> Estimate:
+    """The runs on one model and data set share their check filters."""
+    if not is_traced(results.status) and not np.any(needs_cross_check(results.status, study.verb)):
         return results
     by_case = jax.tree.map(
         lambda leaf: leaf.reshape(-1, study.shape[-1]),
         Estimate(results.log_likelihood, results.status),
     )
-    status = jax.tree.map(jnp.ravel, _review_each(study, by_case))
+    status = jax.tree.map(jnp.ravel, _cross_check_each(study, by_case))
     return dataclasses.replace(results, status=status)
 
 
-@eqx.filter_jit
-def _review_each(study: Study, by_case: Estimate) -> Status:
-    def review(case: tuple[Array, Estimate]) -> Status:
-        model, series, _ = study.case(case[0] * study.n_runs)
-        return reviewed(case[1], model, series, study.method, study.verb).status
+@jitted
+def _cross_check_each(study: Study, by_case: Estimate) -> Status:
+    def check(case: tuple[Array, Estimate]) -> Status:
+        return study.problem(case[0] * study.n_runs)[0].cross_checked(case[1]).status
 
-    return jax.lax.map(review, (jnp.arange(len(by_case.log_likelihood)), by_case))
+    return jax.lax.map(check, (jnp.arange(len(by_case.log_likelihood)), by_case))
 
 
 def _shaped(study: Study, results: Any) -> Replicates:
     results = jax.tree.map(lambda leaf: leaf.reshape(*study.shape, *leaf.shape[1:]), results)
-    filtered = results if study.verb == "filter" else None
-    axes, label = (*study.axes, "run"), study.settled_method()._label
+    filtered = trimmed(results, study.series, len(study.shape)) if study.verb == "filter" else None
+    axes, label = (*study.axes, "run"), study.first_problem().method._label
     return Replicates(results.log_likelihood, results.status, filtered, axes, label)

@@ -5,18 +5,17 @@ serves chunks of any size, and the size can follow the clock.
 """
 
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from smcjax.core.results import Estimate
 from smcjax.data.options import check_count, check_number
-from smcjax.experiments.checkpoint import Checkpoint, fill
 from smcjax.experiments.study import Study, run_one
-from smcjax.runtime import storage
-from smcjax.runtime.devices import (
+from smcjax.runtime.compile.devices import (
     Devices,
     check_hosts_agree,
     count_workers,
@@ -25,26 +24,22 @@ from smcjax.runtime.devices import (
     read_devices,
     writes_files,
 )
-from smcjax.runtime.memory import check_memory, size_in_bytes
-from smcjax.runtime.progress import progress_bar
+from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+from smcjax.runtime.compile.programs import Bound
+from smcjax.runtime.compile.progress import progress_bar
+from smcjax.runtime.storage import container
+from smcjax.runtime.storage.identity import holds_code
+from smcjax.verbs.fingerprint import check_fingerprint, fingerprint, steps_of
 
 DEFAULT_MEMORY = 1e9
 _SECONDS_A_CHUNK = 1.0
 _MOST_IN_TURN = 1024
 _SHORTEST_TIMING = 0.25
-_compiled_run = eqx.filter_jit(run_one)
+_KIND, _VERSION = "study", 2
 
 
 class Runner:
     """A worker is a core or a device. It takes up to `capacity` runs of each chunk."""
-
-    study: Study
-    devices: tuple[Any, ...]
-    chunk_size: int | None
-    n_workers: int
-    layout: Any
-    in_turn: bool
-    capacity: int
 
     def __init__(
         self,
@@ -60,7 +55,7 @@ class Runner:
         check_hosts_agree(study.identity, self.devices)
         # Hosts may differ in cores, but their chunks must have one shape.
         self.n_workers = int(from_every_host(count_workers(self.devices), self.devices).max())
-        self.layout = _layout(study)
+        self.layout = eqx.filter_eval_shape(run_one, np.zeros((), np.int32), study)
         n_bytes = size_in_bytes(self.layout)
         check_memory(2 * n_bytes * study.size, f"{study.size:,} results", "Make fewer runs a call.")
         self.in_turn = takes_turns(self.devices[0])
@@ -73,7 +68,7 @@ class Runner:
         # Of each chunk: the runs that a worker took, and the seconds.
         self.timings: list[tuple[int, float]] = []
 
-    def chunk(self, runs: np.ndarray) -> Any:
+    def chunk(self, runs: np.ndarray) -> Estimate:
         """The results of these runs, on the host."""
         turn, worker = np.divmod(np.arange(len(runs)), self.n_workers)
         places = worker * self.capacity + turn
@@ -102,8 +97,8 @@ class Runner:
         return float(seconds / count)
 
     def run(
-        self, progress: bool | None, checkpoint: storage.FilePath | None, label: str = "runs"
-    ) -> Any:
+        self, progress: bool | None, checkpoint: container.FilePath | None, label: str = "runs"
+    ) -> Estimate:
         """All results, along one axis."""
         total, leader = self.study.size, writes_files(self.devices)
         results = jax.tree.map(lambda one: np.zeros((total, *one.shape), one.dtype), self.layout)
@@ -115,7 +110,7 @@ class Runner:
         with progress_bar(label, progress if leader else False, **options) as bar:
             while done < total:
                 runs = np.arange(done, min(total, done + self._next_size()))
-                fill(results, done, self.chunk(runs))
+                _fill(results, done, self.chunk(runs))
                 done += len(runs)
                 if file is not None and leader:
                     file.save(results, done, surely=done == total or self.chunk_size is not None)
@@ -135,17 +130,68 @@ class Runner:
         return min(max(1, int(count * aim / seconds)) * self.n_workers, most)
 
 
-def takes_turns(device: Any) -> bool:
+class Checkpoint:
+    """Saves a study's finished runs, and reads them back if the file is for the same study."""
+
+    def __init__(self, path: Path, study: Study, devices: Devices) -> None:
+        if writes_files(devices) and not path.parent.is_dir():
+            raise ValueError(f"The folder of `checkpoint`, {path.parent}, does not exist.")
+        self.path, self.devices, self.made_for = path, devices, study.identity()
+        self.model, series, _ = study.case(0)
+        self.steps = steps_of(self.model, series)
+        self.fingerprint = fingerprint(self.model, self.steps)
+        self.due = 0.0
+
+    def resume(self, results: Estimate, compute: Callable[[np.ndarray], Estimate]) -> int:
+        """Fill in the stored results, and return their number. `compute` makes runs anew."""
+        done, repeatable = 0, False
+        if self.path.exists():
+            stored = container.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
+            check_fingerprint(stored, self.model, self.steps)
+            _fill(results, 0, stored.with_whole_statuses().restore(results))
+            done, repeatable = stored.metadata["done"], stored.random_streams_match
+        if len(set(from_every_host(done, self.devices))) > 1:
+            raise ValueError(f"The hosts see different files at {self.path}. Use a shared folder.")
+        repeatable = bool(from_every_host(int(repeatable), self.devices).all())
+        if done and repeatable and holds_code(self.made_for["method"]._inner):
+            again = compute(np.arange(1)).log_likelihood
+            if not np.allclose(again, results.log_likelihood[:1], 1e-6, 1e-6, equal_nan=True):
+                raise ValueError(
+                    f"{self.path} was made for another method: its first run now gives another "
+                    "result, so the method's code has changed. Restore that, or use another file."
+                )
+        return done
+
+    def save(self, results: Estimate, done: int, surely: bool) -> None:
+        """Writing takes at most a tenth of the time, unless it is to happen `surely`."""
+        if (began := time.perf_counter()) < self.due and not surely:
+            return
+        arrays = container.named_leaves(jax.tree.map(lambda leaf: leaf[:done], results))
+        arrays["fingerprint"] = self.fingerprint
+        container.save(
+            self.path,
+            _KIND,
+            arrays,
+            version=_VERSION,
+            metadata={"done": done},
+            made_for=self.made_for,
+        )
+        self.due = began + 10 * (time.perf_counter() - began)
+
+
+def _fill(results: Estimate, start: int, part: Estimate) -> None:
+    """Write `part` into the arrays of `results` in place, from run `start` onwards."""
+    for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+        whole[start : start + len(piece)] = piece
+
+
+def takes_turns(device: jax.Device) -> bool:
     """Whether runs follow one another on this device, rather than being vectorised."""
     return device.platform == "cpu"
 
 
-def _layout(study: Study) -> Any:
-    return eqx.filter_eval_shape(_compiled_run, np.zeros((), np.int32), study)
-
-
 def _working_bytes(study: Study) -> int:
-    program = _compiled_run.lower(np.zeros((), np.int32), study).compile()  # type: ignore[attr-defined]
+    program = Bound(run_one, np.zeros((), np.int32), study).wait()
     # Vectorised, both branches of a `cond` are alive at once, and each run has its own data.
     own_data = size_in_bytes(study.series) // (study.n_series or 1)
-    return 2 * program.compiled.memory_analysis().temp_size_in_bytes + own_data
+    return 2 * program.memory_analysis().temp_size_in_bytes + own_data  # type: ignore[union-attr]

@@ -9,17 +9,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from smcjax.core.method import FilterRequest, Method
+from smcjax.core.method import FilterRequest, Key, Method
 from smcjax.core.model import Model
-from smcjax.core.trees import is_traced
+from smcjax.core.results import Estimate
+from smcjax.core.trees import Tree, is_traced, zeros_like_result
 from smcjax.data.reading import Series
 from smcjax.data.tables import Columns, column_names
-from smcjax.runtime.storage import named_leaves
-from smcjax.verbs.checks import check_method, prepare, read_data, read_key, read_model
-from smcjax.verbs.filtering import compute
-from smcjax.verbs.timing import doubt_times
+from smcjax.data.types import Inputs, Times
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.storage.container import named_leaves
+from smcjax.verbs.checks import check_method, read_data, read_key, read_model
+from smcjax.verbs.problem import Problem, resolve
+from smcjax.verbs.timing import check_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,14 +58,17 @@ class Stack:
             raise ValueError("A Stack needs at least one item.")
 
 
+Models = Model | Sequence[Model] | Stack
+
+
 class Study(eqx.Module):
     """Runs are numbered along `shape`, the replicates last. A size of None means no stack."""
 
     model: Model
     series: Series
     method: Method | None
-    key: Any
-    n_runs: Int[Array, ""]
+    key: Key
+    n_runs: Int[Array | np.ndarray, ""]
     n_models: int | None = eqx.field(static=True)
     n_series: int | None = eqx.field(static=True)
     paired: bool = eqx.field(static=True)
@@ -81,7 +88,7 @@ class Study(eqx.Module):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def case(self, number: Any) -> tuple[Model, Series, Any]:
+    def case(self, number: int | Int[Array, ""]) -> tuple[Model, Series, Key]:
         """Models share keys, so that their differences are precise. Data sets do not."""
         item, run = divmod(number, self.n_runs)
         which_model, which_series = (
@@ -93,17 +100,21 @@ class Study(eqx.Module):
         model = pick(self.model, which_model) if self.n_models else self.model
         return model, pick(self.series, which_series) if self.n_series else self.series, key
 
-    @eqx.filter_jit
-    def settled_method(self) -> Method:
-        model, series, key = self.case(0)
-        return prepare(model, series, self.method, key, self.verb)[1]
+    def problem(self, number: int | Int[Array, ""]) -> tuple[Problem, Key]:
+        """The resolved call of a run, and its key."""
+        model, series, key = self.case(number)
+        return resolve(model, series, self.method, self.verb, pad=False), key
 
-    def identity(self) -> dict[str, Any]:
+    def first_problem(self) -> Problem:
+        # Without the key, which would be a program to compile.
+        return dataclasses.replace(self, key=None).problem(0)[0]
+
+    def identity(self) -> dict[str, PyTree]:
         """What a checkpoint must match."""
         return {
             "model": self.model,
             "data": named_leaves(self.series),
-            "method": self.settled_method(),
+            "method": self.first_problem().method,
             "key": self.key,
             "n_runs": self.shape[-1],
             "verb": self.verb,
@@ -111,39 +122,39 @@ class Study(eqx.Module):
         }
 
 
-def run_one(number: Int[Array, ""], study: Study) -> Any:
+@jitted
+def run_one(number: Int[Array, ""], study: Study) -> Estimate:
     """The result of one run. A negative number marks an idle place, and costs nothing."""
-    model, series, key = study.case(jnp.maximum(number, 0))
-    request = (FilterRequest(),) if study.verb == "filter" else ()
+    problem, key = study.problem(jnp.maximum(number, 0))
 
-    def work() -> Any:
-        return compute(study.verb, model, series, study.method, key, *request)
+    def work() -> Estimate:
+        return problem.run(key, FilterRequest() if study.verb == "filter" else None)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
+    blank = zeros_like_result(work)
     return jax.lax.cond(number >= 0, work, lambda: blank)
 
 
-def pick(stacked: PyTree, index: Any) -> Any:
+def pick(stacked: Tree, index: Int[ArrayLike, ""]) -> Tree:
     """One item of a pytree whose arrays have a leading axis of items."""
     return jax.tree.map(lambda a: jnp.asarray(a)[index] if eqx.is_array(a) else a, stacked)
 
 
 def read_study(
-    model: Any,
+    model: Models,
     data: tuple[Any, Any, Any],
-    method: Any,
-    key: Any,
+    method: Method | None,
+    key: Key,
     n_runs: int,
     paired: bool = False,
     verb: str = "log_likelihood",
 ) -> Study:
     """`data` is (y, inputs, times), of which any may be a `Stack`."""
-    model, n_models = _read_models(Stack(model) if isinstance(model, list | tuple) else model)
+    model, n_models = _read_models(model)
     check_method(method)
     series, n_series = _read_data(model, data)
     model = model._for_data(None) if n_models or n_series else model._for_data(series)
     if not (n_models or n_series):
-        doubt_times(model, series, data[2])
+        check_times(model, series, data[2])
     if paired and (n_models is None or n_models != n_series):
         raise ValueError(
             "`paired` needs stacks of models and of data sets of one length; got "
@@ -151,14 +162,15 @@ def read_study(
         )
     if key is not None:
         read_key(key, "replicate")
-    count: Any = np.asarray(n_runs, np.int32)
+    count = np.asarray(n_runs, np.int32)
     study = Study(model, series, method, key, count, n_models, n_series, bool(paired), verb)
     if study.size >= 2**31:
         raise ValueError(f"A study can have 2³¹ runs, not {study.size:,}. Cut it into several.")
     return study
 
 
-def _read_models(model: Any) -> tuple[Model, int | None]:
+def _read_models(model: Models) -> tuple[Model, int | None]:
+    model = Stack(model) if isinstance(model, list | tuple) else model
     if not isinstance(model, Stack):
         return read_model(model), None
     if not isinstance(model.items, Model):
@@ -177,7 +189,7 @@ def _read_models(model: Any) -> tuple[Model, int | None]:
 def _read_data(model: Model, data: tuple[Any, Any, Any]) -> tuple[Series, int | None]:
     columns = Columns()
 
-    def read(y: Any, inputs: Any, times: Any) -> Series:
+    def read(y: Any, inputs: Inputs, times: Times) -> Series:
         # The data sets of a stack follow the first one's order of columns.
         nonlocal columns
         if set(column_names(y) or ()) == set(columns.y):
@@ -200,10 +212,10 @@ def _read_data(model: Model, data: tuple[Any, Any, Any]) -> tuple[Series, int | 
     return stack(items, "Data set", "Pad the shorter ones with NaN at the end."), len(items)
 
 
-def stack(items: list[Any], noun: str, cure: str) -> Any:
+def stack(items: list[Tree], noun: str, cure: str) -> Tree:
     """Pytrees of one form as one, whose arrays have a leading axis."""
 
-    def form(item: Any) -> Any:
+    def form(item: Tree) -> tuple[PyTreeDef, list[object]]:
         leaves, structure = jax.tree.flatten(item)
         return structure, [leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves]
 

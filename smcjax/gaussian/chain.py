@@ -6,19 +6,21 @@ No state covariance is inverted, and a site's curvature may be singular or indef
 """
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.random.noise import Noise
 
 Item = TypeVar("Item")
+Carry = TypeVar("Carry")
+Moments = tuple[Float[Array, "*time d"], Float[Array, "*time d d"]]
 
 
 class Staged(NamedTuple, Generic[Item]):
@@ -35,28 +37,32 @@ class Staged(NamedTuple, Generic[Item]):
         return prepend(self.first, self.rest)
 
 
-def each_step(function: Callable[..., Any], *arguments: Staged) -> Staged:
+def each_step(function: Callable[..., Item], *arguments: Staged) -> Staged[Item]:
     """Apply a function to the first step, and map it over the stack of the rest."""
     first, rest = zip(*arguments, strict=True)
     return Staged(function(*first), jax.vmap(function)(*rest))
 
 
-def fold_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> tuple[Any, Staged]:
+def fold_forward(
+    step: Callable[..., tuple[Carry, Item]], carry: Carry, *arguments: Staged
+) -> tuple[Carry, Staged[Item]]:
     """The last carry and the stacked outputs of `carry, output = step(carry, *arguments)`."""
     first, rest = zip(*arguments, strict=True)
     carry, output = step(carry, *first)
-    carry, outputs = _lean_scan(lambda c, a: step(c, *a), carry, rest)
+    carry, outputs = lean_scan(lambda c, a: step(c, *a), carry, rest)
     return carry, Staged(output, outputs)
 
 
-def _lean_scan(
-    step: Callable[[Any, Any], Any], carry: Any, rows: Any, reverse: bool = False
-) -> Any:
+def lean_scan(
+    step: Callable[..., tuple[Carry, Item]], carry: Carry, rows: PyTree, reverse: bool = False
+) -> tuple[Carry, Item]:
     """A scan whose gradient repeats each small step, which is cheaper than storing its parts."""
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), carry, rows, reverse=reverse)
 
 
-def scan_forward(step: Callable[..., Any], carry: Any, *arguments: Staged) -> Staged:
+def scan_forward(
+    step: Callable[..., tuple[Carry, Item]], carry: Carry, *arguments: Staged
+) -> Staged[Item]:
     """The outputs of `fold_forward`."""
     return fold_forward(step, carry, *arguments)[1]
 
@@ -73,7 +79,7 @@ class Link(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """The posterior of one step's noise: u = shift + gain δₜ₋₁ + R⁻ᵀ ε."""
+    """One step's posterior noise, as linear state feedback: u = shift + gain δₜ₋₁ + R⁻ᵀ ε."""
 
     shift: Float[Array, "*time r"]
     gain: Float[Array, "*time r d"]
@@ -96,7 +102,9 @@ class Posterior(NamedTuple):
 def condition(links: Staged[Link], sites: Quadratic) -> Posterior:
     """The backward pass."""
 
-    def step(later: Quadratic, inputs: tuple[Link, Quadratic]) -> tuple[Quadratic, Any]:
+    def step(
+        later: Quadratic, inputs: tuple[Link, Quadratic]
+    ) -> tuple[Quadratic, tuple[Feedback, Quadratic]]:
         link, site = inputs
         psi = site.plus(later)
         tilted = tilt(link.factor, psi.curvature)
@@ -111,9 +119,33 @@ def condition(links: Staged[Link], sites: Quadratic) -> Posterior:
 
     first_site, later_sites = Staged.split(sites)
     nothing = jax.tree.map(jnp.zeros_like, first_site)
-    message, rest = _lean_scan(step, nothing, (links.rest, later_sites), reverse=True)
+    message, rest = lean_scan(step, nothing, (links.rest, later_sites), reverse=True)
     _, first = step(message, (links.first, first_site))
     return Posterior(links, Staged(first[0], rest[0]), prepend(first[1], rest[1]))
+
+
+def recondition(
+    posterior: Posterior, offsets: Staged[Array], slopes: Float[Array, "time d"]
+) -> Posterior:
+    """`condition` for other offsets and slopes. It keeps the factors, so it works on vectors."""
+
+    def step(
+        later: Array, inputs: tuple[Link, Feedback, Quadratic]
+    ) -> tuple[Array, tuple[Array, Array]]:
+        link, (_, gain, tilted), site = inputs
+        psi = Quadratic(site.slope + later, site.curvature)
+        shift = matmul(matmul(tilted.projection, psi.gradient(link.offset)), tilted.inverse_root)
+        pull = psi.gradient(link.offset + matmul(link.factor, shift))
+        earlier = matmul(pull, link.matrix) + matmul(matmul(pull, link.factor) - shift, gain)
+        return earlier, (shift, psi.slope)
+
+    links = each_step(lambda link, offset: link._replace(offset=offset), posterior.links, offsets)
+    sites = Staged.split(Quadratic(slopes, posterior.psi.curvature))
+    first, rest = zip(links, posterior.feedback, sites, strict=True)
+    message, later = jax.lax.scan(step, jnp.zeros(slopes.shape[1]), rest, reverse=True)
+    shifts, totals = map(Staged, step(message, first)[1], later)
+    feedback = each_step(lambda own, shift: own._replace(shift=shift), posterior.feedback, shifts)
+    return Posterior(links, feedback, Quadratic(totals.join(), posterior.psi.curvature))
 
 
 class Marginals(NamedTuple):
@@ -128,7 +160,7 @@ class Marginals(NamedTuple):
 def marginals(posterior: Posterior) -> Marginals:
     """Each state's posterior moments, and each step's divergence from the prior chain."""
 
-    def step(carry: Any, link: Link, feedback: Feedback) -> tuple[Any, Marginals]:
+    def step(carry: Moments, link: Link, feedback: Feedback) -> tuple[Moments, Marginals]:
         mean, covariance = carry
         shift, gain, tilted = feedback
         shock = shift + matmul(gain, mean)
@@ -159,12 +191,10 @@ def sample_offsets(posterior: Posterior, n: int, noise: Noise) -> Float[Array, "
     return scan_forward(step, jnp.zeros((n, d)), posterior.links, posterior.feedback, noises).join()
 
 
-def forward_moments(
-    links: Staged[Link], sites: Quadratic
-) -> tuple[Float[Array, "time d"], Float[Array, "time d d"]]:
+def forward_moments(links: Staged[Link], sites: Quadratic) -> Moments:
     """The mean and covariance of each δₜ given the sites up to its step."""
 
-    def step(carry: Any, link: Link, site: Quadratic) -> tuple[Any, Any]:
+    def step(carry: Moments, link: Link, site: Quadratic) -> tuple[Moments, Moments]:
         mean, factor = carry
         mean = link.offset + matmul(link.matrix, mean)
         factor, _ = linalg.triangularise(jnp.hstack([matmul(link.matrix, factor), link.factor]))

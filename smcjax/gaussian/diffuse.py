@@ -1,33 +1,31 @@
 """What a diffuse start asks of the Gaussian chain and of results."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from smcjax.analysis.reparameterisation import Reparameterised
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model
-from smcjax.core.status import Code, Status, note
+from smcjax.core.notes import Note
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import prepend
+from smcjax.distributions.normal import Diffuse, Gaussian
 from smcjax.gaussian import square_root
 from smcjax.gaussian.chain import Link, Posterior, Staged, forward_moments, scan_forward
-from smcjax.gaussian.evidence import Evidence, Resolved
+from smcjax.gaussian.diffuse_information import DiffuseInformation, Resolved
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.square_root import Belief, Linearised
-from smcjax.laws.normal import Diffuse
-from smcjax.laws.restated import Restated
-from smcjax.laws.rows import Data, example_state
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
 
 # The wide Gaussian is flat to 1e-6 if the posterior is this many times narrower.
 _NARROWER = 1e3
-_UNDETERMINED = note(
-    "The start is diffuse, so the data alone must determine it. Look for too few rows, a covariate "
-    "that is constant or a combination of others, or a season without a single count."
-)
 
 
 class Unknown(NamedTuple):
@@ -43,26 +41,26 @@ class Unknown(NamedTuple):
 
 
 def filtered_moments(
-    beliefs: Belief, before: Evidence | None, rows: Evidence | None
+    beliefs: Belief, before: DiffuseInformation | None, rows: DiffuseInformation | None
 ) -> tuple[Float[Array, "time d"], Float[Array, "time d d"], Unknown | None]:
-    """Each row's mean and the finite part of its covariance. The evidence is None if proper."""
+    """Each row's mean and the finite part of its covariance. The information is None if proper."""
     unknown, d = None, beliefs.mean.shape[1]
     if before is not None and rows is not None:
-        starts = jax.vmap(Evidence.resolved)(before.running(rows))
+        starts = jax.vmap(DiffuseInformation.resolved)(before.running(rows))
         left = jax.vmap(lambda start: start.n_free)(starts)
-        entries = jax.vmap(Resolved.leaves_open)(starts, beliefs.factor[:, :, d:])
+        entries = jax.vmap(Resolved.undetermined)(starts, beliefs.factor[:, :, d:])
         unknown = Unknown(entries, left < prepend(before.resolved().n_free, left[:-1]))
         beliefs = jax.vmap(square_root.given)(beliefs, starts)
     return beliefs.mean, jax.vmap(linalg.gram)(beliefs.factor), unknown
 
 
-def marked(
-    fields: dict[str, Any],
+def mark_diffuse(
+    fields: dict[str, PyTree],
     unknown: Unknown | None,
     model: Model,
     data: Data,
     request: FilterRequest,
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """The fields of a result, with an infinite variance for what is still diffuse."""
     if unknown is None:
         return fields
@@ -77,7 +75,7 @@ def marked(
         )
 
     drawn = ["expectation", "particles"]
-    if isinstance(model, Restated) and model.moves_states:
+    if isinstance(model, Reparameterised) and model.moves_states:
         drawn += ["mean", "variance", "quantiles"]
     else:
         entries = unknown.entries.reshape(-1, *example_state(model, data[0].step).shape)
@@ -96,7 +94,7 @@ def marked(
 
 
 def filtered_offsets(
-    start: Any, links: Staged[Link], sites: Quadratic
+    start: Gaussian, links: Staged[Link], sites: Quadratic
 ) -> tuple[Float[Array, "time d"], Float[Array, "time d d"], Unknown | None]:
     """The moments of each offset given the sites up to its step, which need not be concave.
 
@@ -107,7 +105,9 @@ def filtered_offsets(
         curvature = jax.vmap(linalg.clip_to_semidefinite)(sites.curvature)
         return *forward_moments(links, Quadratic(sites.slope, curvature)), None
 
-    def step(belief: Belief | None, link: Link, site: Quadratic) -> tuple[Belief, Any]:
+    def step(
+        belief: Belief | None, link: Link, site: Quadratic
+    ) -> tuple[Belief, tuple[Belief, DiffuseInformation]]:
         if belief is None:
             state = square_root.opening(start)._replace(mean=link.offset)
         else:
@@ -122,23 +122,21 @@ def filtered_offsets(
         seen = Linearised(
             matmul(belief.mean, root), matmul(root.T, belief.factor), jnp.eye(len(root))
         )
-        belief, _, (_, evidence) = square_root.update(belief, seen, row)
-        return belief, (belief, evidence)
+        belief, _, (_, information) = square_root.update(belief, seen, row)
+        return belief, (belief, information)
 
-    beliefs, evidence = scan_forward(step, None, links, Staged.split(sites)).join()
-    return filtered_moments(beliefs, Evidence.none(sum(start.flat)), evidence)
+    beliefs, information = scan_forward(step, None, links, Staged.split(sites)).join()
+    return filtered_moments(beliefs, DiffuseInformation.none(sum(start.flat)), information)
 
 
-def judge_start(start: Any, posterior: Posterior, converged: Bool[Array, ""]) -> Status:
+def judge_start(start: Gaussian, posterior: Posterior, converged: Bool[Array, ""]) -> Status:
     """A failure unless the posterior is far narrower than the wide Gaussian, in every direction."""
     if not isinstance(start, Diffuse):
         return Status.success()
     first, flat = posterior.feedback.first, np.flatnonzero(start.flat)
-    pivots, sizes = (
-        linalg.diagonal(first.tilt.root)[flat],
-        jnp.abs(first.tilt.root[flat]).max(axis=1),
-    )
+    pivots = linalg.diagonal(first.tilt.root)[flat]
+    sizes = jnp.abs(first.tilt.root[flat]).max(axis=1)
     # Where covariates are collinear, a pivot is what rounding has left.
     firm = pivots > jnp.maximum(_NARROWER, 8 * jnp.finfo(sizes.dtype).eps ** 0.5 * sizes)
     determined = converged & firm.all() & (jnp.abs(first.shift[flat]) < 1 / _NARROWER).all()
-    return Status.when(~determined, Code.NO_MODE, note=_UNDETERMINED)
+    return Status.when(~determined, Code.NO_MODE, note=Note.START_UNDETERMINED)

@@ -4,32 +4,24 @@ An iterated extended Kalman filter for any observation density: linearise the tr
 the mode of the Gaussian prediction times the density, and expand the density there.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smcjax.core.model import Model, Step
-from smcjax.core.trees import all_finite, detach, select, zero_unless
-from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector, expand, tilt
-from smcjax.laws.normal import as_gaussian
+from smcjax.core.trees import all_finite, detach, zero_unless
+from smcjax.distributions.normal import Gaussian
+from smcjax.gaussian.chain import Moments
+from smcjax.gaussian.newton import Iterate, newton_search
+from smcjax.gaussian.quadratic import Quadratic, Scalar, Vector, expand, tilt, to_gaussian
 from smcjax.laws.rows import Data
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
 
 _MAX_TRIALS = 100
 _TOLERANCE = 1e-4
-
-
-class _Point(NamedTuple):
-    """A noise value, its Newton step, its log posterior, and twice what the step should add."""
-
-    shock: Vector
-    step: Vector
-    site: Quadratic
-    height: Scalar
-    gain: Scalar
 
 
 def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Quadratic]:
@@ -38,14 +30,16 @@ def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Qua
     Both are constants to derivatives. The initial and transition laws must be Gaussian.
     """
     model, data = detach((model, data))
-    initial: Any = as_gaussian(model.initial(data[0].step))
+    initial = to_gaussian(model.initial(data[0].step))
     shape = initial.loc.shape
 
-    def advance(prediction: tuple[Vector, Array], inputs: tuple[Data, Step]) -> tuple[Any, Any]:
+    def advance(
+        prediction: Moments, inputs: tuple[Data, Step]
+    ) -> tuple[Moments, tuple[Vector, Quadratic]]:
         row, following = inputs
 
-        def transition(x: Vector) -> Any:
-            return as_gaussian(model.transition(x.reshape(shape), following))
+        def transition(x: Vector) -> Gaussian:
+            return to_gaussian(model.transition(x.reshape(shape), following))
 
         mode, site = filtered_mode(lambda x: row.log_density(model, x.reshape(shape)), *prediction)
         spread = tilt(prediction[1], site.curvature).projection.T
@@ -61,30 +55,19 @@ def forward_sites(model: Model, data: Data) -> tuple[Float[Array, "time d"], Qua
 
 
 def filtered_mode(
-    log_density: Any, mean: Vector, factor: Float[Array, "d d"]
-) -> tuple[Vector, Any]:
+    log_density: Callable[[Vector], Scalar], mean: Vector, factor: Float[Array, "d d"]
+) -> tuple[Vector, Quadratic]:
     """The mode of N(mean, factor factorᵀ) times a density, and a concave site for that there."""
 
-    def attempt(search: tuple) -> tuple:
-        best, length, count = search
-        shock = best.shock + length * best.step
+    def at(shock: Vector) -> Iterate:
         offset = matmul(factor, shock)
         value, site = expand(log_density, mean + offset)
         site = Quadratic(site.slope, linalg.clip_to_semidefinite(site.curvature))
         tilted = tilt(factor, site.curvature)
         step = tilted.shock(site.gradient(-offset)) - shock
-        gain = (matmul(tilted.root.T, step) ** 2).sum()
-        trial = _Point(shock, step, site, value - matmul(shock, shock) / 2, gain)
-        better = all_finite(trial) & (trial.height > best.height)
-        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
-        return select(better, trial, best), length, count + 1
+        decrement = (matmul(tilted.root.T, step) ** 2).sum()
+        return Iterate(shock, step, site, value - matmul(shock, shock) / 2, decrement)
 
-    def unfinished(search: tuple) -> Array:
-        best, length, count = search
-        return (count == 0) | ((length * best.gain > _TOLERANCE) & (count < _MAX_TRIALS))
-
-    zero = jnp.zeros_like(mean)
-    flat = Quadratic(zero, jnp.zeros_like(factor))
-    nothing = _Point(zero, zero, flat, jnp.array(-jnp.inf), jnp.zeros(()))
-    best, _, _ = jax.lax.while_loop(unfinished, attempt, (nothing, jnp.ones(()), jnp.array(0)))
-    return mean + matmul(factor, best.shock), best.site
+    flat = Quadratic(jnp.zeros_like(mean), jnp.zeros_like(factor))
+    best = newton_search(at, jnp.zeros_like(mean), flat, _MAX_TRIALS, _TOLERANCE)
+    return mean + matmul(factor, best.point), best.fit

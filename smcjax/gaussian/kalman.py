@@ -1,4 +1,4 @@
-"""The Kalman filter and its extended and unscented forms. They differ in how they linearise."""
+"""The extended and unscented Kalman filters, which differ in how they linearise."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,29 +7,29 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from smcjax.core.method import FilterRequest, Method, SmoothRequest
+from smcjax.analysis.diffuse import n_diffuse
+from smcjax.analysis.structure import structure
+from smcjax.core.method import FilterRequest, Key, Method, OneStep, SmoothRequest
 from smcjax.core.model import Law, Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import prepend, take
 from smcjax.gaussian import square_root
-from smcjax.gaussian.diffuse import Unknown, filtered_moments, marked
-from smcjax.gaussian.evidence import Evidence, Resolved
-from smcjax.gaussian.square_root import Belief, Linearised, Rewind
+from smcjax.gaussian.diffuse import Unknown, filtered_moments, mark_diffuse
+from smcjax.gaussian.diffuse_information import DiffuseInformation, Resolved
+from smcjax.gaussian.square_root import BackwardKernel, Belief, Linearised
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
-from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.diffuse import n_diffuse
 from smcjax.laws.moments import Moments, expanded_moments, is_angle, nearest_turn
-from smcjax.laws.restated import in_linear_form
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
 from smcjax.laws.wrappers import unwrap
-from smcjax.runtime.degree import Degree, degree
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.rewriting import true_slopes
+from smcjax.runtime.jaxpr.degree import Degree, degree
+from smcjax.runtime.jaxpr.rewriting import true_slopes
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits, check_arguments
 
 # A variance that stands for ignorance, and the share of a variance that rounding may make up.
 _VAGUE, _MOST_ROUNDING = 1e6, 1e-3
@@ -57,6 +57,8 @@ class ExtendedKalman(Method):
 
     random: ClassVar[bool] = False
     _takes_diffuse: ClassVar[bool] = True
+    _gaussian_laws: ClassVar[bool] = True
+    _takes_padding: ClassVar[bool] = True
 
     def linearise(self, moments_at: Callable[[Array], Moments], belief: Belief) -> Linearised:
         def mean_at(x: Array) -> tuple[Array, Moments]:
@@ -71,7 +73,7 @@ class ExtendedKalman(Method):
 
     def observe(
         self, model: Model, shape: tuple[int, ...], predicted: Belief, row: Data
-    ) -> tuple[Belief, Rewind, Float[Array, ""]]:
+    ) -> tuple[Belief, BackwardKernel, Any]:
         def law_at(x: Array) -> Law:
             return model.observation(x.reshape(shape), row.step)
 
@@ -86,9 +88,9 @@ class ExtendedKalman(Method):
         def moments_at(x: Array) -> Moments:
             mean, factor = expanded_moments(law_at(x))
             # Sigma points on both sides of a cut must not be averaged across the circle.
-            return nearest_turn(mean, expanded_moments(centre)[0]) if is_angle(
-                centre
-            ) else mean, factor
+            if is_angle(centre):
+                mean = nearest_turn(mean, expanded_moments(centre)[0])
+            return mean, factor
 
         return self.linearise(moments_at, belief)
 
@@ -97,23 +99,23 @@ class ExtendedKalman(Method):
         state = example_state(model, step)
         needs = "real states, and laws that give their mean and covariance"
         if not eqx.is_inexact_array(state):
-            raise self.refuse(model, needs, "Bootstrap")
+            raise self.refuse(model, needs)
         if n_diffuse(model, step) and not structure(model, data).linear_gaussian:
-            raise self.refuse(model, "a proper start to linearise at", "Laplace or method=None")
+            raise self.refuse(model, "a proper start to linearise at")
         try:
             jax.eval_shape(lambda: expanded_moments(model.initial(step)))
             jax.eval_shape(lambda x: expanded_moments(model.transition(x, step)), state)
             informative = degree(lambda x: expanded_moments(model.observation(x, step))[0], state)
         except (AttributeError, NotImplementedError) as error:
-            raise self.refuse(model, needs, "Bootstrap") from error
+            raise self.refuse(model, needs) from error
         if informative == Degree.CONSTANT:
             needs = "an observation whose mean depends on the state, or it learns nothing"
-            raise self.refuse(model, needs, "Laplace, Twisted or Bootstrap")
+            raise self.refuse(model, needs)
 
     def advance(
         self, model: Model, belief: Belief | None, row: Data
-    ) -> tuple[Belief, Rewind, Float[Array, ""]]:
-        """Take in one row. `belief` is None before the first."""
+    ) -> tuple[Belief, BackwardKernel, Any]:
+        """Predict, and then `square_root.update` by one row. `belief` is None before the first."""
         shape = example_state(model, row.step).shape
         predicted, to_previous = self._predict(model, shape, belief, row)
         filtered, to_predicted, log_density = self.observe(model, shape, predicted, row)
@@ -124,20 +126,19 @@ class ExtendedKalman(Method):
 
     def _predict(
         self, model: Model, shape: tuple[int, ...], belief: Belief | None, row: Data
-    ) -> tuple[Belief, Rewind]:
+    ) -> tuple[Belief, BackwardKernel]:
         if belief is None:
             return square_root.predict(square_root.opening(model.initial(row.step)))
         return square_root.predict(self.move(model, shape, belief, row))
 
-    def _one_step(self, model: Model, data: Data) -> tuple[Estimate, tuple[Array, ...]]:
-        """Each observation's predicted mean and variance, and its row's log density."""
+    def _one_step_predictions(self, model: Model, data: Data) -> OneStep | None:
         run, shape = self._run(model, data), example_state(model, data[0].step).shape
         log_densities, starts = run.increments, None
-        if run.before is not None and run.evidence is not None:
-            starts = jax.vmap(Evidence.resolved)(
-                prepend(run.before, run.before.running(run.evidence))
+        if run.before is not None and run.information is not None:
+            starts = jax.vmap(DiffuseInformation.resolved)(
+                prepend(run.before, run.before.running(run.information))
             )
-            log_densities += jnp.diff(starts.level)
+            log_densities += jnp.diff(starts.log_integral)
 
         def at(belief: Belief | None, row: Data, start: Resolved | None) -> tuple[Array, ...]:
             predicted = self._predict(model, shape, belief, row)[0]
@@ -147,115 +148,127 @@ class ExtendedKalman(Method):
             diffuse = jnp.zeros(len(mean), bool)
             if start is not None:
                 own, flat = jnp.split(slope, [len(predicted.mean)], axis=1)
-                mean, diffuse = mean + matmul(flat, start.mean), start.leaves_open(flat)
+                mean, diffuse = mean + matmul(flat, start.mean), start.undetermined(flat)
                 slope = jnp.hstack([own, matmul(flat, start.factor)])
             variance = (slope**2).sum(axis=1) + (noise**2).sum(axis=1)
             moments = jnp.where(diffuse, jnp.nan, mean), jnp.where(diffuse, jnp.inf, variance)
-            return *(m.reshape(row.y.shape) for m in moments), (
-                diffuse & row.observed.ravel()
-            ).any()
+            undefined = (diffuse & row.observed.ravel()).any()
+            return *(m.reshape(row.y.shape) for m in moments), undefined
 
         later = jax.vmap(at)(
             take(run.beliefs, slice(None, -1)), data[1:], take(starts, slice(1, -1))
         )
         mean, variance, undefined = prepend(at(None, data[0], take(starts, 0)), later)
-        return run.whole_estimate(), (mean, variance, jnp.where(undefined, jnp.nan, log_densities))
+        log_densities = jnp.where(undefined, jnp.nan, log_densities)
+        return OneStep(run.whole_estimate(), mean, variance, log_densities)
 
-    def _run(self, model: Model, data: Data, resume: Any = None, gains: Any = 0.0) -> "_Run":
+    def _run(
+        self, model: Model, data: Data, resume: PyTree = None, log_jacobians: Array | float = 0.0
+    ) -> "_Run":
         """Run over all rows, from the start or from what earlier ones left."""
         self.check(model, data)
-        before = evidence = after = None
+        before = information = after = None
         if q := n_diffuse(model, data[0].step):
-            resume, before = (None, Evidence.none(q)) if resume is None else resume
+            resume, before = (None, DiffuseInformation.none(q)) if resume is None else resume
 
         @jax.checkpoint
-        def step(belief: Belief, row: Data) -> tuple[Belief, Any]:
-            moved, rewind, log_density = self.advance(model, belief, row)
-            belief, rewind = row.unless_padding((moved, rewind), lambda: (belief, rewind.still()))
-            return belief, ((belief, row.without_padding(log_density)), rewind)
+        def step(belief: Belief, row: Data) -> tuple[Belief, PyTree]:
+            moved, kernel, log_density = self.advance(model, belief, row)
+            belief, kernel = row.unless_padding(
+                (moved, kernel), lambda: (belief, kernel.identity())
+            )
+            return belief, ((belief, row.without_padding(log_density)), kernel)
 
         if resume is None:
             first, _, log_density = self.advance(model, None, data[0])
-            _, (rest, rewinds) = jax.lax.scan(step, first, data[1:])
+            _, (rest, kernels) = jax.lax.scan(step, first, data[1:])
             beliefs, increments = prepend((first, log_density), rest)
         else:
-            _, ((beliefs, increments), rewinds) = jax.lax.scan(step, resume, data)
-        of_start: Any = 0.0
+            _, ((beliefs, increments), kernels) = jax.lax.scan(step, resume, data)
+        of_start: Array | float = 0.0
         if before is not None:
-            increments, evidence = increments
-            after = before.joined(evidence)
-            of_start = after.resolved().level - (0 if resume is None else before.resolved().level)
-        increments += gains
+            increments, information = increments
+            after = before.joined(information)
+            of_start = after.resolved().log_integral
+            of_start -= 0 if resume is None else before.resolved().log_integral
+        increments += log_jacobians
         status = Status.of_increments(increments).renumbered(lambda row: row + data.step.index[0])
         if before is not None:
             status = status.merge(Status.when(status.ok & jnp.isnan(of_start), Code.NOT_A_NUMBER))
         means = beliefs.mean.reshape(-1, *example_state(model, data[0].step).shape)
         status = status.after_audit(check_arguments(model, data, Visits.along(means)))
         estimate = Estimate(status.settle(increments.sum() + of_start), status)
-        return _Run(estimate, beliefs, rewinds, increments, before, evidence, after)
+        return _Run(estimate, beliefs, kernels, increments, before, information, after)
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def filter(self, model: Model, data: Data, key: Key, request: FilterRequest) -> FilterResult:
         result, run = self._filter(model, data, request, None)
         return dataclasses.replace(result, status=run.whole_estimate().status)
 
     def filter_piece(
-        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: Any
-    ) -> tuple[FilterResult, Any]:
+        self, model: Model, data: Data, key: Key, request: FilterRequest, carry: PyTree
+    ) -> tuple[FilterResult, PyTree]:
         result, run = self._filter(model, data, request, carry)
         last = take(run.beliefs, -1)
         return result, last if run.after is None else (last, run.after.without_misfit())
 
     def _filter(
-        self, model: Model, data: Data, request: FilterRequest, carry: Any
+        self, model: Model, data: Data, request: FilterRequest, carry: PyTree
     ) -> tuple[FilterResult, "_Run"]:
-        model, data, gains = self._in_own_form(model, data)
+        model, data, log_jacobians = self._in_own_form(model, data)
         check_request(self, model, data, request)
-        run = self._run(model, data, carry, gains)
-        mean, covariance, unknown = filtered_moments(run.beliefs, run.before, run.evidence)
+        run = self._run(model, data, carry, log_jacobians)
+        mean, covariance, unknown = filtered_moments(run.beliefs, run.before, run.information)
         fields = gaussian_fields(model, data, mean, covariance, request)
-        fields = marked(fields, unknown, model, data, request)
+        fields = mark_diffuse(fields, unknown, model, data, request)
         return FilterResult(run.estimate.log_likelihood, run.estimate.status, **fields), run
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
-        model, data, gains = self._in_own_form(model, data)
-        run = self._run(model, data, None, gains)
-        beliefs, rewinds, start = run.beliefs, run.rewinds, run.after and run.after.resolved()
-        smoothed = square_root.smoothed_moments(beliefs, rewinds, start)
-        wanted, status = FilterRequest(request.levels), run.whole_estimate().status
-        fields = gaussian_fields(model, data, *smoothed, wanted)
-        if start is None:
-            status = status.merge(_judge_digits(beliefs, smoothed[1]))
-        else:
-            entries = jax.vmap(start.leaves_open)(square_root.smoothed_slopes(beliefs, rewinds))
-            fields = marked(fields, Unknown(entries, entries.any(axis=1)), model, data, wanted) | {
-                "details": {}
-            }
-        if request.n_paths:
-            noise = Noise.from_key(key)
-            noises = jax.vmap(noise.child)(data.step.index)
-            states = square_root.sample_states(beliefs, rewinds, request.n_paths, noises, start)
-            fields["paths"] = as_paths(model, data, states, noise)
-        return SmoothResult(run.estimate.log_likelihood, status, **fields)
+    def smooth(self, model: Model, data: Data, key: Key, request: SmoothRequest) -> SmoothResult:
+        model, data, log_jacobians = self._in_own_form(model, data)
+        run = self._run(model, data, None, log_jacobians)
+        result = run.smoothed().as_smooth_result(model, data, request)
+        if not request.n_paths:
+            return result
+        noise, start = Noise.from_key(key), run.after and run.after.resolved()
+        noises = jax.vmap(noise.child)(data.step.index)
+        states = square_root.sample_states(run.beliefs, run.kernels, request.n_paths, noises, start)
+        return dataclasses.replace(result, paths=as_paths(model, data, states, noise))
 
-    def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
+    def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Array | float]:
         """The model and data to run on, and what that takes from each row's log density."""
         return model, data, 0.0
+
+
+class Laws(NamedTuple):
+    """The moments of each row's state, and with a diffuse start the entries that stay diffuse."""
+
+    estimate: Estimate
+    mean: Float[Array, "time d"]
+    covariance: Float[Array, "time d d"]
+    undetermined: Bool[Array, "time d"] | None = None
+
+    def as_smooth_result(self, model: Model, data: Data, request: SmoothRequest) -> SmoothResult:
+        wanted = FilterRequest(request.levels)
+        fields = gaussian_fields(model, data, self.mean, self.covariance, wanted)
+        if (entries := self.undetermined) is not None:
+            unknown = Unknown(entries, entries.any(axis=1))
+            fields = mark_diffuse(fields, unknown, model, data, wanted) | {"details": {}}
+        return SmoothResult(self.estimate.log_likelihood, self.estimate.status, **fields)
 
 
 class _Run(NamedTuple):
     """With a diffuse start, the beliefs are given δ, and the last three are not None.
 
     Attributes:
-        evidence: each row's. `before` and `after` are all that was known at the two ends.
+        information: each row's. `before` and `after` are all that was known at the two ends.
     """
 
     estimate: Estimate
     beliefs: Belief
-    rewinds: Rewind
+    kernels: BackwardKernel
     increments: Float[Array, " time"]
-    before: Evidence | None
-    evidence: Evidence | None
-    after: Evidence | None
+    before: DiffuseInformation | None
+    information: DiffuseInformation | None
+    after: DiffuseInformation | None
 
     def whole_estimate(self) -> Estimate:
         """For a series that ends here, with a caution if it has not determined its start."""
@@ -264,8 +277,17 @@ class _Run(NamedTuple):
         left = Status.when(self.after.resolved().n_free > 0, Code.STILL_DIFFUSE)
         return Estimate(self.estimate.log_likelihood, self.estimate.status.merge(left))
 
+    def smoothed(self) -> Laws:
+        estimate, start = self.whole_estimate(), self.after and self.after.resolved()
+        mean, covariance = square_root.smoothed_moments(self.beliefs, self.kernels, start)
+        if start is None:
+            status = estimate.status.merge(_judge_precision(self.beliefs, covariance))
+            return Laws(Estimate(estimate.log_likelihood, status), mean, covariance)
+        slopes = square_root.smoothed_slopes(self.beliefs, self.kernels)
+        return Laws(estimate, mean, covariance, jax.vmap(start.undetermined)(slopes))
 
-def _judge_digits(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status:
+
+def _judge_precision(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status:
     """The smoother's rounding error is relative to the filter's spread, which may be far wider."""
     if beliefs.mean.shape[1] == 1:
         return Status.success()
@@ -273,38 +295,6 @@ def _judge_digits(beliefs: Belief, smoothed: Float[Array, "time d d"]) -> Status
     narrow = jnp.maximum(jnp.diagonal(smoothed, axis1=1, axis2=2), wide[-1:])
     lost = (wide > _VAGUE) & (jnp.finfo(wide.dtype).eps ** 2 * wide > _MOST_ROUNDING * narrow)
     return Status.first(lost.any(axis=1), Code.PRECISION_LOST)
-
-
-class Kalman(ExtendedKalman):
-    """The exact filter, smoother and simulation smoother for linear Gaussian models.
-
-    The likelihood of this filter (Kalman, 1960) is exact. It needs a key only to draw paths, and it
-    runs online. It works with square roots of covariances, so any noise may be singular, and the
-    initial law may be `Diffuse`.
-
-    The laws may be transforms of Gaussians, such as `LogNormal`, if the model is linear in their
-    base coordinates. Results are then in the model's own coordinates, and have no `covariance`.
-
-    Example:
-        >>> import smcjax as sj
-        >>> model = sj.models.LocalLevel(0.5, 1.0, initial_variance=1.0)
-        >>> y = [0.5, 0.9, 0.2]
-        >>> value = sj.log_likelihood(model, y, sj.Kalman())
-        >>> print(f"{value:.2f}")
-        -4.00
-    """
-
-    unbiased: ClassVar[bool] = True
-
-    def _in_own_form(self, model: Model, data: Data) -> tuple[Model, Data, Any]:
-        return in_linear_form(model, data) or (model, data, 0.0)
-
-    def check(self, model: Model, data: Data) -> None:
-        if not structure(model, data).linear_gaussian:
-            needs = "Gaussian laws with means affine in the state, and noise that is free of it"
-            raise self.refuse(
-                model, needs, "Twisted or Bootstrap, or ExtendedKalman to approximate"
-            )
 
 
 class UnscentedKalman(ExtendedKalman):
@@ -332,6 +322,7 @@ class UnscentedKalman(ExtendedKalman):
     kappa: float | None = eqx.field(static=True, default=None)
 
     _takes_diffuse: ClassVar[bool] = False
+    _takes_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.kappa is not None and not self.kappa >= 0:

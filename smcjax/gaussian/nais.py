@@ -7,7 +7,8 @@ bound, which gives the step control.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.trees import (
+    Tree,
     all_finite,
     detach,
     detach_unless,
@@ -23,12 +25,13 @@ from smcjax.core.trees import (
     with_derivative_of,
 )
 from smcjax.gaussian.chain import Feedback, Marginals, Staged, marginals
-from smcjax.gaussian.mode import Expansion, Landscape, no_worse
+from smcjax.gaussian.mode import Expansion, LogJoint, no_worse
 from smcjax.gaussian.quadratic import Quadratic, Vector
 from smcjax.laws.rows import Data
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
 
+Output = TypeVar("Output")
 _NODES_PER_AXIS = {1: 7, 2: 4, 3: 3}
 _DERIVATIVE_PASSES = 5
 
@@ -39,9 +42,8 @@ def quadrature(d: int) -> tuple[Float[Array, "node d"], Float[Array, " node"]]:
         return d**0.5 * jnp.vstack([jnp.eye(d), -jnp.eye(d)]), jnp.full(2 * d, 1 / (2 * d))
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[d])
     grid = np.array(list(itertools.product(range(len(nodes)), repeat=d)))
-    return jnp.asarray(nodes[grid], float), jnp.asarray(
-        (weights / weights.sum())[grid].prod(1), float
-    )
+    shares = (weights / weights.sum())[grid].prod(1)
+    return jnp.asarray(nodes[grid], float), jnp.asarray(shares, float)
 
 
 class _Pass(NamedTuple):
@@ -62,7 +64,7 @@ class Design(NamedTuple):
 
     @staticmethod
     def under(mean: Vector, covariance: Float[Array, "d d"]) -> "Design":
-        # The jitter keeps the solves tame when the states are linearly dependent.
+        # The jitter keeps the solves stable when the states are linearly dependent.
         jitter = jnp.finfo(mean.dtype).eps ** 0.5 * jnp.eye(len(mean)) * covariance
         factor = linalg.semidefinite_cholesky(covariance + jitter)
         return Design(mean, factor, *quadrature(len(mean)))
@@ -72,7 +74,7 @@ class Design(NamedTuple):
         return jax.vmap(lambda node: self.mean + matmul(self.factor, node))(self.nodes)
 
     def along(self, curvature: Float[Array, "d d"]) -> "Design":
-        """In many dimensions, put Gauss-Hermite nodes on the line where a site bends most.
+        """In many dimensions, put Gauss-Hermite nodes on the line where a site curves most.
 
         An observation often sees the state through one number, and that line is then all that
         matters.
@@ -108,27 +110,49 @@ class Design(NamedTuple):
 
 
 def _regress(
-    landscape: Landscape, centre: Float[Array, "time d"], sites: Quadratic, moments: Marginals
+    log_joint: LogJoint, centre: Float[Array, "time d"], sites: Quadratic, moments: Marginals
 ) -> _Pass:
     def at_row(
         row: Data, centre: Vector, site: Quadratic, mean: Vector, covariance: Array
     ) -> _Pass:
         design = Design.under(mean, covariance).along(site.curvature)
-        values, slopes = jax.vmap(jax.value_and_grad(landscape.log_observation), (0, None))(
+        values, slopes = jax.vmap(jax.value_and_grad(log_joint.log_observation), (0, None))(
             centre[None] + design.offsets, row
         )
         target, change = design.fit(site, slopes)
         return _Pass(target, matmul(design.weights, values), change)
 
-    rows = jax.vmap(at_row)(landscape.data, centre, sites, moments.mean, moments.covariance)
+    rows = jax.vmap(at_row)(log_joint.data, centre, sites, moments.mean, moments.covariance)
     return _Pass(rows.target, rows.bound - moments.divergence, rows.change.max())
 
 
-def _blend(sites: Quadratic, target: Quadratic, length: Array) -> Quadratic:
-    return jax.tree.map(lambda old, new: old + length * (new - old), sites, target)
+def towards(old: Tree, new: Tree, length: Array) -> Tree:
+    """A damped step of a fixed-point iteration."""
+    return jax.tree.map(lambda a, b: a + length * (b - a), old, new)
 
 
-class Approximation(NamedTuple):
+def differentiate_fixed_point(
+    update: Callable[[Tree], tuple[Output, Tree]],
+    point: Tree,
+    output: Output,
+    length: Array,
+    n_passes: int,
+) -> tuple[Tree, Output]:
+    """More passes leave a fixed point where it is, and converge to its derivative.
+
+    `update` gives any output, and the point to move towards.
+    """
+
+    def step(carry: tuple[Tree, Output], _: None) -> tuple[tuple[Tree, Output], None]:
+        # Every pass is taken at the same point, so a gradient linearises it only once.
+        at = with_derivative_of(point, carry[0])
+        output, target = update(at)
+        return (towards(at, target, length), output), None
+
+    return jax.lax.scan(step, (point, output), length=n_passes)[0]
+
+
+class SitePosterior(NamedTuple):
     """Sites, and the posterior that they give."""
 
     sites: Quadratic
@@ -137,9 +161,9 @@ class Approximation(NamedTuple):
     moments: Marginals
 
     @staticmethod
-    def of(expansion: Expansion, sites: Quadratic) -> "Approximation":
+    def of(expansion: Expansion, sites: Quadratic) -> "SitePosterior":
         posterior = expansion._replace(sites=sites).posterior()
-        return Approximation(sites, posterior.feedback, posterior.psi, marginals(posterior))
+        return SitePosterior(sites, posterior.feedback, posterior.psi, marginals(posterior))
 
 
 class _Search(NamedTuple):
@@ -147,25 +171,25 @@ class _Search(NamedTuple):
 
     sites: Quadratic
     best: _Pass
-    last: Approximation
+    last: SitePosterior
     kept: Bool[Array, ""]
     length: Float[Array, ""]
     n_passes: Array
 
 
 def refine(
-    landscape: Landscape, centre: Float[Array, "time d"], expansion: Expansion, max_passes: int
-) -> tuple[Approximation, Bool[Array, ""]]:
+    log_joint: LogJoint, centre: Float[Array, "time d"], expansion: Expansion, max_passes: int
+) -> tuple[SitePosterior, Bool[Array, ""]]:
     """For linear states: the NAIS sites, from those of `expansion`, and whether they converged."""
     tolerance = 1e-8 if centre.dtype == jnp.float64 else 1e-5
-    fixed_landscape, fixed_centre, fixed = detach((landscape, centre, expansion))
+    fixed_joint, fixed_centre, fixed = detach((log_joint, centre, expansion))
 
     def iterate(search: _Search) -> _Search:
         sites, best, _, _, length, count = search
         # One more pass is taken if the last trial was refused, to go back to the best.
         over = count >= max_passes
-        trial = Approximation.of(fixed, _blend(sites, best.target, jnp.where(over, 0, length)))
-        found = _regress(fixed_landscape, fixed_centre, trial.sites, trial.moments)
+        trial = SitePosterior.of(fixed, towards(sites, best.target, jnp.where(over, 0, length)))
+        found = _regress(fixed_joint, fixed_centre, trial.sites, trial.moments)
         # Quadrature error moves the bound's maximum a little off the fixed point.
         settling = (found.change < best.change) & (best.change < 1e-2)
         accept = all_finite(found) & (no_worse(found.bound, best.bound) | settling) & ~over
@@ -176,29 +200,25 @@ def refine(
         return _Search(sites, best, trial, accept | hopeless | over, length, count)
 
     unknown = _Pass(fixed.sites, jnp.full(len(centre), -jnp.inf), jnp.array(jnp.inf))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(Approximation.of, fixed, fixed.sites))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(SitePosterior.of, fixed, fixed.sites))
     sites, best, last, _, length, _ = jax.lax.while_loop(
         lambda s: ~s.kept | ((s.best.change > tolerance) & (s.n_passes < max_passes)),
         iterate,
         _Search(fixed.sites, unknown, blank, jnp.array(False), jnp.array(1.0), jnp.array(0)),
     )
     converged = best.change <= tolerance
-    fixed_point = (sites, length, converged)
-    return differentiated_as(last, _again, landscape, centre, expansion, fixed_point), converged
+    found = (sites, length, converged)
+    return differentiated_as(last, _at_fixed_point, log_joint, centre, expansion, found), converged
 
 
-def _again(
-    landscape: Landscape, centre: Array, expansion: Expansion, fixed_point: tuple
-) -> Approximation:
-    """More passes leave the fixed point where it is, and converge to its derivative."""
-    sites, length, converged = fixed_point
-    landscape, centre, live = detach_unless(converged, (landscape, centre, expansion))
+def _at_fixed_point(
+    log_joint: LogJoint, centre: Array, expansion: Expansion, found: tuple[Quadratic, Array, Array]
+) -> SitePosterior:
+    sites, length, converged = found
+    log_joint, centre, live = detach_unless(converged, (log_joint, centre, expansion))
 
-    def carry_derivative(moving: Quadratic, _: None) -> tuple[Quadratic, None]:
-        # Every pass is taken at the same point, so a gradient linearises it only once.
-        at = with_derivative_of(sites, moving)
-        moments = Approximation.of(live, at).moments
-        return _blend(at, _regress(landscape, centre, at, moments).target, length), None
+    def update(at: Quadratic) -> tuple[None, Quadratic]:
+        return None, _regress(log_joint, centre, at, SitePosterior.of(live, at).moments).target
 
-    moving, _ = jax.lax.scan(carry_derivative, sites, length=_DERIVATIVE_PASSES)
-    return Approximation.of(expansion, with_derivative_of(sites, detach_unless(converged, moving)))
+    moving, _ = differentiate_fixed_point(update, sites, None, length, _DERIVATIVE_PASSES)
+    return SitePosterior.of(expansion, with_derivative_of(sites, detach_unless(converged, moving)))

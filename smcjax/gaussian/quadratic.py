@@ -12,13 +12,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smcjax.core.model import Law
 from smcjax.core.trees import all_finite
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
+from smcjax.distributions.normal import Gaussian, as_gaussian
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
 
 Vector = Float[Array, " d"]
 Shock = Float[Array, " r"]
 Scalar = Float[Array, ""]
+
+
+def to_gaussian(law: Law) -> Gaussian:
+    """As `as_gaussian`, for a law that a method has already found to be Gaussian."""
+    if (gaussian := as_gaussian(law)) is None:
+        raise TypeError(f"Expected a Gaussian law, got {type(law).__name__}.")
+    return gaussian
 
 
 class Quadratic(NamedTuple):
@@ -56,7 +65,9 @@ class Tilt(NamedTuple):
     projection: Float[Array, "r d"]
     log_determinant: Scalar
 
-    def shock(self, slope: Vector, normals: Shock | float = 0.0) -> Shock:
+    def shock(
+        self, slope: Float[Array, "d *k"], normals: Shock | float = 0.0
+    ) -> Float[Array, "r *k"]:
         """The tilted noise for given standard normals; by default its mean."""
         return matmul(self.inverse_root.T, matmul(self.projection, slope) + normals)
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.trees import detach
-from smcjax.gaussian.mode import Landscape
+from smcjax.gaussian.mode import LogJoint
 from smcjax.gaussian.quadratic import Vector
 from smcjax.laws.rows import Data
-from smcjax.runtime import linalg
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.random.noise import Noise
 
 # Further below its peak than this, a log density's shape is rounding and clamping.
 _DEPTH = 12.0
@@ -32,10 +32,10 @@ class Shape(NamedTuple):
 
 
 def probe(
-    landscape: Landscape, centre: Float[Array, "time d"], covariance: Float[Array, "time d d"]
+    log_joint: LogJoint, centre: Float[Array, "time d"], covariance: Float[Array, "time d d"]
 ) -> Shape:
     """Look along lines through each centre for a lack of concavity and for further peaks."""
-    landscape, centre, covariance = detach((landscape, centre, covariance))
+    log_joint, centre, covariance = detach((log_joint, centre, covariance))
     n_steps, d = centre.shape
     n_lines = 1 if d == 1 else max(2, 64 // n_steps)
     # A row's uniforms do not depend on how many rows follow it.
@@ -48,7 +48,7 @@ def probe(
 
         def at(distance: Array) -> tuple[Array, Array]:
             point = centre + distance * direction
-            return jax.jvp(lambda x: landscape.log_observation(x, row), (point,), (direction,))
+            return jax.jvp(lambda x: log_joint.log_observation(x, row), (point,), (direction,))
 
         values, slopes = jax.vmap(at)(distances)
         usable = jnp.isfinite(values) & jnp.isfinite(slopes)
@@ -65,7 +65,7 @@ def probe(
         return Shape((valley | (rising & (near[:-1] | near[1:]))).any(), (valley & beyond).any())
 
     found = jax.vmap(jax.vmap(along, (0, None, None, None)))(
-        lines, landscape.data, centre, covariance
+        lines, log_joint.data, centre, covariance
     )
-    peaks = found.several_peaks.any(axis=1) & (not landscape.model.unimodal)
+    peaks = found.several_peaks.any(axis=1) & (not log_joint.model.unimodal)
     return Shape(found.not_concave.any(axis=1), peaks)

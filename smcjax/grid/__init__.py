@@ -1,1 +1,1 @@
-"""Quadrature for scalar states."""
+"""Quadrature for scalar states, and the exact filter for finitely many."""

@@ -5,7 +5,7 @@ All masses are held as logarithms, so a state that is all but ruled out can stil
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,22 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.method import FilterRequest, Method, SmoothRequest
-from smcjax.core.model import Model, Step
+from smcjax.analysis.finite import finite_parts
+from smcjax.core.method import FilterRequest, Key, Method, SmoothRequest
+from smcjax.core.model import Law, Model, Step
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, detach, prepend, take
-from smcjax.grid.recursions import sweep_back
-from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.count_densities import safely
-from smcjax.laws.densities import log_density
-from smcjax.laws.finite import finite_parts
-from smcjax.laws.joint import nested
-from smcjax.laws.rows import Data, example_state
-from smcjax.runtime.degree import hoisted
-from smcjax.runtime.memory import check_memory
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import exp_of_gaps, log_sum, rescale, summarise
+from smcjax.distributions.joint import nested
+from smcjax.grid.recursions import backward_pass
+from smcjax.laws.densities import log_density, with_finite_gradient
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.compile.memory import check_memory
+from smcjax.runtime.jaxpr.degree import hoisted
+from smcjax.runtime.numerics.weighted import exp_of_gaps, log_sum, rescale, summarise
+from smcjax.validation.visited_laws import Visits, check_arguments
 
 LogMasses = Float[Array, " state"]
 _N_AUDITED = 4
@@ -65,15 +64,16 @@ class FiniteState(Method):
 
     unbiased: ClassVar[bool] = True
     random: ClassVar[bool] = False
+    _takes_padding: ClassVar[bool] = True
 
-    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+    def log_likelihood(self, model: Model, data: Data, key: Key) -> Estimate:
         return self._chain(model, data).forward()[0]
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def filter(self, model: Model, data: Data, key: Key, request: FilterRequest) -> FilterResult:
         return self.filter_piece(model, data, key, request, None)[0]
 
     def filter_piece(
-        self, model: Model, data: Data, key: Any, request: FilterRequest, carry: LogMasses | None
+        self, model: Model, data: Data, key: Key, request: FilterRequest, carry: LogMasses | None
     ) -> tuple[FilterResult, LogMasses]:
         chain = self._chain(model, data)
         estimate, filtered = chain.forward(carry)
@@ -82,7 +82,7 @@ class FiniteState(Method):
             fields["log_weights"] = filtered
         return FilterResult(estimate.log_likelihood, estimate.status, **fields), filtered[-1]
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+    def smooth(self, model: Model, data: Data, key: Key, request: SmoothRequest) -> SmoothResult:
         chain = self._chain(model, data)
         (estimate, filtered), kernel_at = chain.forward(), chain.kernels()
 
@@ -91,9 +91,8 @@ class FiniteState(Method):
             predicted = log_sum(joint)[None]
             return exp_of_gaps(joint - jnp.where(predicted == -jnp.inf, 0, predicted))
 
-        noise = Noise.from_key(key) if request.n_paths else None
         last = jnp.exp(filtered[-1])
-        masses, chosen = sweep_back(reverse_at, filtered[:-1], last, data, request.n_paths, noise)
+        masses, chosen = backward_pass(reverse_at, filtered[:-1], last, data, request.n_paths, key)
         return SmoothResult(
             estimate.log_likelihood,
             estimate.status,
@@ -108,7 +107,7 @@ class FiniteState(Method):
         if states is None:
             if not (finite := finite_parts(model, step)).whole:
                 needs = "a state with finitely many values, or a list of them as `states`"
-                raise self.refuse(model, needs, "Twisted or Bootstrap")
+                raise self.refuse(model, needs)
             _check_size(finite.size, len(data))
             states, sure = nested(finite.values()), finite.sure
         shapes = jax.tree.map(lambda leaf: leaf.shape[1:], states)
@@ -122,7 +121,7 @@ class FiniteState(Method):
         return _Chain(model, data, states, sure)
 
 
-def _as_arrays(states: Any) -> PyTree:
+def _as_arrays(states: PyTree) -> PyTree:
     if isinstance(states, dict):
         return {name: _as_arrays(part) for name, part in states.items()}
     return states if states is None or isinstance(states, jax.Array) else np.asarray(states)
@@ -141,8 +140,10 @@ class _Chain(NamedTuple):
     states: PyTree
     sure: bool
 
-    def masses(self, law_at: Callable[[], Any]) -> LogMasses:
-        return jax.vmap(lambda x: safely(lambda law: log_density(law, x), law_at))(self.states)
+    def masses(self, law_at: Callable[[], Law]) -> LogMasses:
+        return jax.vmap(lambda x: with_finite_gradient(lambda law: log_density(law, x), law_at))(
+            self.states
+        )
 
     def kernels(self) -> Callable[[Step], Float[Array, "state state"]]:
         def kernel(step: Step) -> Array:
@@ -171,7 +172,9 @@ class _Chain(NamedTuple):
             return rescale(joint, increment), increment, predicted
 
         @jax.checkpoint
-        def step(log_masses: LogMasses, row: tuple[Data, LogMasses]) -> tuple[LogMasses, Any]:
+        def step(
+            log_masses: LogMasses, row: tuple[Data, LogMasses]
+        ) -> tuple[LogMasses, tuple[Array, ...]]:
             found = update(log_sum(_times(log_masses[:, None], kernel_at(row[0].step))), row[1])
             found = row[0].unless_padding(found, lambda: (log_masses, jnp.zeros(()), log_masses))
             return found[0], found
@@ -200,18 +203,21 @@ class _Chain(NamedTuple):
         """The path of Viterbi (1967)."""
         kernel_at, fits = self.kernels(), self.fits()
 
-        def step(best: LogMasses, row: tuple[Step, LogMasses]) -> tuple[LogMasses, Array]:
-            joint = _times(best[:, None], kernel_at(row[0]))
-            best = _times(joint.max(axis=0), row[1])
-            return rescale(best, best.max()), joint.argmax(axis=0)
+        def step(best: LogMasses, row: tuple[Data, LogMasses]) -> tuple[LogMasses, Array]:
+            joint = _times(best[:, None], kernel_at(row[0].step))
+            ends = _times(joint.max(axis=0), row[1])
+            found = rescale(ends, ends.max()), joint.argmax(axis=0)
+            return row[0].unless_padding(found, lambda: (best, jnp.arange(len(best))))
 
         start = _times(self.opening(), fits[0])
-        best, parents = jax.lax.scan(step, start, (self.data[1:].step, fits[1:]))
+        best, parents = jax.lax.scan(step, start, (self.data[1:], fits[1:]))
         last = best.argmax()
         earlier = jax.lax.scan(lambda k, row: (row[k], row[k]), last, parents, reverse=True)[1]
         return append(earlier, last)
 
-    def fields(self, masses: Float[Array, "time state"], request: FilterRequest) -> dict[str, Any]:
+    def fields(
+        self, masses: Float[Array, "time state"], request: FilterRequest
+    ) -> dict[str, PyTree]:
         fields = jax.vmap(lambda row: summarise(row, self.states, request))(masses)
         details = {"states": self.states}
         return fields | {"probabilities": masses, "levels": request.levels, "details": details}

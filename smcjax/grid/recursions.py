@@ -5,25 +5,27 @@ So a grid is taken as fine enough when its even and its odd nodes, each alone, r
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.model import Model, Step
+from smcjax.core.method import Key
+from smcjax.core.model import Law, Model, Step
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, prepend
 from smcjax.laws.densities import log_density
 from smcjax.laws.rows import Data
 from smcjax.particle.resampling import categorical
-from smcjax.runtime.degree import hoisted
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise
+from smcjax.runtime.jaxpr.degree import hoisted
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import normalise
+from smcjax.runtime.random.noise import Noise
 
 Masses = Float[Array, " node"]
+_Smoothed = tuple[Masses, Int[Array, " path"]]
 _DISAGREEMENT = 0.1
 EDGE_MASS = 1e-7
 
@@ -35,7 +37,7 @@ class Histogram(NamedTuple):
     masses: Masses
 
 
-class Sweep(NamedTuple):
+class ForwardPass(NamedTuple):
     """A forward pass: each step's masses, log-likelihood term, and whether it was resolved.
 
     Attributes:
@@ -56,7 +58,7 @@ class Sweep(NamedTuple):
         return status.merge(Status.first(self.coarse, Code.GRID_TOO_COARSE))
 
 
-class Mesh(eqx.Module):
+class OnGrid(eqx.Module):
     """A model and its data on an even grid of scalar states."""
 
     model: Model
@@ -72,7 +74,7 @@ class Mesh(eqx.Module):
     def spacing(self) -> Float[Array, ""]:
         return (self.nodes[-1] - self.nodes[0]) / (len(self.nodes) - 1)
 
-    def _masses(self, law: Any) -> Masses:
+    def _masses(self, law: Law) -> Masses:
         return self.spacing * jnp.exp(jax.vmap(lambda x: log_density(law, x))(self.states))
 
     def _sign(self) -> Masses:
@@ -84,15 +86,14 @@ class Mesh(eqx.Module):
 
     def _kernels(self) -> Callable[[Step], tuple[Float[Array, "node node"], Masses]]:
         """Transition masses, and each row's disagreement; built once if no step changes them."""
-
         return hoisted(lambda step: self._kernel(self.states, step), self.data[-1].step)
 
-    def forward(self, resume: Histogram | None = None) -> Sweep:
+    def forward(self, resume: Histogram | None = None) -> ForwardPass:
         """From the initial law, or from the law after earlier rows, whose nodes may differ."""
         sign, kernel_at = self._sign(), self._kernels()
         faint = jnp.finfo(self.nodes.dtype).tiny * 1e6
 
-        def update(predicted: Masses, imbalance: Masses, rough: Array, row: Data) -> Sweep:
+        def update(predicted: Masses, imbalance: Masses, rough: Array, row: Data) -> ForwardPass:
             reached = predicted != 0
             safe = jnp.where(reached, predicted, 1)
             fit = jax.vmap(lambda x: row.log_density(self.model, x))(self.states)
@@ -104,14 +105,14 @@ class Mesh(eqx.Module):
                 | (masses.max() > 0.4)
                 | (jnp.where(predicted < faint, masses, 0).sum() > 1e-4)
             )
-            return Sweep(masses, increment, coarse)
+            return ForwardPass(masses, increment, coarse)
 
-        def advance(masses: Masses, matrix: Array, rough: Masses, row: Data) -> Sweep:
+        def advance(masses: Masses, matrix: Array, rough: Masses, row: Data) -> ForwardPass:
             predicted, imbalance = matmul(jnp.stack([masses, masses * sign]), matrix)
             return update(predicted, imbalance, matmul(masses, rough), row)
 
         @jax.checkpoint
-        def step(masses: Masses, row: Data) -> tuple[Masses, Sweep]:
+        def step(masses: Masses, row: Data) -> tuple[Masses, ForwardPass]:
             found = advance(masses, *kernel_at(row.step), row)
             return found.masses, found
 
@@ -125,13 +126,13 @@ class Mesh(eqx.Module):
             predicted = matmul(resume.masses, matrix)
             from_edges = resume.masses[0] * matrix[0] + resume.masses[-1] * matrix[-1]
             edge = matmul(first.masses, from_edges / jnp.where(predicted > 0, predicted, 1))
-        sweep = prepend(first, jax.lax.scan(step, first.masses, self.data[1:])[1])
-        return sweep._replace(inherited_edge=edge)
+        forward = prepend(first, jax.lax.scan(step, first.masses, self.data[1:])[1])
+        return forward._replace(inherited_edge=edge)
 
     def backward(
-        self, filtered: Float[Array, "time node"], n_paths: int, noise: Noise | None
-    ) -> tuple[Float[Array, "time node"], Float[Array, "time path ..."] | None]:
-        """The smoothed masses, and paths through the nodes if any are asked for."""
+        self, filtered: Float[Array, "time node"], n_paths: int, key: Key
+    ) -> tuple[Float[Array, "time node"], Int[Array, "time path"]]:
+        """The smoothed masses, and the nodes of some paths."""
         kernel_at = self._kernels()
 
         def reverse_at(masses: Masses, step: Step) -> Array:
@@ -139,19 +140,16 @@ class Mesh(eqx.Module):
             predicted = joint.sum(axis=0, keepdims=True)
             return joint / jnp.where(predicted > 0, predicted, 1)
 
-        masses, chosen = sweep_back(
-            reverse_at, filtered[:-1], filtered[-1], self.data, n_paths, noise
-        )
-        return masses, self.states[chosen] if n_paths else None
+        return backward_pass(reverse_at, filtered[:-1], filtered[-1], self.data, n_paths, key)
 
 
-def sweep_back(
+def backward_pass(
     reverse_at: Callable[[Masses, Step], Float[Array, "node node"]],
-    filtered: Float[Array, "time-1 node"],
+    filtered: Float[Array, "earlier node"],
     last: Masses,
     data: Data,
     n_paths: int,
-    noise: Noise | None,
+    key: Key,
 ) -> tuple[Float[Array, "time node"], Int[Array, "time path"]]:
     """The smoothed masses, and the nodes of some paths.
 
@@ -162,17 +160,19 @@ def sweep_back(
         last: the filtered masses at the last row.
         data: all the rows.
         n_paths: the number of paths to draw.
-        noise: the source of their random numbers, or None if there are no paths.
+        key: for their random numbers; it may be None if there are no paths.
     """
+    noise = Noise.from_key(key) if n_paths else None
 
-    def uniforms(index: Any) -> Array:
+    def uniforms(index: Array | int) -> Array:
         return jnp.zeros(0) if noise is None else noise.child(index).uniform((n_paths,))
 
-    def step(later: tuple[Masses, Array], inputs: tuple[Masses, Step]) -> tuple[Any, Any]:
-        reverse = reverse_at(*inputs)
-        chosen = jax.vmap(categorical)(reverse.T[later[1]], uniforms(inputs[1].index))
-        earlier = (matmul(reverse, later[0]), chosen)
+    def step(later: _Smoothed, inputs: tuple[Masses, Data]) -> tuple[_Smoothed, _Smoothed]:
+        masses, row = inputs
+        reverse = reverse_at(masses, row.step)
+        chosen = jax.vmap(categorical)(reverse.T[later[1]], uniforms(row.step.index))
+        earlier = row.unless_padding((matmul(reverse, later[0]), chosen), lambda: later)
         return earlier, earlier
 
     end = (last, categorical(last, uniforms(0)))
-    return append(jax.lax.scan(step, end, (filtered, data[1:].step), reverse=True)[1], end)
+    return append(jax.lax.scan(step, end, (filtered, data[1:]), reverse=True)[1], end)

@@ -1,7 +1,7 @@
 """The predictive density Σⱼ wⱼ p(x | xⱼ) of weighted points, in log space and in blocks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,20 @@ from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.trees import take
+from smcjax.distributions.normal import LOG_2PI, Gaussian, as_gaussian
 from smcjax.gaussian.square_root import Belief
 from smcjax.laws.densities import log_density
-from smcjax.laws.normal import LOG_2PI, as_gaussian
 from smcjax.laws.sampling import draw
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import log_sum, normalise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import log_sum, normalise
+from smcjax.runtime.random.noise import Noise
 
 # Pairs of points in one block: few enough to stay in the cache.
 _BLOCK = 2**16
 
 
-def in_blocks(function: Callable[[Any], Any], points: PyTree, cost: int) -> Any:
+def in_blocks(function: Callable[[PyTree], Array], points: PyTree, cost: int) -> Float[Array, " n"]:
     """Map over points that each take `cost` terms, in bounded memory under `grad` too."""
     n = len(jax.tree.leaves(points)[0])
     n_blocks = min(n, -(-n * cost // _BLOCK))
@@ -39,7 +39,13 @@ def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:
     return -(matmul(white, white) + len(white) * LOG_2PI) / 2
 
 
-def is_singular(law_at: Callable[[Any], Law], state: Any) -> bool:
+def covariance(weights: Array, points: Float[Array, "n d"], mean: Array) -> Float[Array, "d d"]:
+    """Of points about their mean, for weights that sum to one."""
+    centred = points - mean[None]
+    return matmul(centred.T, weights[:, None] * centred)
+
+
+def is_singular(law_at: Callable[[PyTree], Law], state: PyTree) -> bool:
     """Whether the law is Gaussian with fewer shocks than components."""
     gaussian = jax.eval_shape(lambda x: as_gaussian(law_at(x)), state)
     return gaussian is not None and gaussian.noise_size < gaussian.loc.size
@@ -58,7 +64,7 @@ def replace_dead(points: PyTree, log_weights: Float[Array, " n"]) -> PyTree:
 class PredictiveMixture(NamedTuple):
     """The laws `law_at(parent)`, mixed with the given weights."""
 
-    law_at: Callable[[Any], Law]
+    law_at: Callable[[PyTree], Law]
     parents: PyTree
     log_weights: Float[Array, " n"]
 
@@ -72,22 +78,24 @@ class PredictiveMixture(NamedTuple):
 
     @property
     def gaussian(self) -> bool:
-        return jax.eval_shape(lambda: self._gaussian_at(take(self.parents, 0))) is not None
+        return jax.eval_shape(lambda: as_gaussian(self.law_at(take(self.parents, 0)))) is not None
 
-    def _gaussian_at(self, parent: Any) -> Any:
-        return as_gaussian(self.law_at(parent))
+    def _gaussian_at(self, parent: PyTree) -> Gaussian:
+        gaussian = as_gaussian(self.law_at(parent))
+        assert gaussian is not None
+        return gaussian
 
     def log_density(self, points: PyTree) -> Float[Array, " m"]:
         """At each point. NaN for a singular Gaussian, which has no density."""
         terms = self._gaussian_terms() if self.gaussian else self._terms
         return in_blocks(lambda x: log_sum(terms(x)), points, len(self.log_weights))
 
-    def _terms(self, x: Any) -> Float[Array, " n"]:
+    def _terms(self, x: PyTree) -> Float[Array, " n"]:
         at_parents = jax.vmap(lambda parent: log_density(self.law_at(parent), x))
         return self.log_weights + at_parents(self.parents)
 
     def _gaussian_terms(self) -> Callable[[Array], Float[Array, " n"]]:
-        def factorise(parent: Any) -> tuple[Array, Array, Array]:
+        def factorise(parent: PyTree) -> tuple[Array, Array, Array]:
             gaussian = self._gaussian_at(parent)
             lower = linalg.triangularise(gaussian.factor)[0]
             rounding = (8 * jnp.finfo(lower.dtype).eps) ** 2 * (lower**2).sum(axis=1)
@@ -98,13 +106,14 @@ class PredictiveMixture(NamedTuple):
 
         # The parents' axis goes last, where the compiler vectorises.
         locs, inverses, log_volumes = jax.vmap(factorise, out_axes=-1)(self.parents)
-        offsets = self.log_weights - log_volumes - len(locs) * LOG_2PI / 2
+        d = len(locs)
+        offsets = self.log_weights - log_volumes - d * LOG_2PI / 2
 
         def terms(x: Array) -> Array:
-            gaps = x.reshape(-1, 1) - locs
-            if len(gaps) > linalg.SMALL:
-                return offsets - ((inverses * gaps[None]).sum(axis=1) ** 2).sum(axis=0) / 2
-            whites = (sum(inverses[i, j] * gaps[j] for j in range(i + 1)) for i in range(len(gaps)))
+            errors = x.reshape(-1, 1) - locs
+            if d > linalg.SMALL:
+                return offsets - ((inverses * errors[None]).sum(axis=1) ** 2).sum(axis=0) / 2
+            whites = (sum(inverses[i, j] * errors[j] for j in range(i + 1)) for i in range(d))
             return offsets - sum(white**2 for white in whites) / 2
 
         return terms
@@ -126,6 +135,4 @@ class PredictiveMixture(NamedTuple):
             # Unweighted, so that one dominant parent cannot leave the covariance singular.
             locs, within = (one + other) / 2, linalg.gram((one - other).T) / (4 * len(rows))
         mean = matmul(weights, locs)
-        gaps = locs - mean[None]
-        between = matmul(gaps.T, weights[:, None] * gaps)
-        return Belief(mean, linalg.semidefinite_cholesky(between + within))
+        return Belief(mean, linalg.semidefinite_cholesky(covariance(weights, locs, mean) + within))

@@ -6,16 +6,26 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PyTree
 
+from smcjax.core.method import Method, TwistFitter
 from smcjax.core.parameters import make_feasible
-from smcjax.inference.objective import Evaluation, Objective, Query, differences, integer, stencil
-from smcjax.inference.target import Position, is_small
+from smcjax.inference.arrays import Count, Position, Positions, Scalar, integer
+from smcjax.inference.objective import (
+    Evaluation,
+    Objective,
+    Query,
+    Search,
+    differences,
+    pinned,
+    stencil,
+)
+from smcjax.inference.target import Target, is_small
 from smcjax.laws.rows import match
-from smcjax.runtime.devices import count_workers, in_threads
-from smcjax.runtime.programs import Bound
+from smcjax.runtime.compile.devices import count_workers, in_threads
+from smcjax.runtime.compile.programs import Bound, traced_once
 from smcjax.twisting.twist import Twist
-from smcjax.twisting.twisted import Twisted
+from smcjax.verbs.checks import match_any
 
 # In seconds: evaluations that take less are not worth handing to threads.
 _BRIEF = 1e-3
@@ -27,41 +37,61 @@ class Evaluator:
 
     There a twist is fitted by a program of its own. The two then compile side by side, and runs
     that differ only in their noise share their twists.
+
+    Args:
+        hints: the last that each method has given on these data. It is updated.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, hints: dict[str, PyTree] | None = None) -> None:
         self.gradient = objective.gradient
         like: Any = np.zeros(objective.anchor.shape)
         self._fit, method = None, objective.method
         if self.gradient != "autodiff":
-            objective = dataclasses.replace(objective, gradient="none")
-            if isinstance(method, Twisted) and method.twist is None:
-                plain = dataclasses.replace(method, n_particles=1, ess_threshold=0.0, defensive=0.0)
+            objective = objective.with_gradient("none")
+            if (fitter := method._twist_fitter()) is not None:
                 self._fit = Bound(
-                    _fit_twist, like, dataclasses.replace(objective, method=plain), small=True
+                    _fit_twist, like, objective.target, objective.anchor, fitter, small=True
                 )
-        layout = self._fit and self._fit.layout
+        self._hints, self._name = {} if hints is None else hints, method._label
+        if self._name not in self._hints:
+            given = objective.target, method
+            blank = traced_once(_first_hint, *given, like=given) if method._takes_hint else None
+            self._hints[self._name] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank)
+        layout = self._fit and self._fit.layout, self._hints[self._name]
         self._run = Bound(
-            _evaluate, (Query(like, integer(0), like), layout), objective, small=is_small(method)
+            _evaluate, (Query(like, integer(0), like), *layout), objective, small=is_small(method)
         )
         self._twists: dict[bytes, Twist] = {}
+        self._ahead: dict[tuple[bytes, int], Evaluation] = {}
         self._seconds: float | None = None
 
     def __call__(self, query: Query, with_gradient: bool = True) -> Evaluation:
         if not with_gradient or self.gradient in ("autodiff", "none"):
-            return self._at(query.position[None], query.stream)[0]
-        found = self._at(stencil(query), query.stream)
-        values: Any = np.array([each.value for each in found])
-        slope, bends = differences(values, query.gaps)
-        return found[0]._replace(gradient=slope, bends=bends if self.gradient == "fine" else None)
+            known = self._ahead.pop((query.position.tobytes(), int(query.stream)), None)
+            found = known or self._at(query.position[None], query.stream)[0]
+            return found._replace(gradient=query.in_basis(found.gradient))
+        centre, *around = self._at(stencil(query), query.stream)
+        values: Any = np.array([each.value for each in (centre, *around)])
+        return centre._replace(gradient=differences(values, query.step_sizes))
+
+    def look_ahead(self, search: Search) -> None:
+        """Evaluate on all cores what the search will ask for, unless stencils do so already."""
+        single = not search.needs_gradient or self.gradient in ("autodiff", "none")
+        if single and (positions := search.batch()) is not None:
+            stream = search.ask().stream
+            found = zip(positions, self._at(positions, stream), strict=True)
+            self._ahead = {(position.tobytes(), int(stream)): own for position, own in found}
+
+    def values(self, positions: Positions, stream: Count) -> list[Scalar]:
+        return [each.value for each in self._at(positions, stream)]
 
     def along(
         self,
         points: Float[np.ndarray, "line k size"],
         lines: Float[np.ndarray, "line size"],
-        stream: Any,
+        stream: Count,
     ) -> tuple[Float[np.ndarray, "line k"], Float[np.ndarray, "line k"]]:
-        """The values at the points, and the slopes there along their lines."""
+        """The values at the points, and the directional derivatives there along their lines."""
         shares = [0] if self.gradient == "autodiff" else [0, _SHARE_OF_LINE, -_SHARE_OF_LINE]
         points = points[:, :, None] + np.array(shares)[:, None] * lines[:, None, None]
         found = self._at(points.reshape(-1, lines.shape[1]), stream)
@@ -71,7 +101,7 @@ class Evaluator:
         gradients = np.reshape([each.gradient for each in found], points[:, :, 0].shape)
         return values[..., 0], (gradients * lines[:, None]).sum(axis=2)
 
-    def _at(self, positions: Any, stream: Any) -> list[Evaluation]:
+    def _at(self, positions: Positions | np.ndarray, stream: Count) -> list[Evaluation]:
         distinct = {position.tobytes(): position for position in positions}
         self._twists = {name: self._twists[name] for name in distinct.keys() & self._twists}
 
@@ -79,7 +109,12 @@ class Evaluator:
             if self._fit and name not in self._twists:
                 self._twists[name] = self._fit(distinct[name])
             query = Query(distinct[name], stream, distinct[name])
-            return jax.tree.map(on_host, self._run((query, self._twists.get(name))))
+            found = self._run((query, self._twists.get(name), self._hints[self._name]))
+            return jax.tree.map(on_host, found._replace(hint=None))._replace(hint=found.hint)
+
+        def take_hint(found: Evaluation) -> None:
+            if found.status.ok:
+                self._hints[self._name] = found.hint
 
         for program in filter(None, (self._fit, self._run)):
             program.wait()
@@ -88,27 +123,34 @@ class Evaluator:
             began = time.perf_counter()
             found[names[0]] = evaluate(names[0])
             self._seconds, names = time.perf_counter() - began, names[1:]
+            take_hint(*found.values())
         n_threads = count_workers(jax.local_devices()[:1]) if self._seconds > _BRIEF else 1
         found.update(zip(names, in_threads(evaluate, names, n_threads), strict=True))
-        return [found[position.tobytes()] for position in positions]
+        take_hint(found[positions[0].tobytes()])
+        return [found[position.tobytes()]._replace(hint=None) for position in positions]
 
 
-def _fit_twist(position: Position, objective: Objective) -> Twist:
-    target, method = objective.target, objective.method
-    assert isinstance(method, Twisted)
-    model = make_feasible(target.coordinates.model(objective.pinned(position)))[0]
-    return method.twist_for(model, match(model, target.series))
+def _fit_twist(position: Position, target: Target, anchor: Position, fitter: TwistFitter) -> Twist:
+    model = make_feasible(target.coordinates.model(pinned(position, anchor)))[0]
+    return fitter.twist_for(model, match(model, target.series))
 
 
-def _evaluate(asked: tuple[Query, Twist | None], objective: Objective) -> Evaluation:
-    query, twist = asked
+def _first_hint(target: Target, method: Method) -> PyTree:
+    model = target.coordinates.template
+    return method._first_hint(model, match_any(model, target.series))
+
+
+def _evaluate(asked: tuple[Query, Twist | None, PyTree], objective: Objective) -> Evaluation:
+    query, twist, hint = asked
+    if hint is not None:
+        objective = dataclasses.replace(objective, method=objective.method._with_hint(hint))
     if twist is not None:
         method: Any = objective.method
         objective = dataclasses.replace(objective, method=dataclasses.replace(method, twist=twist))
     return objective(query)
 
 
-def on_host(leaf: Any) -> Any:
+def on_host(leaf: ArrayLike) -> np.ndarray | np.generic:
     """The leaf as a NumPy array or scalar, with floats in float64."""
-    leaf = np.asarray(leaf)
-    return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
+    array = np.asarray(leaf)
+    return (array.astype(float) if array.dtype.kind == "f" else array)[()]

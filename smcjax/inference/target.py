@@ -1,6 +1,5 @@
 """What `fit` and `sample_posterior` explore: a likelihood and a prior over one flat vector."""
 
-import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -8,51 +7,85 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from smcjax.core.method import Method
+from smcjax.core.method import Key, Method
 from smcjax.core.model import Law, Model
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
-from smcjax.inference.coordinates import Coordinates
+from smcjax.data.reading import Series, row_layout
+from smcjax.data.types import Inputs, Observations, Times
+from smcjax.gaussian.linear.marginal import log_volume
+from smcjax.inference.arrays import Position
+from smcjax.inference.coordinates import Coordinates, start_of
 from smcjax.laws.densities import log_density
 from smcjax.laws.ordering import Ordered
-from smcjax.panels.method import EachGroup, innermost
-from smcjax.runtime.programs import brief_program
-from smcjax.verbs.checks import check_values, prepare, read_call
-from smcjax.verbs.filtering import compute
-from smcjax.verbs.lengths import for_reuse
+from smcjax.laws.rows import match
+from smcjax.panels.table import Panel
+from smcjax.runtime.compile.programs import brief_program, traced_once
+from smcjax.runtime.jaxpr.degree import Degree, degree
+from smcjax.verbs.checks import check_values, read_call
+from smcjax.verbs.problem import Problem, resolve
 
-Position = Float[Array, " size"]
-Prior = Mapping[str, Law] | Callable[[Any], Any]
+# The argument is the caller's own subclass of `Model`.
+LogPrior = Callable[[Any], ArrayLike]
+Prior = Mapping[str, Law] | LogPrior
 _FEW_PARTICLES = 128
 
 
 class Target(eqx.Module):
-    """A model's free parameters, its data, and their prior (an empty dict for none)."""
+    """A model's free parameters, its data, and their prior (an empty dict for none).
+
+    Attributes:
+        marginal: whether the prior includes what makes a diffuse likelihood the marginal one.
+    """
 
     coordinates: Coordinates
-    series: Any
-    prior: Any
+    series: Series
+    prior: dict[str, Ordered] | LogPrior
+    marginal: bool = eqx.field(static=True, default=False)
 
-    def estimate(self, position: Position, method: Method, key: Any) -> Estimate:
-        return self.apply(position, method, key, "log_likelihood")
+    def problem(self, position: Position, method: Method) -> Problem:
+        """The call of this method on these data, for the model at this position."""
+        return Problem(self.coordinates.model(position), self.series, method, "log_likelihood")
 
-    def apply(self, position: Position, method: Method, key: Any, verb: str, *request: Any) -> Any:
-        return compute(verb, self.coordinates.model(position), self.series, method, key, *request)
+    def estimate(self, position: Position, method: Method, key: Key) -> Estimate:
+        return self.problem(position, method).run(key)
 
     def log_prior(self, position: Position) -> Float[Array, ""]:
         """The prior density of the constrained values; the Jacobian is not included."""
+        total = self._log_volume(position) if self.marginal else jnp.zeros(())
         if callable(self.prior):
-            return jnp.asarray(self.prior(self.coordinates.model(position)), float).reshape(())
-        values, total = self.coordinates.values(position), jnp.zeros(())
+            own = self.prior(self.coordinates.model(position))
+            return total + jnp.asarray(own, float).reshape(())
+        values = self.coordinates.values(position)
         for name, ordered in self.prior.items():
             for leaf in jax.tree.leaves(values[name]):
                 total += _log_prior(name, ordered.law, leaf)
         return total
 
+    def _log_volume(self, position: Position) -> Float[Array, ""]:
+        model = self.coordinates.model(position)
+        return log_volume(model, match(model, self.series))
 
-def _log_prior(name: str, law: Any, value: Array) -> Float[Array, ""]:
+    def for_maximum(self, start: Position) -> tuple["Target", Position]:
+        """With the prior's edges as bounds, and the marginal likelihood where it differs."""
+        laws = {} if callable(self.prior) else self.prior
+        supports = {name: getattr(own.law, "support", None) for name, own in laws.items()}
+        coordinates, series = self.coordinates.within(supports), self.series
+        like = self.coordinates, row_layout(series)
+        marginal = not hasattr(series, "layout") and traced_once(
+            _volume_varies, self, start, like=like
+        )
+        start = start if coordinates is self.coordinates else start_of(coordinates)
+        return Target(coordinates, series, self.prior, marginal), start
+
+
+def _volume_varies(target: Target, position: Position) -> bool:
+    return degree(target._log_volume, position) != Degree.CONSTANT
+
+
+def _log_prior(name: str, law: Law, value: Array) -> Float[Array, ""]:
     shape = (*getattr(law, "batch_shape", ()), *getattr(law, "event_shape", ()))
     if shape != value.shape[max(value.ndim - len(shape), 0) :]:
         raise ValueError(
@@ -68,27 +101,25 @@ def _log_prior(name: str, law: Any, value: Array) -> Float[Array, ""]:
 def read_target(
     verb: str,
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     method: Method | None,
-    key: Any,
-    inputs: Any,
-    times: Any,
+    key: Key,
+    inputs: Inputs,
+    times: Times,
     fixed: Collection[str],
     prior: Prior | None,
     *,
-    reuse: bool = False,
-) -> tuple[Target, Method, Position]:
-    """Check a call. Returns its target, its method, and the model's own position.
-
-    With `reuse` the target's series may be padded.
-    """
+    pad: bool = True,
+) -> tuple[Target, Problem, Position]:
+    """Check and resolve a call. The position is the model's own, at which the problem stands."""
     model, series = read_call(model, y, method, inputs, times)
-    series = for_reuse(verb, model, series, method) if reuse else series
     coordinates = Coordinates(model, fixed)
-    target = Target(coordinates, series, _read_prior(prior, coordinates.names))
-    method, start, log_prior = _open(target, method, key, verb)
+    laws = _read_prior(prior, coordinates.names)
+    problem = resolve(model, series, method, verb, pad=pad)
+    target = Target(coordinates, problem.series, laws)
+    start, at_start, log_prior = _open(target, problem, key)
     if not is_traced(start):
-        check_values(model, series)
+        check_values(model, problem.series)
         if not np.isfinite(start).all():
             raise ValueError(
                 "A free parameter starts on the edge of its constraint, such as a variance of 0. "
@@ -99,17 +130,17 @@ def read_target(
                 f"The log prior is {log_prior} at the model's values, {coordinates.values(start)}. "
                 "Start from values that the prior allows."
             )
-    return target, method, start
+    return target, problem.but(model=at_start), start
 
 
 @brief_program
-def _open(target: Target, method: Method | None, key: Any, verb: str) -> tuple[Any, ...]:
-    _, method = prepare(target.coordinates.template, target.series, method, key, verb)
+def _open(target: Target, problem: Problem, key: Key) -> tuple[Position, Model, Float[Array, ""]]:
+    problem.data(key)
     start = target.coordinates.start()
-    return method, start, target.log_prior(start)
+    return start, target.coordinates.model(start), target.log_prior(start)
 
 
-def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
+def _read_prior(prior: object, names: tuple[str, ...]) -> dict[str, Ordered] | LogPrior:
     if prior is None:
         return {}
     if not isinstance(prior, Mapping):
@@ -127,24 +158,6 @@ def _read_prior(prior: Any, names: tuple[str, ...]) -> Any:
     return {name: Ordered(law) for name, law in prior.items()}
 
 
-def particle_count(method: Method) -> int | None:
-    """The method's `n_particles`, or None if it has none or draws nothing."""
-    return getattr(innermost(method), "n_particles", None) if method.random else None
-
-
 def is_small(method: Method) -> bool:
     """Whether a step of the method works on short arrays."""
-    return (particle_count(method) or 0) <= _FEW_PARTICLES
-
-
-def with_option(method: Any, name: str, value: Any) -> Method:
-    """The method with one option changed, if it has that option."""
-    if isinstance(method, EachGroup):
-        return dataclasses.replace(method, method=with_option(method.method, name, value))
-    known = name in {field.name for field in dataclasses.fields(method)}
-    return dataclasses.replace(method, **{name: value}) if known else method
-
-
-def with_particles(method: Method, n: int) -> Method:
-    """The method with `n` particles, or unchanged if it has no particles."""
-    return method if particle_count(method) is None else with_option(method, "n_particles", n)
+    return (method._particle_count or 0) <= _FEW_PARTICLES

@@ -1,1 +1,1 @@
-"""The one reading of laws. No other part of the library looks at NumPyro's classes."""
+"""The adapter to NumPyro: densities, draws and moments of any law, and data matched to laws."""

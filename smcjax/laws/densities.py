@@ -1,6 +1,7 @@
 """Log densities of any law, with missing components marginalised."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,21 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law
-from smcjax.laws.count_densities import COUNT_DENSITIES, safe_log
+from smcjax.core.trees import Tree
+from smcjax.distributions.normal import LOG_2PI
+from smcjax.laws.classes import class_of, inherited
+from smcjax.laws.count_densities import safe_log
 from smcjax.laws.draws import draw_layout
-from smcjax.laws.forms import MIXTURES, ZERO_INFLATED, atoms, exact_value
-from smcjax.laws.normal import LOG_2PI
-from smcjax.laws.wrappers import entry_constraint, unwrap
-from smcjax.runtime import linalg
+from smcjax.laws.properties import all_parts, atoms, exact_value
+from smcjax.laws.wrappers import Sampler, entry_constraint, unwrap
+from smcjax.runtime.jaxpr.rewriting import with_safe_division
+from smcjax.runtime.numerics import linalg
 
-_ELLIPTICAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT)
+Mask = Bool[Array, "..."] | bool
 
 
-def log_density(law: Law, value: Any) -> Float[Array, ""]:
+def log_density(law: Sampler, value: PyTree) -> Float[Array, ""]:
     """The joint log density; a batch of laws counts as independent components.
 
     Outside the support of a NumPyro law it is -inf, with a derivative of 0.
@@ -56,7 +60,7 @@ def observed_log_density(
 
 
 def lacks_marginal(
-    law: Any, value: Float[Array, "*shape"], observed: Bool[Array, "time *shape"]
+    law: Law, value: Float[Array, "*shape"], observed: Bool[Array, "time *shape"]
 ) -> Bool[Array, " time"]:
     """The rows that miss part of a block of components which the law cannot split."""
     if value.size == 1 or _has_marginal(law) or _is_elliptical(law):
@@ -66,17 +70,28 @@ def lacks_marginal(
     return (blocks.any(axis=2) & ~blocks.all(axis=2)).any(axis=1)
 
 
-def _has_marginal(law: Any) -> bool:
+def with_finite_gradient(use: Callable[[Law], Tree], build: Callable[[], Law]) -> Tree:
+    """`use(build())`, with finite derivatives where a negative binomial has a mean of 0.
+
+    NumPyro keeps only a quotient by the mean, so the correction must reach into the constructor.
+    """
+    law = build()
+    if any(class_of(part).divides_by_mean for part in all_parts(law)):
+        return with_safe_division(lambda: use(build()))
+    return use(law)
+
+
+def _has_marginal(law: object) -> bool:
     base, shape, _ = unwrap(law)
     return hasattr(base, "marginal_log_prob") and (shape is None or shape == base.shape())
 
 
-def _is_elliptical(law: Any) -> bool:
+def _is_elliptical(law: object) -> bool:
     base, shape, _ = unwrap(law)
-    return type(base) in _ELLIPTICAL and shape == base.event_shape
+    return class_of(base).elliptical and shape == base.event_shape
 
 
-def _terms(law: Any, value: Array, wanted: Any) -> Array:
+def _terms(law: Any, value: Array, wanted: Mask) -> Array:
     """The log density of each independent block. Where it is not `wanted` it may be anything."""
     base, shape, mask = unwrap(law)
     if shape is None:
@@ -92,10 +107,11 @@ def _terms(law: Any, value: Array, wanted: Any) -> Array:
         return jnp.where(mask.all(tuple(range(terms.ndim, value.ndim))), terms, 0)
 
 
-def _base_terms(law: Any, value: Array, wanted: Any) -> Array:
-    if type(law) in MIXTURES:
+def _base_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
+    known = class_of(law)
+    if known.composite == "mixture":
         return _mixture_terms(law, value, wanted)
-    if type(law) in ZERO_INFLATED:
+    if known.composite == "zero_inflated":
         return _zero_inflated_terms(law, value, wanted)
     inside, undefined, feasible = _support(law, value)
     # Masking the result is not enough: a NaN derivative would leak through the mask.
@@ -103,10 +119,10 @@ def _base_terms(law: Any, value: Array, wanted: Any) -> Array:
         inside, jnp.shape(inside) + (1,) * (value.ndim - jnp.ndim(inside))
     )
     value = jnp.where(usable, value, feasible)
-    if type(law) in COUNT_DENSITIES:
-        terms = COUNT_DENSITIES[type(law)](law, value.astype(float))
+    if known.log_prob:
+        terms = known.log_prob(law, value.astype(float))
     else:
-        indexes = isinstance(law, dist.CategoricalProbs | dist.CategoricalLogits)
+        indexes = any(row.indexes for row in inherited(law))
         terms = jnp.asarray(law.log_prob(value.astype(int) if indexes else value))
     if inside is True:
         return terms
@@ -114,7 +130,7 @@ def _base_terms(law: Any, value: Array, wanted: Any) -> Array:
     return jnp.where(undefined, jnp.nan, jnp.where(inside, terms, -jnp.inf))
 
 
-def _support(law: Any, value: Array) -> tuple[Any, Any, Array]:
+def _support(law: dist.Distribution, value: Array) -> tuple[Any, Mask, Array]:
     """Which blocks are inside the support, whether a bound of it is NaN, and a value inside.
 
     NumPyro applies the support only where its validation is on, and gives a transformed law the
@@ -122,13 +138,13 @@ def _support(law: Any, value: Array) -> tuple[Any, Any, Array]:
     """
     support, value = law.support, jax.lax.stop_gradient(value)
     inside: Any = True
-    undefined: Any = False
+    undefined: Mask = False
     feasible, entry = _feasible(support, value), entry_constraint(support)
     if not (entry is None or entry is constraints.real or constraints.is_dependent(entry)):
         inside = jnp.asarray(support(value))
         # A bound of NaN holds no value, which would pass for an ordinary weight of zero.
         undefined = jnp.array([jnp.isnan(b).any() for b in jax.tree.leaves(support)], bool).any()
-    if type(law) is dist.TransformedDistribution:
+    if class_of(law).composite == "transformed":
         transform = dist.transforms.ComposeTransform(law.transforms)
         origin = jax.lax.stop_gradient(transform.inv(value))
         reached, _, source = _support(unwrap(law.base_dist).base, origin)
@@ -148,10 +164,10 @@ def _feasible(support: Any, value: Array) -> Array:
         return value
 
 
-def _mixture_terms(law: Any, value: Array, wanted: Any) -> Array:
+def _mixture_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
     axis, wanted = value.ndim - law.event_dim, jnp.broadcast_to(wanted, value.shape)
 
-    def of_part(part: Any, value: Array, wanted: Array) -> Array:
+    def of_part(part: dist.Distribution, value: Array, wanted: Array) -> Array:
         terms = _terms(part, value, wanted)
         return terms.sum(tuple(range(value.ndim - law.event_dim, terms.ndim)))
 
@@ -175,14 +191,14 @@ def _mixture_terms(law: Any, value: Array, wanted: Any) -> Array:
     return jnp.where(none, -jnp.inf, total)
 
 
-def _zero_inflated_terms(law: Any, value: Array, wanted: Any) -> Array:
+def _zero_inflated_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
     terms, zero = _terms(law.base_dist, value, wanted), value == 0
     passing = jax.nn.sigmoid(-law.gate_logits) if hasattr(law, "gate_logits") else 1 - law.gate
     at_zero = law.gate + passing * jnp.exp(jnp.where(zero, terms, 0))
     return jnp.where(zero, safe_log(at_zero), safe_log(jnp.asarray(passing, float)) + terms)
 
 
-def _elliptical_log_density(law: Any, value: Array, observed: Array) -> Array:
+def _elliptical_log_density(law: dist.Distribution, value: Array, observed: Array) -> Array:
     def marginal_factor() -> Array:
         both = observed[:, None] & observed[None]
         return linalg.cholesky(jnp.where(both, linalg.gram(law.scale_tril), jnp.eye(len(value))))
@@ -192,7 +208,7 @@ def _elliptical_log_density(law: Any, value: Array, observed: Array) -> Array:
     )
     white = linalg.solve_lower(lower, jnp.where(observed, value - law.loc, 0))
     distance, size = linalg.matmul(white, white), observed.sum(dtype=value.dtype)
-    if type(law) is dist.MultivariateStudentT:
+    if class_of(law).student:
         power = (law.df + size) / 2
         constant = gammaln(power) - gammaln(law.df / 2) - size / 2 * jnp.log(math.pi * law.df)
         kernel = constant - power * jnp.log1p(distance / law.df)

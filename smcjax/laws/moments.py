@@ -9,9 +9,10 @@ import numpyro.distributions as dist
 from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
 
-from smcjax.laws.normal import as_gaussian
-from smcjax.laws.wrappers import unmasked, unwrap
-from smcjax.runtime import linalg
+from smcjax.distributions.normal import as_gaussian
+from smcjax.laws.classes import class_of
+from smcjax.laws.wrappers import Sampler, unmasked, unwrap
+from smcjax.runtime.numerics import linalg
 
 Moments = tuple[Float[Array, " p"], Float[Array, "p r"]]
 
@@ -25,10 +26,10 @@ def moments(law: Any) -> Moments:
     if is_angle(law):
         # NumPyro's are the wrapped mean and 1 - R. This is the wrapped normal with the same R.
         kappa = jnp.asarray(base.concentration, float)
-        spread = jnp.where(
+        variance = jnp.where(
             kappa > 100, (1 + 0.5 / kappa) / kappa, -2 * jnp.log(i1e(kappa) / i0e(kappa))
         )
-        mean, variance = jnp.broadcast_to(base.loc, shape), spread
+        mean = jnp.broadcast_to(base.loc, shape)
     else:
         mean, variance = law.mean, None
     mean = jnp.asarray(mean, float)
@@ -42,7 +43,7 @@ def moments(law: Any) -> Moments:
     return mean.ravel(), jnp.diag(jnp.broadcast_to(sd, mean.shape).ravel())
 
 
-def expanded_moments(law: Any) -> Moments:
+def expanded_moments(law: Sampler) -> Moments:
     """`moments`; or for a transform of noise that has none, those of its tangent in the noise."""
     try:
         return moments(law)
@@ -66,9 +67,9 @@ def expanded_moments(law: Any) -> Moments:
     return centre, jax.vmap(tangent, 1, 1)(factor)
 
 
-def is_angle(law: Any) -> bool:
+def is_angle(law: object) -> bool:
     """Whether the law is a von Mises one, whose values wrap round the circle."""
-    return type(unwrap(law).base) is dist.VonMises
+    return class_of(unwrap(law).base).angle
 
 
 def nearest_turn(angle: Array, reference: Array) -> Array:

@@ -5,21 +5,21 @@ from one process to the next, and miss the cache on disk.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 
 
 class Ordered(eqx.Module):
     """Holds a law with its leaves sorted by name. `law` builds it again."""
 
-    leaves: list[Any]
+    leaves: list[object]
     places: tuple[int, ...] = eqx.field(static=True)
-    layout: Any = eqx.field(static=True)
+    layout: jax.tree_util.PyTreeDef = eqx.field(static=True)
 
-    def __init__(self, law: Any) -> None:
+    def __init__(self, law: PyTree) -> None:
         leaves, self.layout = jax.tree.flatten(law)
         routes = list(_routes(law, ""))
         # A law that flattens itself in its own way keeps that order.
@@ -30,11 +30,11 @@ class Ordered(eqx.Module):
         self.places = tuple(map(order.index, range(len(leaves))))
 
     @property
-    def law(self) -> Any:
+    def law(self) -> PyTree:
         return jax.tree.unflatten(self.layout, [self.leaves[place] for place in self.places])
 
 
-def _routes(node: Any, route: str) -> Iterator[str]:
+def _routes(node: PyTree, route: str) -> Iterator[str]:
     if jax.tree_util.all_leaves([node]):
         yield route
         return

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.model import Law
 from smcjax.core.trees import take
-from smcjax.laws.count_densities import safely
-from smcjax.laws.joint import by_route, nested
-from smcjax.laws.normal import as_gaussian
+from smcjax.distributions.joint import by_route, nested
+from smcjax.distributions.normal import as_gaussian
+from smcjax.laws.densities import with_finite_gradient
 from smcjax.laws.scores import scored_sample, simulated_sample
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
 
 class NoiseDriven(eqx.Module):
@@ -24,14 +25,14 @@ class NoiseDriven(eqx.Module):
     noise_size: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def from_noise(self, normals: Float[Array, " noise_size"]) -> Any: ...
+    def from_noise(self, normals: Float[Array, " noise_size"]) -> PyTree: ...
 
-    def sample(self, key: PRNGKeyArray) -> Any:
+    def sample(self, key: PRNGKeyArray) -> PyTree:
         return self.from_noise(jax.random.normal(key, (self.noise_size,)))
 
 
 def draw(
-    law_at: Callable[[Any], Law], parents: PyTree, n: int, noise: Noise
+    law_at: Callable[[PyTree], Law], parents: PyTree, n: int, noise: Noise
 ) -> tuple[PyTree, Float[Array, " n"]]:
     """Draw one new state for each parent, in a way that keeps gradients right.
 
@@ -47,7 +48,7 @@ def draw(
         derivatives carry the score of a law whose draws cannot be differentiated.
     """
     if (routes := eqx.filter_eval_shape(lambda: [*by_route(law_at(take(parents, 0)))])) != [()]:
-        source = noise.substream(14)
+        source = noise.substream(streams.JOINT_PARTS)
         drawn = {
             route: draw(lambda x, r=route: by_route(law_at(x))[r], parents, n, source.child(k))  # type: ignore[misc]
             for k, route in enumerate(routes)
@@ -57,21 +58,26 @@ def draw(
     driven = eqx.filter_eval_shape(lambda: _as_noise_driven(law_at(take(parents, 0))))
     if driven is not None:
 
-        def from_noise(parent: Any, normals: Array) -> Array:
+        def from_noise(parent: PyTree, normals: Array) -> Array:
             return _as_noise_driven(law_at(parent)).from_noise(normals)
 
         return jax.vmap(from_noise)(parents, noise.normal((n, driven.noise_size))), jnp.zeros(n)
 
-    def from_key(parent: Any, key: Array) -> tuple[Any, Array]:
+    def from_key(parent: PyTree, key: Array) -> tuple[PyTree, Array]:
         if not any(hasattr(law_at(parent), name) for name in ("log_prob", "_scored_sample")):
             return simulated_sample(lambda: law_at(parent), key)
-        return safely(lambda law: scored_sample(law, key), lambda: law_at(parent))
+        return with_finite_gradient(lambda law: scored_sample(law, key), lambda: law_at(parent))
 
     return jax.vmap(from_key)(parents, jax.random.split(noise.key(), n))
 
 
 def normals_for(
-    law_at: Callable[[Any], Law], parents: PyTree, n: int, noise: Noise, *, antithetic: bool = False
+    law_at: Callable[[PyTree], Law],
+    parents: PyTree,
+    n: int,
+    noise: Noise,
+    *,
+    antithetic: bool = False,
 ) -> Float[Array, "n noise_size"]:
     """The noise that drives each parent's Gaussian law."""
     size = jax.eval_shape(lambda: as_gaussian(law_at(take(parents, 0)))).noise_size

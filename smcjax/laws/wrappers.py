@@ -1,13 +1,18 @@
-"""See through the wrappers that NumPyro puts around a law: `to_event`, `expand` and `mask`.
+"""See through the wrappers that NumPyro puts around a law: `to_event`, `expand` and `mask`."""
 
-Callers match the base by its exact type, since a subclass may have another density.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from numpyro.distributions.constraints import Constraint
+
+
+@runtime_checkable
+class Sampler(Protocol):
+    """Any law, even one that has no density."""
+
+    def sample(self, key: PRNGKeyArray, /) -> PyTree: ...
 
 
 class Unwrapped(NamedTuple):
@@ -43,7 +48,7 @@ def unwrap(law: Any) -> Unwrapped:
     return Unwrapped(law, shape, mask)
 
 
-def unmasked(law: Any) -> Any:
+def unmasked(law: Sampler) -> Sampler:
     """The law of the draws, which a mask does not change."""
     base, shape, mask = unwrap(law)
     if mask is None or shape is None:
@@ -51,8 +56,7 @@ def unmasked(law: Any) -> Any:
     return base.expand(shape[: len(shape) - base.event_dim])
 
 
-def entry_constraint(constraint: Any) -> Any:
-    """What a constraint demands of each entry of a value."""
-    while hasattr(constraint, "base_constraint"):
-        constraint = constraint.base_constraint
-    return constraint
+def entry_constraint(constraint: Constraint | None) -> Constraint | None:
+    """What a constraint requires of each entry of a value."""
+    inner = getattr(constraint, "base_constraint", None)
+    return constraint if inner is None else entry_constraint(inner)

@@ -8,7 +8,7 @@ weights. Every particle is weighed against the mixture of the two, so the likeli
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,17 +16,17 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PyTree
 
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Law, Model
-from smcjax.laws.normal import as_gaussian
+from smcjax.distributions.normal import as_gaussian
 from smcjax.laws.rows import Data
-from smcjax.laws.structure import structure
 from smcjax.models.wrapped_cauchy import WrappedCauchy
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.random.noise import Noise
 
 Plane = Float[Array, "2"]
 
@@ -36,11 +36,13 @@ class _BearingProposal(StateProposal):
     share: float = eqx.field(static=True)
 
     def propose(
-        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
+        self, prior: Callable[[PyTree], Law], parents: PyTree, n: int, row: Data, noise: Noise
     ) -> Move:
         seen, around = row.observed.all(), WrappedCauchy(row.y, self.spread)
 
-        def move(parent: Any, normals: Array, coin: Array, level: Array) -> tuple[Array, Array]:
+        def move(
+            parent: Array | None, normals: Array, coin: Array, level: Array
+        ) -> tuple[Array, Array]:
             law: Any = as_gaussian(prior(parent))
             lower = linalg.triangularise(law.factor)[0]
             whiten = linalg.solve_lower(lower[:2, :2], jnp.eye(2))
@@ -75,6 +77,8 @@ class BearingGuided(ParticleMethod):
 
     _: dataclasses.KW_ONLY
     share: float = eqx.field(static=True, default=0.6)
+
+    _cross_checked: ClassVar[bool] = True
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         # A subclass of the model may have changed its laws.

@@ -5,30 +5,29 @@ of "covariates", "offset" and, for the binomial, "trials". Without covariates b 
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
-from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.models.autoregression import LatentAR
 
 
 class _CountRegression(LatentAR):
     coefficients: Float[Array, "*k"] = parameter(default=0.0)
 
-    def _inputs(self, step: Step, *extra: str) -> Mapping[str, Any]:
+    def _inputs(self, step: Step, *extra: str) -> Mapping[str, ArrayLike | None]:
         inputs = step.inputs if isinstance(step.inputs, Mapping) else {"covariates": step.inputs}
         known = ["covariates", "offset", *extra]
         if unknown := [name for name in inputs if name not in known]:
             raise ValueError(f"{type(self).__name__} reads `inputs` {known}, but got {unknown}.")
         return inputs
 
-    def _predictor(self, x: Array, inputs: Mapping[str, Any]) -> Float[Array, ""]:
+    def _predictor(self, x: Array, inputs: Mapping[str, ArrayLike | None]) -> Float[Array, ""]:
         covariates = inputs.get("covariates")
         covariates = jnp.ravel(jnp.asarray(1 if covariates is None else covariates, float))
         if covariates.size != self.coefficients.size:

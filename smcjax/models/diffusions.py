@@ -11,8 +11,6 @@ from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
 from smcjax.diffusion import CoxProcess, Diffusion
 
-__all__ = ["OrnsteinUhlenbeck", "OrnsteinUhlenbeckCox", "SineDiffusion"]
-
 Scalar = Float[Array, ""]
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +12,8 @@ from numpyro.distributions import constraints
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_choice, check_count
-from smcjax.laws.compartments import Compartments
-from smcjax.laws.flows import Flow
+from smcjax.distributions.compartments import Compartments
+from smcjax.distributions.flows import Flow
 
 Scalar = Float[Array, ""]
 
@@ -43,9 +42,9 @@ class _Epidemic(Compartments):
         """R₀, in the limit of short sub-steps."""
         return self.transmission / self.recovery
 
-    def start(self, step: Step) -> dict[str, Any]:
-        others: Any = self.population - self.infected
-        healthy = others
+    def start(self, step: Step) -> dict[str, Array | int]:
+        others = self.population - self.infected
+        healthy: Array | int = others
         if self.susceptible is not None:
             healthy = jnp.minimum(jnp.round(self.population * self.susceptible).astype(int), others)
         return {"S": healthy, "I": self.infected, "R": others - healthy}
@@ -124,7 +123,7 @@ class SEIR(_Epidemic):
 
     incubation: Scalar = parameter(constraints.positive, kw_only=True)
 
-    def start(self, step: Step) -> dict[str, Any]:
+    def start(self, step: Step) -> dict[str, Array | int]:
         return super().start(step) | {"E": 0}
 
     def flows(self, x: Mapping[str, Array], step: Step) -> list[Flow]:

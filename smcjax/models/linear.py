@@ -1,7 +1,6 @@
 """Linear Gaussian models."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
-from smcjax.core.status import doubt_data
+from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
-from smcjax.laws.normal import Diffuse, SingularNormal
-from smcjax.runtime import linalg
+from smcjax.data.reading import Series
+from smcjax.distributions.normal import Diffuse, SingularNormal
+from smcjax.runtime.numerics import linalg
 
 
 class _Covariance(type(constraints.positive_semidefinite)):  # type: ignore[misc]
@@ -140,23 +140,18 @@ class LocalLevel(Model):
     initial_variance: float = eqx.field(default=_VAGUE)
     diffuse: bool = eqx.field(static=True, default=False)
 
-    def _for_data(self, series: Any) -> "LocalLevel":
-        if (
-            self.diffuse
-            or series is None
-            or is_traced((self.initial_mean, self.initial_variance, series.y))
-        ):
+    def _for_data(self, series: Series | None) -> "LocalLevel":
+        start = self.initial_mean, self.initial_variance
+        if self.diffuse or series is None or is_traced((start, series.y)):
             return self
         y = np.asarray(series.y, float).ravel()
         y = y[~np.isnan(y)]
         if len(y) > 1 and np.isclose(np.asarray(self.initial_variance), _VAGUE).all():
             # About how many standard deviations the prior moves the first level by.
             spread = np.abs(np.diff(y)).mean()
-            if (
-                spread * (np.abs(y[0] - np.asarray(self.initial_mean)).max() + spread)
-                > 0.02 * _VAGUE
-            ):
-                doubt_data(
+            distance = np.abs(y[0] - np.asarray(self.initial_mean)).max() + spread
+            if spread * distance > 0.02 * _VAGUE:
+                warn_of_data(
                     "LocalLevel's default start, N(0, 1e12), is informative for data of this size, "
                     "and distorts the results. Use LocalLevel(..., diffuse=True)."
                 )

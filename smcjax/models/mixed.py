@@ -15,12 +15,10 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
-from smcjax.importance.moments import GaussianImportance
-from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
-from smcjax.laws.normal import SingularNormal
-from smcjax.runtime import linalg
-
-__all__ = ["BinomialMixed", "MixedModel", "NegativeBinomialMixed", "PoissonMixed"]
+from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.distributions.normal import SingularNormal
+from smcjax.importance.moments.method import GaussianImportance
+from smcjax.runtime.numerics import linalg
 
 
 class MixedModel(Model):

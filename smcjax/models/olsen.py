@@ -12,11 +12,9 @@ from numpyro.distributions import constraints
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_count
-from smcjax.laws.counts import LogPoisson
+from smcjax.distributions.counts import LogPoisson
 from smcjax.models.volatility import Scaled
-from smcjax.runtime.linalg import matmul
-
-__all__ = ["Lorenz96", "OlsenCounts", "OlsenLinear", "OlsenMultivariate", "OlsenVolatility"]
+from smcjax.runtime.numerics.linalg import matmul
 
 Scalar = Float[Array, ""]
 

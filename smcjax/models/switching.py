@@ -17,7 +17,7 @@ from smcjax.core.results import StateSummary
 from smcjax.data.reading import read_array
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.count_densities import safe_log
-from smcjax.runtime.linalg import matmul
+from smcjax.runtime.numerics.linalg import matmul
 
 
 class _Regimes(Model):
@@ -116,7 +116,7 @@ class MarkovAutoregression(_Regimes):
         return FiniteState(states=list(regimes))
 
     def initial(self, step: Step) -> Law:
-        return _Stretch(self.stationary(), self.chain, self.weights.size + 1)
+        return _MarkovPath(self.stationary(), self.chain, self.weights.size + 1)
 
     def transition(self, x: Array, step: Step) -> Law:
         return _Shifted(self.chain[x[0]], x[:-1])
@@ -136,7 +136,7 @@ def _row_of(step: Step, size: int) -> Float[Array, " p"]:
     return row
 
 
-class _Stretch(eqx.Module):
+class _MarkovPath(eqx.Module):
     """So many regimes in a row, newest first, of which the oldest has the law `start`."""
 
     start: Float[Array, " k"]

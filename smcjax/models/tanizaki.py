@@ -17,18 +17,9 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
-from smcjax.laws.normal import LOG_2PI
+from smcjax.distributions.normal import LOG_2PI
 from smcjax.models.growth import Growth
 from smcjax.models.volatility import Scaled
-
-__all__ = [
-    "TanizakiARCH",
-    "TanizakiGrowth",
-    "TanizakiLinear",
-    "TanizakiLogVolatility",
-    "TanizakiLogistic",
-    "TanizakiVolatility",
-]
 
 
 class TanizakiLinear(Model):

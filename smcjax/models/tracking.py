@@ -11,11 +11,9 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
-from smcjax.laws.normal import SingularNormal
+from smcjax.distributions.normal import SingularNormal
 from smcjax.models.bearing_filter import BearingGuided
 from smcjax.models.wrapped_cauchy import WrappedCauchy
-
-__all__ = ["BearingsOnly"]
 
 
 def _four(given: ArrayLike) -> Float[Array, "4"]:
@@ -65,12 +63,12 @@ class BearingsOnly(Model):
     def default_method(self, verb: str) -> Any:
         return BearingGuided(4096)
 
-    def _shocks(self, gap: Any) -> Float[Array, "4 4"]:
+    def _shocks(self, gap: Array | float) -> Float[Array, "4 4"]:
         """A factor of σ² V_D (83), whose second pair of columns vanishes at D = 1."""
         root = jnp.sqrt(gap)
         one_axis = jnp.array([[gap * root / 2, jnp.sqrt(gap * (gap**2 - 1) / 12)], [root, 0]])
         return self.sigma * jnp.kron(one_axis, jnp.eye(2))
 
 
-def _coast(x: Float[Array, "4"], gap: Any) -> Float[Array, "4"]:
+def _coast(x: Float[Array, "4"], gap: Array | float) -> Float[Array, "4"]:
     return jnp.concatenate([x[:2] + gap * x[2:], x[2:]])

@@ -1,6 +1,6 @@
 """Stochastic volatility. The densities are written on the log scale, which saves a logarithm."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,24 +11,22 @@ from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Step
 from smcjax.core.parameters import parameter
+from smcjax.distributions.normal import LOG_2PI
+from smcjax.laws.classes import LAW_CLASSES, LawClass, affine_in
 from smcjax.laws.densities import observed_log_density
-from smcjax.laws.normal import LOG_2PI
 from smcjax.models.autoregression import LatentAR
-from smcjax.runtime import linalg
-from smcjax.runtime.degree import Degree
+from smcjax.runtime.numerics import linalg
 
 
 class Scaled(eqx.Module):
     """The law of exp(log_scale) times a draw from `standard`."""
 
-    standard: Any
+    standard: "dist.Distribution | _Correlated"
     log_scale: Float[Array, "*d"]
-
-    _concave_ways: ClassVar = (("log_scale", Degree.AFFINE),)
 
     @property
     def _nearly_concave(self) -> bool:
-        # With correlation it is concave only near the mode, which the twist's probe watches.
+        # With correlation it is concave only near the mode, which the twist checks by a probe.
         return isinstance(self.standard, _Correlated)
 
     @property
@@ -52,6 +50,10 @@ class Scaled(eqx.Module):
         standardised = value * jnp.exp(-jnp.where(value == 0, 0, self.log_scale))
         log_density = observed_log_density(self.standard, standardised, observed)
         return log_density - jnp.where(observed, self.log_scale, 0).sum()
+
+
+# Each `standard` law that the catalogue uses has a bounded density.
+LAW_CLASSES[Scaled] = LawClass(log_scale=True, concave=affine_in("log_scale"))
 
 
 class _Correlated(eqx.Module):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from smcjax.core.model import Step
 from smcjax.core.trees import is_traced
 
-Instant = Float[Array, "3"]
+Instant = Float[Array | np.ndarray, "3"]
 _NO_TIMES, _NUMBERS, _DATES = range(3)
 _KINDS = ("no times", "numbers as times", "dates as times")
 _MICROSECONDS_A_DAY = 86_400e6
@@ -39,7 +39,7 @@ def elapsed(earlier: Any, later: Any) -> Any:
     return (gaps[0] + gaps[1]) + gaps[2]
 
 
-def microseconds(date: Any) -> float | None:
+def microseconds(date: object) -> float | None:
     """A date as a count since 1970; None for anything else."""
     if hasattr(date, "to_timestamp"):
         date = date.to_timestamp()

@@ -1,14 +1,13 @@
 """Saving and loading an online state."""
 
-from collections.abc import Iterator
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
+from smcjax.core.notes import words_of
 from smcjax.core.status import Status
 from smcjax.core.trees import is_traced
 from smcjax.data.calendars import Calendar
@@ -16,8 +15,10 @@ from smcjax.data.tables import Columns
 from smcjax.online.clock import Clock
 from smcjax.online.state import OnlineState, traced_observation_shape
 from smcjax.particle.lagged import FixedLag
-from smcjax.runtime import storage
-from smcjax.runtime.identity import difference
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.storage import container
+from smcjax.runtime.storage.identity import difference, rebuild
+from smcjax.validation.arguments import recall_argument_notes
 from smcjax.verbs.checks import read_model
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint
 
@@ -35,7 +36,7 @@ _FIELDS = (
 )
 
 
-def save_state(path: storage.FilePath, state: OnlineState) -> None:
+def save_state(path: container.FilePath, state: OnlineState) -> None:
     """Write the state of an online filter to a file, which `load_state` reads.
 
     The file is a NumPy archive without pickle. If the process dies while it writes, the earlier
@@ -63,10 +64,10 @@ def save_state(path: storage.FilePath, state: OnlineState) -> None:
         arrays["fingerprint"] = fingerprint(state.model, steps)
     made_for = {"model": state.model, "method": state.method}
     labels = {"calendar": state._calendar, "columns": state._columns}
-    storage.save(path, _KIND, arrays, version=_VERSION, metadata=labels, made_for=made_for)
+    container.save(path, _KIND, arrays, version=_VERSION, metadata=labels, made_for=made_for)
 
 
-def load_state(path: storage.FilePath, model: Model, method: Method | None = None) -> OnlineState:
+def load_state(path: container.FilePath, model: Model, method: Method | None = None) -> OnlineState:
     """Read the state of an online filter, which then goes on as if it had never stopped.
 
     Args:
@@ -91,29 +92,32 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
         4 -5.69
     """
     model = read_model(model)
-    stored = storage.load(path, _KIND, version=_VERSION, made_for={"model": model})
+    stored = container.load(path, _KIND, version=_VERSION, made_for={"model": model})
     own = model.default_method("update")
     if method is None and difference(stored.made_for["method"], own, "method") is None:
         method = own
     if method is None:
         try:
-            method = _rebuild(stored.made_for["method"])
+            method = rebuild(stored.made_for["method"])
         except (KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} was made with a {stored.made_for['method']['class']} that holds code or "
                 "a long array, which the file does not. Pass the same `method` to load_state."
             ) from error
     elif (kept := stored.made_for["method"] or {}).get("class") == FixedLag.__name__:
-        method = method if isinstance(method, FixedLag) else FixedLag(method, kept["fields"]["lag"])  # type: ignore[arg-type]
+        method = FixedLag(method._inner, kept["fields"]["lag"])  # type: ignore[arg-type]
     stored.check(method=method)
     check_fingerprint(stored, model, _plain_steps(model))
     arrays = jax.tree.map(jnp.asarray, stored.arrays)
 
-    def under(prefix: str) -> dict[str, Any]:
+    def under(prefix: str) -> dict[str, Array]:
         return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
 
     # Files before version 3 hold no labels but the last date.
-    calendar, columns = (_rebuild(stored.metadata.get(name)) for name in ("calendar", "columns"))
+    calendar, columns = (rebuild(stored.metadata.get(name)) for name in ("calendar", "columns"))
+    status = Status(**under("status/"))
+    if any(note and not words_of(note) for note in np.ravel(status._note).tolist()):
+        recall_argument_notes()
     carry = under("carry/")
     if carry:
         carry = method._upgraded(carry, stored.version)  # type: ignore[union-attr]
@@ -121,7 +125,7 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
         model,
         method,
         arrays.get("key"),
-        Status(**under("status/")),
+        status,
         Clock(**under("clock/")),
         arrays["total"],
         arrays["last_label"],
@@ -133,32 +137,10 @@ def load_state(path: storage.FilePath, model: Model, method: Method | None = Non
     )
 
 
-@eqx.filter_jit
+@jitted
 def _plain_steps(model: Model) -> Step | None:
     """Steps for a fingerprint; None for a model that reads `inputs`, which no state keeps."""
     if (shape := traced_observation_shape(model, None)) is None:
         return None
     index = jnp.arange(_N_PLAIN_STEPS)
     return Step(index, 1.0 * index, jnp.ones(len(index)), None, jnp.ones((len(index), *shape)))
-
-
-def _rebuild(description: Any) -> Any:
-    """One of this library's own methods, from its stored options."""
-    if isinstance(description, list):
-        return tuple(map(_rebuild, description))
-    if not isinstance(description, dict):
-        return description
-    own = {cls.__name__: cls for cls in _descendants(eqx.Module) if _is_ours(cls)}
-    options = {name: _rebuild(value) for name, value in description["fields"].items()}
-    return own[description["class"]](**options)
-
-
-def _is_ours(cls: type) -> bool:
-    return cls.__module__.startswith("smcjax.")
-
-
-def _descendants(cls: type) -> Iterator[type]:
-    children: list[type] = cls.__subclasses__()
-    for child in children:
-        yield child
-        yield from _descendants(child)

@@ -1,7 +1,6 @@
 """`forecast`."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,30 +9,41 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
-from smcjax.core.parameters import make_feasible, with_values
+from smcjax.core.pandas_types import DataFrame
+from smcjax.core.parameters import make_feasible
 from smcjax.core.results import FilterResult, Names, Simulation, StateSummary
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import map_floats, prepend, take, without_derivative
 from smcjax.data.options import check_count
 from smcjax.data.reading import Series, read_index, read_inputs, read_times
 from smcjax.data.tables import Columns, series_names
-from smcjax.laws.count_draws import is_undefined
+from smcjax.data.types import Inputs, Levels, Observations, Times
 from smcjax.laws.draws import sample
-from smcjax.laws.faults import out_of_order
-from smcjax.laws.rows import example_state, padding_in
+from smcjax.laws.rows import padding_in
 from smcjax.laws.scores import has_differentiable_draws
+from smcjax.laws.shapes import example_state
 from smcjax.online.clock import Clock, Span
+from smcjax.online.exact_forecast import exact_fields
 from smcjax.online.future import Past, dated_future
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel, whole_law
 from smcjax.online.state import OnlineState, start
 from smcjax.online.updating import advance, has_begun
-from smcjax.runtime.memory import check_memory, size_in_bytes
-from smcjax.runtime.programs import program
-from smcjax.runtime.weighted import summarise
-from smcjax.verbs.averaging import count, over_draws, overall_status, pooled, posterior_draws
-from smcjax.verbs.checks import read_call, read_key, read_levels, report
+from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+from smcjax.runtime.compile.programs import program
+from smcjax.runtime.numerics.weighted import summarise
+from smcjax.runtime.random.count_draws import is_undefined
+from smcjax.validation.data_values import out_of_order
+from smcjax.verbs.averaging import (
+    Posterior,
+    count,
+    over_draws,
+    overall_status,
+    pooled,
+    posterior_draws,
+)
+from smcjax.verbs.checks import read_call, read_key, read_levels
 from smcjax.verbs.labels import named, own_inputs
-from smcjax.verbs.lengths import for_reuse
+from smcjax.verbs.problem import Problem, resolve
 from smcjax.verbs.simulation import after, carry_on, draws_counts, emit
 
 _NO_GRADIENT = (
@@ -45,7 +55,8 @@ _NO_GRADIENT = (
 class Forecast(StateSummary):
     """The laws of future states and observations, along an axis of `horizon` steps.
 
-    `forecast` returns it. Every summary is computed from the drawn paths.
+    `forecast` returns it. The summaries are exact if a Gaussian filter ran on a linear Gaussian
+    model, and are otherwise computed from the drawn paths.
 
     Attributes:
         log_likelihood: the log-likelihood of the data before the forecast, a scalar.
@@ -72,7 +83,7 @@ class Forecast(StateSummary):
     observation_variance: Float[Array, "horizon ..."]
     observation_quantiles: Array | None
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the summaries of the states and the observations as one data frame."""
         observed = dataclasses.replace(
             self,
@@ -84,11 +95,8 @@ class Forecast(StateSummary):
         frames = [StateSummary.to_pandas(observed)]
         if self.observation_mean.shape[1:] == (len(self.series_names),):
             # Programs may read these columns by their numbers, so both kinds are there.
-            frames.append(
-                StateSummary.to_pandas(
-                    dataclasses.replace(observed, _names=Names(self.series_names))
-                )
-            )
+            by_name = dataclasses.replace(observed, _names=Names(self.series_names))
+            frames.append(StateSummary.to_pandas(by_name))
         return StateSummary.to_pandas(self).join([f.add_prefix("observation_") for f in frames])
 
 
@@ -103,18 +111,18 @@ class Future(eqx.Module):
 
 def forecast(
     model: Model | OnlineState,
-    y: Any = None,
+    y: Observations | None = None,
     method: Method | None = None,
     *,
     horizon: int,
     key: PRNGKeyArray,
-    inputs: Any = None,
-    times: Any = None,
-    future_inputs: Any = None,
-    future_times: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
+    future_inputs: Inputs = None,
+    future_times: Times = None,
     n_draws: int = 4096,
-    quantiles: Any = (0.05, 0.5, 0.95),
-    posterior: Any = None,
+    quantiles: Levels = (0.05, 0.5, 0.95),
+    posterior: Posterior | None = None,
 ) -> Forecast:
     """Draw the states and observations of the steps after the data.
 
@@ -135,7 +143,8 @@ def forecast(
         future_inputs: covariates with one row for each step ahead, if the data had any. A frame's
             columns are matched by name, and its rows by date.
         future_times: the time of each step ahead, if the data had `times`.
-        n_draws: how many paths to draw. All summaries are of these paths, even with `Kalman`.
+        n_draws: how many paths to draw. The summaries are of these paths, except for a linear
+            Gaussian model without a `posterior`, where they are exact.
         quantiles: the levels of the quantiles to compute, each strictly between 0 and 1.
         posterior: a result of `sample_posterior`. The paths then come from up to 200 of its draws,
             so they include the parameters' uncertainty. It needs the data, and not a state.
@@ -185,22 +194,20 @@ def forecast(
         if source.carry is None:
             row = take(future.steps.inputs, 0)
             source = start(model, source.method, key=source.key, inputs=row)
-        result, series = _from_state(source, future, key, has_begun(source))
+        result, problem = _from_state(source, future, key, has_begun(source))
     elif posterior is None:
-        series = for_reuse("forecast", model, series, method)
-        result = _from_data(model, series, method, clock, future, key)
+        problem = resolve(model, series, method, "forecast")
+        result = _from_data(problem, key, clock, future)
     else:
         draws = posterior_draws(posterior, model, n_draws)
+        problem = resolve(model, series, method, "forecast")
         each = dataclasses.replace(future, n_draws=-(-n_draws // count(draws)), levels=())
-        result = _mixed(
-            over_draws(_at_draw, draws, key, (model, series, method, clock, each)), future
-        )
-    report(result.status, model, series)
-    return named(result, model, index, names)
+        result = _mixed(over_draws(_from_data, draws, key, problem, clock, each), future)
+    return named(problem.reported(result), model, index, names)
 
 
 def _read_future(
-    model: Model, horizon: int, inputs: Any, times: Any, n_draws: int, quantiles: Any
+    model: Model, horizon: int, inputs: Inputs, times: Times, n_draws: int, quantiles: Levels
 ) -> Future:
     try:
         timing = read_times(times, horizon, allow_ties=model.allows_tied_times)
@@ -212,18 +219,11 @@ def _read_future(
 
 
 @program
-def _from_data(
-    model: Model, series: Series, method: Method | None, clock: Clock, future: Future, key: Any
-) -> Forecast:
-    data, past = filter_in_full(model, series, method, key)
+def _from_data(problem: Problem, key: PRNGKeyArray, clock: Clock, future: Future) -> Forecast:
+    data, past = filter_in_full(problem, key)
     last = data.n_rows - 1
     past = past._by_step(lambda leaf, _: leaf[last][None]) if padding_in(data) is not None else past
-    return _extend(model, past, data.y_with_gaps[last], clock, future, key, moved=False)
-
-
-def _at_draw(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> Forecast:
-    (values, key), (model, series, method, clock, future) = draw, shared
-    return _from_data(with_values(model, values), series, method, clock, future, key)
+    return _extend(problem.model, past, data.y_with_gaps[last], clock, future, key, moved=False)
 
 
 @program
@@ -237,16 +237,17 @@ def _mixed(forecasts: Forecast, future: Future) -> Forecast:
 
 @program
 def _from_state(
-    state: OnlineState, future: Future, key: Any, begun: bool | None
-) -> tuple[Forecast, Series]:
+    state: OnlineState, future: Future, key: PRNGKeyArray, begun: bool | None
+) -> tuple[Forecast, Problem]:
     """Only the method can read what it carries. So it takes the first step, over a missing row."""
     steps, last = take(future.steps, slice(1)), state.previous_observation
     if last is None:
         raise ValueError("The model cannot be traced. Does it need `future_inputs`?")
     series = Series(jnp.full((1, *last.shape), jnp.nan), steps.inputs, steps.time, steps.dt)
+    problem = resolve(state.model, series, state.method, "update")
     _, first = advance(state, series, future.span, whole_law(state.method), begun)
     first = dataclasses.replace(first, log_likelihood=state.log_likelihood)
-    return _extend(state.model, first, last, state.clock, future, key, moved=True), series
+    return _extend(state.model, first, last, state.clock, future, key, moved=True), problem
 
 
 def _extend(
@@ -267,7 +268,7 @@ def _extend(
         model, past = without_derivative((model, past), _NO_GRADIENT)
     origin_key, path_key = jax.random.split(jax.random.fold_in(key, 1))
 
-    def path(x: Any, key: Array) -> Simulation:
+    def path(x: PyTree, key: Array) -> Simulation:
         keys = jax.random.split(key, len(steps.index))
         if moved:
             first = Simulation(x, sample(model.observation(x, step), keys[0]))
@@ -282,23 +283,29 @@ def _extend(
         status = status.merge(own)
     if "unresolved" in past.details:
         status = status.merge(Status.when(past.details["unresolved"][-1].any(), Code.STILL_DIFFUSE))
-    return _summarised(drawn, future, past.log_likelihood, status, past._method)
+    exact = exact_fields(model, past, last, steps, future.levels, moved)
+    return _summarised(drawn, future, past.log_likelihood, status, past._method, **exact)
 
 
 def _summarised(
-    drawn: Simulation, future: Future, log_likelihood: Array, status: Status, method: str
+    drawn: Simulation,
+    future: Future,
+    log_likelihood: Array,
+    status: Status,
+    method: str,
+    **exact: Array,
 ) -> Forecast:
     n = future.n_draws
 
-    def summary(points: PyTree) -> dict[str, Any]:
+    def summary(points: PyTree) -> dict[str, PyTree]:
         request = FilterRequest(future.levels)
         fields = jax.vmap(lambda at: summarise(jnp.full(n, 1 / n), at, request), 1)(points)
         return {"quantiles": None} | fields
 
-    fields: dict[str, Any] = summary(drawn.states)
+    fields = summary(drawn.states)
     fields |= {"states": drawn.states, "observations": drawn.observations}
     fields |= {f"observation_{name}": value for name, value in summary(drawn.observations).items()}
-    fields = map_floats(lambda leaf: jnp.where(status.failed, jnp.nan, leaf), fields)
+    fields = map_floats(lambda leaf: jnp.where(status.failed, jnp.nan, leaf), fields | exact)
     return Forecast(log_likelihood, status, levels=future.levels, _method=method, **fields)
 
 
@@ -308,7 +315,7 @@ def _faults(
     """Which of the future steps have each fault."""
     counted = draws_counts(model, after(last, take(steps, 0)))
 
-    def undefined(state: Any, previous: Array, step: Step) -> Array:
+    def undefined(state: PyTree, previous: Array, step: Step) -> Array:
         # A count that is drawn at a rate of NaN looks like any other, so look at the law.
         leaves = jax.tree.leaves((state, model.observation(state, after(previous, step))))
         return jnp.array(

@@ -2,28 +2,33 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.method import FilterRequest, Method
+from smcjax.core.method import FilterRequest, Key, Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import check_parameters
 from smcjax.core.status import Status
+from smcjax.core.trees import is_traced, take
 from smcjax.data.calendars import Calendar
 from smcjax.data.reading import Series, read_array, read_series
 from smcjax.data.tables import Columns
-from smcjax.laws.rows import Data, check_transition
+from smcjax.data.types import Inputs
+from smcjax.laws.rows import Data, match
+from smcjax.laws.shapes import check_transition
 from smcjax.online.clock import Clock, Instant
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.lagged import FixedLag
-from smcjax.runtime.storage import named_leaves
-from smcjax.verbs.checks import check_method, prepare, read_key, read_model
-from smcjax.verbs.defaults import runs_online
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.storage.container import named_leaves
+from smcjax.verbs.advice import advising
+from smcjax.verbs.checks import check_method, read_key, read_model
 from smcjax.verbs.labels import declared, own_inputs
+from smcjax.verbs.problem import resolve
 from smcjax.verbs.simulation import observation_shape
 
 
@@ -47,7 +52,7 @@ class OnlineState(eqx.Module):
     status: Status
     clock: Clock
     # The total and its rounding error.
-    total: Float[Array, "2"]
+    total: Float[Array, "... 2"]
     # The last time in a pandas index, or NaN.
     last_label: Instant
     # These two are None until their shapes are known. The method's arrays are held by name, so
@@ -55,12 +60,12 @@ class OnlineState(eqx.Module):
     previous_observation: Float[Array, "..."] | None = None
     carry: dict[str, Array] | None = None
     # How many rows there were at `last_label`. Rows without an index may have followed.
-    _labelled_steps: Any = 0
+    _labelled_steps: Int[ArrayLike, ""] = 0
     _calendar: Calendar | None = eqx.field(static=True, default=None)
     _columns: Columns = eqx.field(static=True, default=Columns())
 
     @property
-    def log_likelihood(self) -> Float[Array, ""]:
+    def log_likelihood(self) -> Float[Array, "..."]:
         """The log-likelihood of all the rows so far, a scalar."""
         return self.status.settle(self.total.sum(axis=-1))
 
@@ -69,13 +74,19 @@ class OnlineState(eqx.Module):
         """The number of rows so far, missing ones included."""
         return self.clock.n_steps
 
+    @property
+    def _last_time(self) -> float:
+        """`last_label` as one number, or NaN if it is traced."""
+        label = self.last_label
+        return np.nan if is_traced(label) else float(np.asarray(label, float).sum())
+
 
 def start(
     model: Model,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
+    inputs: Inputs = None,
     lag: int | None = None,
 ) -> OnlineState:
     """Start an online filter that has seen no data yet. Feed it with `update`.
@@ -110,12 +121,13 @@ def start(
     if inputs is None and (names := declared(model, "input")):
         inputs = jnp.ones(len(names))
     check_parameters(model)
-    if method is not None and not runs_online(method):
-        Method.filter_piece(method, model, None, key, FilterRequest(), None)  # type: ignore[arg-type]
+    blank = read_series([0.0], with_time_axis(inputs), None)
+    if method is not None and not method._streams:
+        _refuse(model, method, blank)
     if lag is not None:
         method = FixedLag(Bootstrap() if method is None else method, lag)  # type: ignore[arg-type]
     if key is not None or (method is not None and method.random):
-        read_key(key, type(getattr(method, "method", method)).__name__)
+        read_key(key, type(method and method._inner).__name__)
     state = OnlineState(
         model,
         method,
@@ -126,14 +138,13 @@ def start(
         jnp.full(3, jnp.nan),
         _labelled_steps=Clock.zero().n_steps,
     )
-    blank = read_series([0.0], with_time_axis(inputs), None)
     return dataclasses.replace(state, **_lay_out(model, method, key, blank))
 
 
-def with_time_axis(inputs: Any) -> PyTree:
+def with_time_axis(inputs: Inputs) -> PyTree:
     """One row of covariates as a series of length one."""
 
-    def is_row(node: Any) -> bool:
+    def is_row(node: object) -> bool:
         return isinstance(node, list | tuple) and all(isinstance(n, numbers.Number) for n in node)
 
     return jax.tree.map(lambda row: read_array(row, "inputs")[None], inputs, is_leaf=is_row)
@@ -152,18 +163,32 @@ def traced_observation_shape(model: Model, inputs: PyTree) -> tuple[int, ...] | 
     return shape
 
 
-def carry_layout(model: Model, method: Method, key: Any, data: Data) -> PyTree:
+def carry_layout(model: Model, method: Method, key: Key, data: Data) -> PyTree:
     """The structure, shapes and dtypes of what the method carries between pieces."""
     return jax.eval_shape(lambda: method.filter_piece(model, data, key, FilterRequest(), None)[1])
 
 
-@eqx.filter_jit
-def _lay_out(model: Model, method: Method | None, key: Any, blank: Series) -> dict[str, Any]:
+def _one_row(model: Model, blank: Series) -> Series | None:
+    """The blank row in the shape of the model's observations, if the model can be traced."""
+    shape = traced_observation_shape(model, take(blank.inputs, 0))
+    return None if shape is None else dataclasses.replace(blank, y=jnp.zeros((1, *shape)))
+
+
+@jitted
+def _refuse(model: Model, method: Method, blank: Series) -> None:
+    if (series := _one_row(model, blank)) is None:
+        raise method._refuse_stream()
+    with advising(model, match(model, series), method, "update"):
+        raise method._refuse_stream()
+
+
+@jitted
+def _lay_out(model: Model, method: Method | None, key: Key, blank: Series) -> dict[str, PyTree]:
     """Give a fresh state the shapes that it will keep, as `lax.scan` demands."""
-    shape = traced_observation_shape(model, jax.tree.map(lambda leaf: leaf[0], blank.inputs))
-    if shape is None:
+    if (series := _one_row(model, blank)) is None:
         return {}
-    series = dataclasses.replace(blank, y=jnp.zeros((1, *shape)))
-    data, method = prepare(model, series, method, key, "update")
-    carry = jax.tree.map(jnp.zeros_like, named_leaves(carry_layout(model, method, key, data)))
-    return {"method": method, "previous_observation": jnp.zeros(shape), "carry": carry}
+    problem = resolve(model, series, method, "update")
+    data, method = problem.data(key), problem.method
+    with advising(model, data, method, "update"):
+        carry = jax.tree.map(jnp.zeros_like, named_leaves(carry_layout(model, method, key, data)))
+    return {"method": method, "previous_observation": series.y[0], "carry": carry}

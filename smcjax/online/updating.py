@@ -8,13 +8,14 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
-from smcjax.core.results import NOT_BY_STEP, FilterResult
-from smcjax.core.status import Code, Status, doubt_data
-from smcjax.core.trees import detach_unless, is_traced, select, take
+from smcjax.core.pandas_types import Index
+from smcjax.core.results import FilterResult
+from smcjax.core.status import Code, Status, warn_of_data
+from smcjax.core.trees import detach_unless, is_traced, select, take, zeros_like_result
 from smcjax.data.calendars import Calendar
 from smcjax.data.reading import (
     LengthError,
@@ -27,25 +28,27 @@ from smcjax.data.reading import (
 )
 from smcjax.data.tables import Columns, row_names, series_names, with_index
 from smcjax.data.timelines import DATED, index_of, instants, timeline
+from smcjax.data.types import Date, Inputs, Levels, Observations, Times
 from smcjax.laws.rows import Data
 from smcjax.online.clock import Span, as_instant, microseconds
 from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
-from smcjax.runtime.programs import program
-from smcjax.runtime.storage import named_leaves
-from smcjax.verbs.checks import guarded, prepare, read_request, report
+from smcjax.runtime.compile.programs import program
+from smcjax.runtime.storage.container import named_leaves
+from smcjax.verbs.checks import read_request
 from smcjax.verbs.labels import named, own_inputs, own_y
-from smcjax.verbs.timing import doubt_times
+from smcjax.verbs.problem import resolve
+from smcjax.verbs.timing import check_times
 
 
 def update(
     state: OnlineState,
-    y: Any,
+    y: Observations | None,
     *,
-    inputs: Any = None,
-    times: Any = None,
-    quantiles: Any = None,
-    expectation: Callable[[Any], Any] | None = None,
+    inputs: Inputs = None,
+    times: Times | Date = None,
+    quantiles: Levels = None,
+    expectation: Callable[[PyTree], PyTree] | None = None,
     particles: bool = False,
 ) -> tuple[OnlineState, FilterResult]:
     """Feed an online filter the next row, or the next rows.
@@ -93,21 +96,19 @@ def update(
     dated = _date_of_row(y) if one_row else read_index(y)
     if one_row:
         y, inputs = read_array(y, "y")[None], with_time_axis(inputs)
-        if times is not None and np.ndim(times) == 0:
-            count = microseconds(times)
-            times = [times] if count is None else np.array([int(count)], "datetime64[us]")
-    series = read_series(y, inputs, times, allow_ties=state.model.allows_tied_times)
-    span, index = Span.of(times), read_index(y)
+    row_times = _with_axis(times, one_row)
+    series = read_series(y, inputs, row_times, allow_ties=state.model.allows_tied_times)
+    span, index = Span.of(row_times), read_index(y)
     state.clock.check(span, state.model.allows_tied_times)
     state = _follow_labels(state, dated)
-    doubt_times(state.model, series, times)
+    check_times(state.model, series, row_times)
     if (begun := has_begun(state)) is False:
         state.model._for_data(series)
     # The labels stay outside, so that learning them compiles nothing.
     labels = {"_calendar": state._calendar, "_columns": columns}
     bare = dataclasses.replace(state, _calendar=None, _columns=Columns())
     bare, result = advance(bare, series, span, request, begun, one_row)
-    report(result.status, state.model, series)
+    result = resolve(state.model, series, bare.method, "update", pad=False).reported(result)
     return dataclasses.replace(bare, **labels), named(result, state.model, index, names)  # type: ignore[arg-type]
 
 
@@ -120,7 +121,7 @@ def has_begun(state: OnlineState) -> bool | None:
     return None if is_traced(state.n_steps) else int(state.n_steps) > 0
 
 
-def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
+def _is_one_row(state: OnlineState, y: object, inputs: Inputs) -> bool:
     """What could be read as either one row or several is read as several."""
     index, y = None if row_names(y) else index_of(y), read_array(y, "y")
     if y.ndim == 0 or y.size <= 1:
@@ -137,7 +138,15 @@ def _is_one_row(state: OnlineState, y: Any, inputs: Any) -> bool:
     return y.shape == shape
 
 
-def _date_of_row(y: Any) -> Any:
+def _with_axis(times: Any, one_row: bool) -> Times:
+    """The time of a single row as a series of length one."""
+    if not one_row or times is None or np.ndim(times):
+        return times
+    count = microseconds(times)
+    return [times] if count is None else np.array([int(count)], "datetime64[us]")
+
+
+def _date_of_row(y: Any) -> Index | None:
     if not row_names(y) or microseconds(y.name) is None:
         return None
     import pandas as pd
@@ -145,12 +154,10 @@ def _date_of_row(y: Any) -> Any:
     return pd.Index([y.name])
 
 
-def _follow_labels(state: OnlineState, index: Any) -> OnlineState:
-    if (line := timeline(index)) is None:
+def _follow_labels(state: OnlineState, index: Index | None) -> OnlineState:
+    if index is None or (line := timeline(index)) is None:
         return state
-    times, last = instants(line), np.nan
-    if not is_traced(state.last_label):
-        last = float(np.asarray(state.last_label, float).sum())
+    times, last = instants(line), state._last_time
     calendar = Calendar.of(line, state._calendar, last)
     same_kind = state._calendar is None or calendar is None or state._calendar.kind == calendar.kind
     if times[0] <= last:
@@ -162,7 +169,7 @@ def _follow_labels(state: OnlineState, index: Any) -> OnlineState:
             raise ValueError(message)
         # Pieces may each count their own times from the start, as row numbers do.
         if same_kind and times[0] > 1:
-            doubt_data(message)
+            warn_of_data(message)
     return dataclasses.replace(
         state,
         last_label=as_instant(times[-1]),
@@ -181,14 +188,15 @@ def advance(
     one_row: bool = False,
 ) -> tuple[OnlineState, FilterResult]:
     """The compiled part of `update`. It never raises for a value."""
-    data, method = prepare(state.model, series, state.method, state.key, "update")
+    problem = resolve(state.model, series, state.method, "update", pad=False)
+    data, method = problem.data(state.key), problem.method
     steps, clock = state.clock.advance(data.step, span)
     if begun is not False:
         steps = dataclasses.replace(steps, previous_observation=_previous(state, data))
     data = dataclasses.replace(data, step=steps)
 
-    result = guarded(
-        lambda model: _filter_piece(state, model, method, data, request, begun), state.model, data
+    result = problem.guarded(
+        lambda model: _filter_piece(state, model, method, data, request, begun), data
     )
     own, details = result.status, dict(result.details)
     carry = details.pop("carry")
@@ -231,7 +239,7 @@ def _filter_piece(
 ) -> FilterResult:
     """The method's result, with what it carries on among the details."""
 
-    def run(carry: Any, wanted: Any = True) -> FilterResult:
+    def run(carry: PyTree, wanted: Bool[ArrayLike, ""] = True) -> FilterResult:
         own_model, carry = detach_unless(wanted, (model, carry))
         result, carry = method.filter_piece(own_model, data, state.key, request, carry)
         # A weakly typed array would compile the next piece a second time.
@@ -244,16 +252,16 @@ def _filter_piece(
     if begun:
         return run(carry)
 
-    def if_any(wanted: Array, carry: Any) -> FilterResult:
+    def if_any(wanted: Array, carry: PyTree) -> FilterResult:
         # Under `vmap` a plain `cond` would run both branches at every step.
         return jax.lax.cond(eqxi.unvmap_any(wanted), lambda: run(carry, wanted), lambda: blank)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: run(None)))
+    blank = zeros_like_result(run, None)
     fresh = state.n_steps == 0
     return select(fresh, if_any(fresh, None), if_any(~fresh, carry))
 
 
-def _unpack(carry: dict[str, Array], layout: Any) -> Any:
+def _unpack(carry: dict[str, Array], layout: PyTree) -> PyTree:
     held, needed = (
         {name: leaf.shape for name, leaf in leaves.items()}
         for leaves in (carry, named_leaves(layout))
@@ -275,5 +283,4 @@ def _add(total: Float[Array, "2"], term: Float[Array, ""]) -> Float[Array, "2"]:
 
 
 def _without_time_axis(result: FilterResult) -> FilterResult:
-    names = [field.name for field in dataclasses.fields(result) if field.name not in NOT_BY_STEP]
-    return dataclasses.replace(result, **{name: take(getattr(result, name), 0) for name in names})
+    return dataclasses.replace(result._by_step(lambda leaf, _: leaf[0]), details=result.details)

@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from smcjax.core.model import Model, Step
 from smcjax.core.trees import take
 from smcjax.data.reading import Series
 from smcjax.laws.rows import Data, match
-from smcjax.panels.table import GroupedSeries, Layout
+from smcjax.panels.table import Block, GroupedSeries, Layout
 
 
 class PanelData(Data):
@@ -22,7 +21,7 @@ class PanelData(Data):
 
     layout: Layout
 
-    def __getitem__(self, rows: Any) -> Any:
+    def __getitem__(self, rows: object) -> Any:
         return take(Data(self.y, self.observed, self.step), rows)
 
     def by_group(self) -> Data:
@@ -32,8 +31,9 @@ class PanelData(Data):
             groups = groups.at[block.rows].set(block.groups[:, None].astype(int))
         return self[jnp.lexsort((self.step.index, groups))]
 
-    def group(self, model: Model, rows: Int[Array, " time"], length: Int[Array, ""]) -> Data:
+    def group(self, model: Model, block: Block) -> Data:
         """One group, filled up with missing rows, which leave its likelihood as it is."""
+        rows, length = block.rows, block.lengths
         data = self[rows]
         step, index = data.step, jnp.arange(len(rows))
         real = (index < length).reshape(-1, *[1] * (data.y.ndim - 1))
@@ -63,7 +63,7 @@ def match_panel(model: Model, series: GroupedSeries) -> PanelData:
     first = (layout.position == 0).reshape(-1, *[1] * (y.ndim - 1))
     step = dataclasses.replace(
         table.step,
-        index=layout.position.astype(int),
+        index=jnp.asarray(layout.position, int),
         previous_observation=jnp.where(first, 0, y[layout.previous]),
     )
     return PanelData(table.y, table.observed, step, layout)

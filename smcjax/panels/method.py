@@ -1,22 +1,27 @@
 """Run any method on each group of a panel, and put the results together."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from smcjax.core.method import FilterRequest, Method, SmoothRequest
+from smcjax.core.method import FilterRequest, Key, SmoothRequest, Wrapper
 from smcjax.core.model import Model
-from smcjax.core.results import NOT_BY_STEP, Estimate, FilterResult, SmoothResult
+from smcjax.core.results import Estimate, FilterResult, SmoothResult, StateSummary
 from smcjax.core.status import Status
-from smcjax.core.trees import take
+from smcjax.core.trees import Tree, take
 from smcjax.laws.rows import Data
+from smcjax.panels.data import PanelData
 from smcjax.panels.table import Block
-from smcjax.runtime.memory import check_memory, size_in_bytes
+from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+
+Result = TypeVar("Result", bound=Estimate)
+Summary = TypeVar("Summary", bound=StateSummary)
 
 # Groups are vectorised in batches of about this many particle-steps. Memory, also that of a
 # gradient, then does not grow with their number, and time grows in proportion.
@@ -25,27 +30,15 @@ _BATCH_WORK = 2**19
 _NOMINAL_PARTICLES = 64
 
 
-class EachGroup(Method):
+class EachGroup(Wrapper):
     """The verbs put this around the caller's method when the data are a `Panel`.
 
     Each group has its own random numbers, so a product of unbiased estimates is unbiased.
     """
 
-    method: Method
-
-    @property
-    def unbiased(self) -> bool:  # type: ignore[override]
-        return self.method.unbiased
-
-    @property
-    def random(self) -> bool:  # type: ignore[override]
-        return self.method.random
-
-    @property
-    def _label(self) -> str:
-        return self.method._label
-
-    def by_group(self, function: Callable[[Model, Data], Any], model: Model, data: Any) -> Any:
+    def by_group(
+        self, function: Callable[[Model, Data], PyTree], model: Model, data: PanelData
+    ) -> PyTree:
         """The outputs of a function, behind an axis of groups."""
 
         def verb(model: Model, group: Data, key: None) -> Estimate:
@@ -57,22 +50,36 @@ class EachGroup(Method):
         continuous = self.method.continuous_form()
         return None if continuous is None else EachGroup(continuous)
 
-    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
-        estimates = self._run(self.method.log_likelihood, model, data, key)
-        return _total(_by_group(data, estimates))
+    def log_likelihood(self, model: Model, data: PanelData, key: Key) -> Estimate:
+        return _total(self.estimates(model, data, key))
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def estimates(self, model: Model, data: PanelData, key: Key) -> Estimate:
+        """That of each group."""
+        return _by_group(data, self._run(self.method.log_likelihood, model, data, key))
+
+    def filter(
+        self, model: Model, data: PanelData, key: Key, request: FilterRequest
+    ) -> FilterResult:
         return self._summarise(self.method.filter, model, data, key, request)
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+    def smooth(
+        self, model: Model, data: PanelData, key: Key, request: SmoothRequest
+    ) -> SmoothResult:
         return self._summarise(self.method.smooth, model, data, key, request)
 
-    def _run(self, verb: Callable, model: Model, data: Any, key: Any, *request: Any) -> list[Any]:
+    def _run(
+        self,
+        verb: Callable[..., Result],
+        model: Model,
+        data: PanelData,
+        key: Key,
+        *request: FilterRequest | SmoothRequest,
+    ) -> list[Result]:
         """For each block, its groups' results. A status's step becomes a row of the table."""
 
-        def one(group: Block) -> Any:
+        def one(group: Block) -> Result:
             own_key = None if key is None else jax.random.fold_in(key, group.groups)
-            result = verb(model, data.group(model, group.rows, group.lengths), own_key, *request)
+            result = verb(model, data.group(model, group), own_key, *request)
             status = result.status.renumbered(lambda step: group.rows[jnp.maximum(step, 0)])
             return dataclasses.replace(result, status=status)
 
@@ -82,14 +89,19 @@ class EachGroup(Method):
             for block in data.layout.blocks
         ]
 
-    def _summarise(self, verb: Callable, model: Model, data: Any, key: Any, request: Any) -> Any:
+    def _summarise(
+        self,
+        verb: Callable[..., Summary],
+        model: Model,
+        data: PanelData,
+        key: Key,
+        request: FilterRequest | SmoothRequest,
+    ) -> Summary:
         results = self._run(verb, model, data, key, request)
         groups = _by_group(data, [Estimate(r.log_likelihood, r.status) for r in results])
         details = _by_group(data, [_scalar_details(result.details) for result in results])
         details |= {"group_log_likelihood": groups.log_likelihood, "group_status": groups.status}
-        names = [f.name for f in dataclasses.fields(results[0]) if f.name not in NOT_BY_STEP]
-        steps = [{name: getattr(result, name) for name in names} for result in results]
-        steps = [_swap_paths(fields, 1, 2) for fields in steps]
+        steps = [_swap_paths(result._tables(), 1, 2) for result in results]
         if model.constant_state:
             fields = take(_by_group(data, steps), (slice(None), 0))
         else:
@@ -104,7 +116,7 @@ class EachGroup(Method):
         )
 
 
-def _map_in_batches(function: Callable[[Block], Any], block: Block, most: int) -> Any:
+def _map_in_batches(function: Callable[[Block], Tree], block: Block, most: int) -> Tree:
     n_groups = len(block.groups)
     n_batches = -(-n_groups // max(most, 1))
     if n_batches == 1:
@@ -118,7 +130,7 @@ def _map_in_batches(function: Callable[[Block], Any], block: Block, most: int) -
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_groups], results)
 
 
-def _scatter(size: int, places: list[Int[Array, "..."]], parts: list[Any]) -> Any:
+def _scatter(size: int, places: Sequence[Array | np.ndarray], parts: list[Tree]) -> Tree:
     """Put each part's entries in their places, and drop those placed past the end."""
 
     def join(*leaves: Array) -> Array:
@@ -130,12 +142,12 @@ def _scatter(size: int, places: list[Int[Array, "..."]], parts: list[Any]) -> An
     return jax.tree.map(join, *parts)
 
 
-def _by_group(data: Any, parts: list[Any]) -> Any:
+def _by_group(data: PanelData, parts: list[Tree]) -> Tree:
     places = [block.groups for block in data.layout.blocks]
     return parts[0] if len(parts) == 1 else _scatter(sum(map(len, places)), places, parts)
 
 
-def _by_row(data: Any, parts: list[Any]) -> Any:
+def _by_row(data: PanelData, parts: list[Tree]) -> Tree:
     places = [
         jnp.where(jnp.arange(b.rows.shape[1])[None] < b.lengths[:, None], b.rows, len(data))
         for b in data.layout.blocks
@@ -143,14 +155,14 @@ def _by_row(data: Any, parts: list[Any]) -> Any:
     return _scatter(len(data), places, parts)
 
 
-def _swap_paths(fields: dict[str, Any], *axes: int) -> dict[str, Any]:
+def _swap_paths(fields: dict[str, PyTree], *axes: int) -> dict[str, PyTree]:
     """Paths alone have their time axis second."""
     if "paths" not in fields:
         return fields
     return fields | {"paths": jax.tree.map(lambda leaf: leaf.swapaxes(*axes), fields["paths"])}
 
 
-def _scalar_details(details: dict[str, Any]) -> dict[str, Any]:
+def _scalar_details(details: dict[str, PyTree]) -> dict[str, PyTree]:
     """Those with one value a group. The shapes of the rest would depend on the padding."""
     return {
         name: detail
@@ -164,8 +176,3 @@ def _total(groups: Estimate) -> Estimate:
     severity = groups.status.failed.astype(int) + (~groups.status.ok).astype(int)
     status = take(groups.status, jnp.argmax(severity))
     return Estimate(status.settle(groups.log_likelihood.sum()), status)
-
-
-def innermost(method: Any) -> Any:
-    """The caller's method, without the wrapper that runs it on each group of a panel."""
-    return method.method if isinstance(method, EachGroup) else method

@@ -1,7 +1,7 @@
 """A long table, and its layout in rectangular blocks of groups. The layout runs on the host."""
 
 import itertools
-from typing import Any
+from collections.abc import Hashable
 
 import equinox as eqx
 import jax
@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from smcjax.core.pandas_types import Index
 from smcjax.core.results import RowLabels
 from smcjax.core.trees import is_traced
 from smcjax.data.reading import Series, dates_as_days, read_array, read_series, reject_rows
 from smcjax.data.tables import Columns
+from smcjax.data.types import Inputs, Rows, Times
 
 # A block is compiled on its own, so a new one has to save this many padded rows.
 _WORTH_A_BLOCK = 4096
@@ -27,9 +29,9 @@ class Block(eqx.Module):
         lengths: how many of those are real.
     """
 
-    groups: Int[Array, " group"]
-    rows: Int[Array, "group time"]
-    lengths: Int[Array, " group"]
+    groups: Int[Array | np.ndarray, " group"]
+    rows: Int[Array | np.ndarray, "group time"]
+    lengths: Int[Array | np.ndarray, " group"]
 
 
 class Layout(eqx.Module):
@@ -41,8 +43,8 @@ class Layout(eqx.Module):
     """
 
     blocks: tuple[Block, ...]
-    position: Int[Array, " row"]
-    previous: Int[Array, " row"]
+    position: Int[Array | np.ndarray, " row"]
+    previous: Int[Array | np.ndarray, " row"]
 
 
 class GroupedSeries(Series):
@@ -80,23 +82,25 @@ class Panel(eqx.Module):
     """
 
     series: GroupedSeries
-    labels: tuple[Any, ...] = eqx.field(static=True)
+    labels: tuple[Hashable, ...] = eqx.field(static=True)
     row_labels: RowLabels | None = eqx.field(static=True)
     columns: Columns = eqx.field(static=True)
 
-    def __init__(self, y: Any, groups: Any, *, inputs: Any = None, times: Any = None) -> None:
+    def __init__(
+        self, y: Rows, groups: Rows, *, inputs: Inputs = None, times: Times = None
+    ) -> None:
         # A long table repeats its dates, so its index is kept but not checked for order.
-        indexed = hasattr(y, "reset_index")
-        self.row_labels = RowLabels(y.index) if indexed else None
-        if indexed:
-            _check_aligned(y.index, {"groups": groups, "inputs": inputs, "times": times})
+        index = _index(y)
+        self.row_labels = None if index is None else RowLabels(index)
+        if index is not None:
+            _check_aligned(index, {"groups": groups, "inputs": inputs, "times": times})
         table = read_series(y, inputs, None, by_label=False)
         self.columns = Columns().learned(y, inputs)
         self.labels, codes = _read_groups(groups, len(table.y))
         clock = None if times is None else _read_clock(times, len(codes))
         order = np.lexsort((codes,) if clock is None else (clock, codes))
         layout = _lay_out(codes, order)
-        clock = layout.position.astype(float) if clock is None else clock
+        clock = np.asarray(layout.position, float) if clock is None else clock
         gaps = clock - clock[layout.previous]
         with jax.ensure_compile_time_eval():
             self.series = GroupedSeries(
@@ -108,16 +112,21 @@ class Panel(eqx.Module):
             )
 
 
-def _check_aligned(index: Any, columns: dict[str, Any]) -> None:
+def _index(table: object) -> Index | None:
+    return table.index if hasattr(table, "reset_index") and hasattr(table, "index") else None
+
+
+def _check_aligned(index: Index, columns: dict[str, Inputs]) -> None:
     """Rows are paired by position, which would be wrong for a column sorted in another way."""
     for name, tree in columns.items():
         for column in jax.tree.leaves(tree):
-            own = column.index if hasattr(column, "reset_index") else index
+            if (own := _index(column)) is None:
+                continue
             if len(own) == len(index) and not own.equals(index) and own.isin(index).all():
                 reject_rows(own != index, f"`{name}` and `y` differ in index", "Align the two.")
 
 
-def _read_groups(groups: Any, n_rows: int) -> tuple[tuple[Any, ...], np.ndarray]:
+def _read_groups(groups: Rows, n_rows: int) -> tuple[tuple[Hashable, ...], np.ndarray]:
     """The sorted labels, and each row's position among them."""
     if is_traced(groups):
         raise TypeError("`groups` sets shapes, so it cannot be traced. Pass a NumPy array.")
@@ -139,7 +148,7 @@ def _read_groups(groups: Any, n_rows: int) -> tuple[tuple[Any, ...], np.ndarray]
     return tuple(distinct if distinct.dtype.kind == "M" else distinct.tolist()), codes
 
 
-def _read_clock(times: Any, n_rows: int) -> np.ndarray:
+def _read_clock(times: Rows, n_rows: int) -> np.ndarray:
     """Times in float64, in any order. Dates become days since the earliest."""
     if is_traced(times):
         raise TypeError("`times` orders the rows, so it cannot be traced. Pass a NumPy array.")
@@ -153,7 +162,7 @@ def _read_clock(times: Any, n_rows: int) -> np.ndarray:
     return clock if days is times else clock - clock.min()
 
 
-def _lay_out(codes: np.ndarray, order: np.ndarray) -> Any:
+def _lay_out(codes: np.ndarray, order: np.ndarray) -> Layout:
     lengths = np.bincount(codes)
     starts = np.cumsum(lengths) - lengths
     position, previous = np.empty_like(order), np.empty_like(order)
@@ -164,10 +173,8 @@ def _lay_out(codes: np.ndarray, order: np.ndarray) -> Any:
     for start, stop in itertools.pairwise([0, *_cuts(lengths[by_length]), len(lengths)]):
         groups = np.sort(by_length[start:stop])
         steps = np.minimum(np.arange(lengths[groups].max())[None], lengths[groups, None] - 1)
-        parts: Any = (groups, order[starts[groups, None] + steps], lengths[groups])
-        blocks.append(Block(*parts))
-    parts = (position, previous)
-    return Layout(tuple(blocks), *parts)
+        blocks.append(Block(groups, order[starts[groups, None] + steps], lengths[groups]))
+    return Layout(tuple(blocks), position, previous)
 
 
 def _cuts(lengths: np.ndarray) -> list[int]:

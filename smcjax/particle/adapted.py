@@ -1,4 +1,4 @@
-"""Proposals that bend a Gaussian transition towards the current observation.
+"""Proposals that tilt a Gaussian transition towards the current observation.
 
 The log observation density is expanded around each particle's predicted mean. For a linear
 Gaussian observation the second-order expansion is exact, and the proposal is the conditionally
@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Law
+from smcjax.distributions.normal import as_gaussian
 from smcjax.gaussian.quadratic import Quadratic, Tilt, expand, tilt_or_keep
-from smcjax.laws.normal import as_gaussian
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import normals_for
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 
 
 class AdaptedProposal(StateProposal):
@@ -29,9 +29,9 @@ class AdaptedProposal(StateProposal):
     order: int = eqx.field(static=True)
 
     def propose(
-        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
+        self, prior: Callable[[PyTree], Law], parents: PyTree, n: int, row: Data, noise: Noise
     ) -> Move:
-        def move(parent: Any, normals: Array) -> tuple[Array, Array]:
+        def move(parent: PyTree, normals: Array) -> tuple[Array, Array]:
             gaussian: Any = as_gaussian(prior(parent))
             _, site, tilt = self._adapt(gaussian, row)
             shock, log_ratio = tilt.draw(site.slope, normals)
@@ -40,7 +40,7 @@ class AdaptedProposal(StateProposal):
         states, log_ratios = jax.vmap(move)(parents, normals_for(prior, parents, n, noise))
         return Move(states, log_ratios + self.log_observation(states, row))
 
-    def log_predictive(self, parent: Any, row: Data) -> Float[Array, ""]:
+    def log_predictive(self, parent: PyTree, row: Data) -> Float[Array, ""]:
         """The expansion's value for log p(yₜ | xₜ₋₁)."""
         gaussian = as_gaussian(self.model.transition(parent, row.step))
         value, site, tilt = self._adapt(gaussian, row)

@@ -1,35 +1,49 @@
 """The auxiliary particle filter (Pitt and Shephard, 1999): resample with the next row in view."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Model
 from smcjax.core.status import Status
 from smcjax.data.options import check_choice, check_function, code_option
-from smcjax.laws.audit import Visits
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
-from smcjax.particle.defence import defend
 from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.numerics.weighted import log_weighted_mean
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits
 
 _ADAPTIONS = ("auto", "mean", "first_order", "second_order", "full")
+
+
+def defensive_mixture(guess: LogWeights, log_weights: LogWeights, share: float = 0.2) -> LogWeights:
+    """Mix a guessed look-ahead with a constant (Hesterberg, 1995).
+
+    A guess of zero for a particle that can reach the observation would bias the likelihood, and
+    one that is far too small would give its offspring a huge weight.
+    """
+    guess = jnp.where(jnp.isfinite(guess), guess, -jnp.inf)
+    log_mean = log_weighted_mean(log_weights, guess)
+    relative = jnp.where(jnp.isfinite(log_mean), guess - log_mean, 0)
+    return jnp.logaddexp(relative + math.log1p(-share), math.log(share))
 
 
 class FirstStage(FeynmanKac):
     """Adds first-stage weights to a proposal."""
 
     proposal: FeynmanKac
-    log_predictive: Callable[[Any, Data], Float[Array, ""]]
+    log_predictive: Callable[[PyTree, Data], Float[Array, ""]]
     exact: bool = eqx.field(static=True)
 
     def start(self, n: int, row: Data, noise: Noise) -> Move:
@@ -45,7 +59,7 @@ class FirstStage(FeynmanKac):
         guess = jax.vmap(lambda x: self.log_predictive(x, row))(population.particles)
         if self.exact:
             return jnp.where(jnp.isfinite(guess), guess, 0)
-        return defend(guess, population.log_weights)
+        return defensive_mixture(guess, population.log_weights)
 
 
 class Auxiliary(ParticleMethod):
@@ -60,7 +74,7 @@ class Auxiliary(ParticleMethod):
         ess_threshold: resample when the effective sample size falls below this share of the
             particles. A threshold of 0 never resamples, and 1 always does.
         resampling: the scheme, which is "systematic", "stratified", "multinomial" or "residual".
-        adaption: "mean" judges a particle by the observation density at its predicted mean, and
+        adaption: "mean" weighs a particle by the observation density at its predicted mean, and
             moves it by the transition. "first_order" and "second_order" expand the log density
             there and move by the matching Gaussian, so they need Gaussian transitions. "full" is
             exact, for Gaussian transitions and a linear Gaussian observation. "auto" is "full"
@@ -83,6 +97,9 @@ class Auxiliary(ParticleMethod):
     adaption: str = eqx.field(static=True, default="auto")
     first_stage: Callable[..., Float[Array, ""]] | None = code_option()
 
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_choice("adaption", self.adaption, _ADAPTIONS)
         check_function("first_stage", self.first_stage, "(model, x, y, step)")
@@ -95,15 +112,15 @@ class Auxiliary(ParticleMethod):
             adaption = "full" if conjugate else "mean"
         if adaption == "full" and not conjugate:
             needs = "Gaussian transitions and a linear Gaussian observation for full adaption"
-            raise self.refuse(model, needs, 'adaption="mean" or Bootstrap')
+            raise self.refuse(model, needs, 'adaption="mean"')
         if adaption != "mean" and not form.gaussian_states:
             needs = "Gaussian transitions for a Taylor adaption"
-            raise self.refuse(model, needs, 'adaption="mean" or Bootstrap')
+            raise self.refuse(model, needs, 'adaption="mean"')
 
         order = 1 if adaption == "first_order" else 2
         adapted = AdaptedProposal(model, order)
         proposal = StateProposal(model) if adaption == "mean" else adapted
-        guess: Any = adapted.log_predictive
+        guess: Callable[[PyTree, Data], Array] = adapted.log_predictive
         if self.first_stage is not None:
             guess = eqx.Partial(_user_guess, self.first_stage, model)
         elif adaption == "mean":
@@ -121,12 +138,12 @@ class Auxiliary(ParticleMethod):
             continuous = False
         if not continuous:
             needs = "a real state whose transition has a `mean`, or a `first_stage`"
-            raise self.refuse(model, needs, "Bootstrap")
+            raise self.refuse(model, needs)
 
 
-def _density_at_mean(model: Any, x: Any, row: Data) -> Float[Array, ""]:
+def _density_at_mean(model: Any, x: PyTree, row: Data) -> Float[Array, ""]:
     return row.log_density(model, model.transition(x, row.step).mean)
 
 
-def _user_guess(first_stage: Callable[..., Array], model: Model, x: Any, row: Data) -> Array:
+def _user_guess(first_stage: Callable[..., Array], model: Model, x: PyTree, row: Data) -> Array:
     return jnp.where(row.observed.all(), first_stage(model, x, row.y, row.step), 0)

@@ -1,22 +1,24 @@
 """The bootstrap filter (Gordon, Salmond and Smith, 1993)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
 import jax
 from jaxtyping import PyTree
 
+from smcjax.analysis.reparameterisation import shown
 from smcjax.core.model import Law, Model
-from smcjax.core.status import Status
-from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.restated import shown
-from smcjax.laws.rows import Data, is_simulated, widened
+from smcjax.core.status import Code, Status
+from smcjax.laws.properties import has_fixed_part
+from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
 from smcjax.laws.scores import refuse_rounding
-from smcjax.particle.collapse import judge_model
+from smcjax.laws.shapes import example_state, is_simulated, widened
+from smcjax.particle.collapse import check_population
 from smcjax.particle.loop import FeynmanKac, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits, check_arguments
 
 
 class StateProposal(FeynmanKac):
@@ -33,39 +35,39 @@ class StateProposal(FeynmanKac):
 
     model: Model
 
-    def start(self, n: int, row: Any, noise: Noise) -> Move:
+    def start(self, n: int, row: PyTree, noise: Noise) -> Move:
         step = self.data_of(row).step
         if is_simulated(self.model, step):
             refuse_rounding(lambda: self.model.initial(step))
         move = self.propose(lambda _: self.model.initial(step), None, n, row, noise)
         return move._replace(particles=widened(self.model, step, move.particles))
 
-    def move(self, particles: PyTree, row: Any, noise: Noise) -> Move:
+    def move(self, particles: PyTree, row: PyTree, noise: Noise) -> Move:
         step, n = self.data_of(row).step, len(jax.tree.leaves(particles)[0])
         return self.propose(lambda x: self.model.transition(x, step), particles, n, row, noise)
 
-    def shown(self, population: Population, row: Any, noise: Noise) -> Population:
+    def shown(self, population: Population, row: PyTree, noise: Noise) -> Population:
         states, scores = shown(self.model, population.particles, self.data_of(row), noise)
         return Population(states, population.log_weights + scores)
 
-    def audit(self, rows: Any, visits: Visits) -> Status:
+    def audit(self, rows: PyTree, visits: Visits) -> Status:
         model, data = self.model._as_written(), self.data_of(rows)
-        return self._check_laws(model, data, visits).merge(judge_model(model, data, visits))
+        return self._check_laws(model, data, visits).merge(check_population(model, data, visits))
 
     def _check_laws(self, model: Model, data: Data, visits: Visits) -> Status:
         return check_arguments(model, data, visits)
 
-    def data_of(self, row: Any) -> Data:
+    def data_of(self, row: PyTree) -> Data:
         return row
 
     def propose(
-        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Any, noise: Noise
+        self, prior: Callable[[PyTree], Law], parents: PyTree, n: int, row: PyTree, noise: Noise
     ) -> Move:
         """Draw a state for each parent, whose law under the model is `prior(parent)`."""
         states, score = draw(prior, parents, n, noise)
         return Move(states, score + self.log_observation(states, row))
 
-    def log_observation(self, states: PyTree, row: Any) -> jax.Array:
+    def log_observation(self, states: PyTree, row: PyTree) -> jax.Array:
         return jax.vmap(lambda x: self.data_of(row).log_density(self.model, x))(states)
 
 
@@ -92,5 +94,21 @@ class Bootstrap(ParticleMethod):
         -7
     """
 
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+    _iterable: ClassVar[bool] = True
+    _cures: ClassVar[tuple[Code, ...]] = (
+        Code.NOT_CONVERGED,
+        Code.SEVERAL_MODES,
+        Code.DENSITY_MISMATCH,
+        Code.NO_MODE,
+        Code.STATE_NOT_LISTED,
+    )
+
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         return Plan(StateProposal(model), data)
+
+    def _serves(self, model: Model, data: Data) -> bool:
+        # No particle would ever meet an observation that has no noise.
+        step = data[0].step
+        return not has_fixed_part(model.observation(example_state(model, step), step))

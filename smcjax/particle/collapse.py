@@ -1,25 +1,25 @@
-"""Judge whether a run's particles have degenerated.
+"""Diagnose weight degeneracy and sample impoverishment.
 
 No rule on weights alone can part good runs from bad: a step with five effective particles costs a
 tenth of a nat in one model, and the track in another. So there are two levels. Collapse is a
-caution. Doubt is not, but asks for a second opinion (see `scouts`).
+caution. Milder degeneracy is not, but asks for a cross-check (see `check_filters`).
 """
-
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Model, Step
-from smcjax.core.status import Code, Status, note
+from smcjax.core.notes import Note
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach, namespace, select, take
-from smcjax.laws.audit import Unrelated, Visits
 from smcjax.laws.draws import sample
-from smcjax.laws.forms import exact_value, scale_and_shape
-from smcjax.laws.rows import Data, widened
-from smcjax.laws.structure import structure
+from smcjax.laws.properties import exact_value, scale_and_shape
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import widened
+from smcjax.validation.visited_laws import Unrelated, Visits
 
 _FEWEST = 2.0
 # A small population has few effective members by chance, and without harm.
@@ -27,18 +27,10 @@ _LEAST_SHARE = 0.02
 # A run's variance is two or three times the sum of its steps', so here errors of 3 nats begin.
 # The sum is about many steps together, so each one's part in it is capped.
 _MOST_VARIANCE, _STEP_VARIANCE = 0.75, 0.1
-_DOUBTFUL_SHARE = 1 / 16
-_ADDED_UP = note(
-    "That step was only the worst of many whose errors add up. The filtering laws are sound, but "
-    "the log-likelihood needs more particles."
-)
-_FROZEN = note(
-    "A part of the state has no noise, so resampling has left one value of it, and more particles "
-    "will help little."
-)
+_CROSS_CHECK_SHARE = 1 / 16
 
 
-def judge_weights(
+def check_weights(
     ess: Float[Array, " time"], n: int, renewed: Bool[Array, " time"] | bool = True
 ) -> Status:
     """The status that n weights imply. `renewed` marks the steps after which they start afresh."""
@@ -49,30 +41,33 @@ def judge_weights(
         jnp.where(renewed, jnp.minimum(1 / ess - 1 / n, _STEP_VARIANCE), 0).sum() > _MOST_VARIANCE
     )
     status = Status.first(collapsed, Code.WEIGHTS_COLLAPSED)
-    status = status.merge(Status.when(noisy, Code.WEIGHTS_COLLAPSED, worst, _ADDED_UP))
+    status = status.merge(Status.when(noisy, Code.WEIGHTS_COLLAPSED, worst, Note.ERRORS_ADD_UP))
     # Two steps that favour the same few particles act as one that is far worse than either.
     kept = jnp.where(renewed, ess / n, 1)
     left = ess * jnp.append(1, kept[:-1])
-    return status.doubting(left.min() < max(_DOUBTFUL_SHARE * n, min(n, 8)) - 1e-3, worst)
+    return status.doubting(left.min() < max(_CROSS_CHECK_SHARE * n, min(n, 8)) - 1e-3, worst)
 
 
 def for_states_alone(status: Status) -> Status:
     """The status of a run whose log-likelihood is not used."""
-    return select(status._note == _ADDED_UP, Status.when(False, status.code), status)
+    return select(status._note == Note.ERRORS_ADD_UP, Status.when(False, status.code), status)
 
 
-def judge_model(model: Model, data: Data, visits: Visits) -> Status:
-    """What the weights cannot show: a basin of a nonlinear mean, or a leap under a heavy tail."""
+def check_population(model: Model, data: Data, visits: Visits) -> Status:
+    """Check diversity, and ask for a cross-check where the transition may hide a mode.
+
+    The weights show neither another basin of a nonlinear mean nor a jump under a heavy tail.
+    """
     hidden = False
-    if type(model).transition is not Model.transition:
+    if model._has_transition:
         moves, step = structure(model, data).transition, data[0].step
         law = model.transition(take(visits.states, (0, 0)), step)
         hidden = not moves.affine_mean if moves.gaussian else scale_and_shape(law) is not None
-    return judge_diversity(model, data, visits).doubting(hidden, data.step.index[0])
+    return check_diversity(model, data, visits).doubting(hidden, data.step.index[0])
 
 
-def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
-    """Collapse that no step's weights show: half the particles share a real value that lasts.
+def check_diversity(model: Model, data: Data, visits: Visits) -> Status:
+    """Sample impoverishment, which no weights show: half the particles share a lasting value.
 
     Equal values are harmless where the model itself forgets them, as it does a lag. So two paths
     take the same noise from different starts, and only entries where they still differ count.
@@ -94,18 +89,16 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
         keys = jax.random.split(jax.random.key(0), 2)
         starts = jax.vmap(lambda key: widened(model, step, sample(model.initial(step), key)))(keys)
 
-        def advance(count: Array, pair: Any) -> Any:
-            key, now = (
-                jax.random.fold_in(keys[0], count),
-                take(data.step, (count + 1) % data.n_rows),
-            )
+        def advance(count: Array, pair: PyTree) -> PyTree:
+            key = jax.random.fold_in(keys[0], count)
+            now = take(data.step, (count + 1) % data.n_rows)
             moved = jax.vmap(lambda x: sample(model.transition(x, now), key))(pair)
             return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, pair)
 
         n_steps = namespace(data.n_rows).maximum(data.n_rows - 1, tied.shape[1])
         ends = jax.lax.fori_loop(0, n_steps.astype(int), advance, starts)
         before, after = (jax.vmap(_real_entries)(pair) for pair in (starts, ends))
-        # Whole numbers tie by chance, and by right where the data leave no doubt of them.
+        # Whole numbers tie by chance, and by right where the data determine them.
         real = (after != jnp.round(after)).all(axis=0) | (jnp.abs(after) > 2**22).all(axis=0)
         return real & (jnp.abs(after[0] - after[1]) > 1e-3 * jnp.abs(before[0] - before[1]))
 
@@ -113,14 +106,14 @@ def judge_diversity(model: Model, data: Data, visits: Visits) -> Status:
     status = Status.first(
         (tied & frozen[None]).any(axis=1), Code.WEIGHTS_COLLAPSED, data.step.index
     )
-    return status.noting(~status.ok, _FROZEN)
+    return status.noting(~status.ok, Note.STATIC_STATE_DEGENERATE)
 
 
-def _may_freeze(model: Model, state: Any, step: Step) -> bool:
+def _may_freeze(model: Model, state: PyTree, step: Step) -> bool:
     size = jax.eval_shape(_real_entries, state).size
     return size > 1 or (size == 1 and exact_value(model.transition(state, step)) is not None)
 
 
-def _real_entries(state: Any) -> Float[Array, " entry"]:
+def _real_entries(state: PyTree) -> Float[Array, " entry"]:
     leaves = jax.tree.leaves(eqx.filter(state, eqx.is_inexact_array))
     return jnp.concatenate([jnp.zeros(0), *(leaf.ravel() for leaf in leaves)])

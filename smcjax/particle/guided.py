@@ -2,25 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Law, Model
 from smcjax.core.status import Status
 from smcjax.data.options import check_function, code_option
-from smcjax.laws.audit import Visits, check_laws
 from smcjax.laws.densities import log_density
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
-from smcjax.laws.structure import structure
 from smcjax.particle.adapted import AdaptedProposal
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import Move
 from smcjax.particle.method import ParticleMethod, Plan
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits, check_laws
 
 
 class UserProposal(StateProposal):
@@ -33,7 +33,7 @@ class UserProposal(StateProposal):
         return check_laws(model, data, visits)
 
     def propose(
-        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: Data, noise: Noise
+        self, prior: Callable[[PyTree], Law], parents: PyTree, n: int, row: Data, noise: Noise
     ) -> Move:
         def unguided() -> Move:
             return StateProposal.propose(self, prior, parents, n, row, noise)
@@ -41,12 +41,12 @@ class UserProposal(StateProposal):
         if parents is None and self.initial_proposal is None:
             return unguided()
 
-        def law_at(parent: Any) -> Law:
+        def law_at(parent: PyTree) -> Law:
             if parent is None and self.initial_proposal is not None:
                 return self.initial_proposal(self.model, row.y, row.step)
             return self.proposal(self.model, parent, row.y, row.step)
 
-        def log_ratio(parent: Any, state: Any) -> jax.Array:
+        def log_ratio(parent: PyTree, state: PyTree) -> jax.Array:
             return log_density(prior(parent), state) - log_density(law_at(parent), state)
 
         def guided() -> Move:
@@ -91,6 +91,9 @@ class Guided(ParticleMethod):
     _: dataclasses.KW_ONLY
     initial_proposal: Callable[..., Law] | None = code_option()
 
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_function("proposal", self.proposal, "(model, x, y, step)")
         check_function("initial_proposal", self.initial_proposal, "(model, y, step)")
@@ -102,9 +105,6 @@ class Guided(ParticleMethod):
             return Plan(UserProposal(model, self.proposal, self.initial_proposal), data)
         form = structure(model, data)
         if not (form.gaussian_states and form.observation.linear_gaussian):
-            raise self.refuse(
-                model,
-                "a `proposal`, or else Gaussian transitions and a linear Gaussian observation",
-                "Bootstrap, Auxiliary or Twisted",
-            )
+            needs = "a `proposal`, or else Gaussian transitions and a linear Gaussian observation"
+            raise self.refuse(model, needs)
         return Plan(AdaptedProposal(model, order=2), data)

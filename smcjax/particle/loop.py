@@ -1,7 +1,7 @@
 """The one particle loop. It runs a Feynman-Kac model, which each filter builds in its own way.
 
 A step resamples if the weights have degenerated, moves the particles, and weighs them. A
-look-ahead η steers only the resampling: ancestors are drawn with weights w η, and their offspring
+look-ahead η enters only the resampling: ancestors are drawn with weights w η, and their offspring
 start from 1/η. So the stored weights never hold the look-ahead, and after each step the mean
 weight, times the scale taken out so far, is an unbiased estimate of the likelihood up to there.
 
@@ -25,14 +25,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from smcjax.core.results import Estimate
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, derivative_of, map_floats, prepend, select, take
-from smcjax.laws.audit import Unrelated, Visits
 from smcjax.laws.rows import PaddedData, padding_in
 from smcjax.particle.checkpointing import checkpointed_scan
-from smcjax.particle.collapse import judge_weights
+from smcjax.particle.collapse import check_weights
 from smcjax.particle.resampling import resample
-from smcjax.runtime.kernels import largest, stored, sum_and_sum_of_squares
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import effective_sample_size, normalise, rescale
+from smcjax.runtime.numerics.kernels import largest, stored, sum_and_sum_of_squares
+from smcjax.runtime.numerics.weighted import effective_sample_size, normalise, rescale
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Unrelated, Visits
 
 LogWeights = Float[Array, " n"]
 _ONE_EACH = "A Move needs one log potential for each particle."
@@ -59,32 +60,32 @@ class FeynmanKac(eqx.Module):
     """How a population starts, moves and is weighed.
 
     Subclass it and give `start(n, row, noise)` and `move(particles, row, noise)`, which both return
-    a `Move`. An optional `look_ahead` steers the resampling. The particle loop does the rest. If
-    the particles are the model's own states, `StateProposal` is less work.
+    a `Move`. An optional `look_ahead` gives first-stage weights. The particle loop does the rest.
+    If the particles are the model's own states, `StateProposal` is less work.
 
     A `row` is one step's slice of the `rows` of the `Plan`. `noise` is that step's source of random
     numbers: pass it to `draw`, or call its `normal(shape)`, `uniform(shape)` or `key()`.
     """
 
     @abc.abstractmethod
-    def start(self, n: int, row: Any, noise: Noise) -> Move: ...
+    def start(self, n: int, row: PyTree, noise: Noise) -> Move: ...
 
     @abc.abstractmethod
-    def move(self, particles: PyTree, row: Any, noise: Noise) -> Move: ...
+    def move(self, particles: PyTree, row: PyTree, noise: Noise) -> Move: ...
 
-    def look_ahead(self, population: "Population", row: Any) -> LogWeights | None:
+    def look_ahead(self, population: "Population", row: PyTree) -> LogWeights | None:
         """log η: how promising each particle is for `row` and beyond. It must be finite."""
         return None
 
-    def prepare(self, population: "Population | None", row: Any) -> Any:
+    def prepare(self, population: "Population | None", row: PyTree) -> PyTree:
         """The row to step with, if it depends on the population that enters it."""
         return row
 
-    def shown(self, population: "Population", row: Any, noise: Noise) -> "Population":
+    def shown(self, population: "Population", row: PyTree, noise: Noise) -> "Population":
         """The population in the user's own states, which is what a recorder sees."""
         return population
 
-    def audit(self, rows: Any, visits: Visits) -> Status:
+    def audit(self, rows: PyTree, visits: Visits) -> Status:
         """Check the model's laws at a few of each row's particles."""
         return Status.success()
 
@@ -112,7 +113,7 @@ class Selection(NamedTuple):
     look_ahead: LogWeights
 
 
-Recorder = Callable[[Population, Selection], Any]
+Recorder = Callable[[Population, Selection], PyTree]
 
 
 class Run(NamedTuple):
@@ -123,7 +124,7 @@ class Run(NamedTuple):
 
     estimate: Estimate
     population: Population
-    records: Any
+    records: PyTree
     visits: Any = None
 
 
@@ -140,18 +141,20 @@ class Loop(eqx.Module):
     resampling: str = eqx.field(static=True)
     ordered: bool = eqx.field(static=True, default=False)
 
-    def begin(self, model: FeynmanKac, row: Any, noise: Noise) -> tuple[Population, Any]:
+    def begin(self, model: FeynmanKac, row: PyTree, noise: Noise) -> tuple[Population, Any]:
         """The first population, and the move's status code."""
         move = model.start(self.n_particles, model.prepare(None, row), noise)
         return _weigh(jnp.zeros(self.n_particles), move), move.code
 
     def advance(
-        self, model: FeynmanKac, population: Population, row: Any, noise: Noise
+        self, model: FeynmanKac, population: Population, row: PyTree, noise: Noise
     ) -> tuple[Population, Selection, Any]:
         """One step: the new population, what was selected, and the move's status code."""
         row = model.prepare(population, row)
         look_ahead = model.look_ahead(population, row)
-        selected, selection = self._select(population, look_ahead, noise.substream(15))
+        selected, selection = self._select(
+            population, look_ahead, noise.substream(streams.RESAMPLING)
+        )
         move = model.move(selected.particles, row, noise)
         moved = _weigh(selected.log_weights, move)
         particles = jax.tree.map(
@@ -162,12 +165,12 @@ class Loop(eqx.Module):
     def run(
         self,
         model: FeynmanKac,
-        rows: Any,
+        rows: PyTree,
         noise: Noise,
         record: Recorder | None = None,
         *,
         resume: Population | None = None,
-        first_index: Any = 0,
+        first_index: int | Int[Array, ""] = 0,
         final: bool = True,
     ) -> Run:
         """Run over all rows.
@@ -180,20 +183,24 @@ class Loop(eqx.Module):
             resume: the last population of an earlier run, to go on from. The estimate is then
                 that of the new rows given the earlier ones.
             first_index: the index of the first row, which picks its noise.
-            final: False if the last particles are steered towards later rows, so that their
+            final: False if the last particles are twisted towards later rows, so that their
                 weights alone say nothing of the run.
         """
         n_rows = len(jax.tree.leaves(rows)[0])
         noises = jax.vmap(noise.child)(first_index + jnp.arange(n_rows))
         loop = dataclasses.replace(self, ordered=True) if noise.blocked else self
 
-        def report(population: Population, selection: Selection, code: Any, at: Any) -> tuple:
+        def report(
+            population: Population, selection: Selection, code: Any, at: tuple[PyTree, Noise]
+        ) -> tuple:
             # One array, since each output costs a kernel a step.
             numbers = jnp.stack([selection.log_scale, selection.ess])
-            kept = record and record(model.shown(population, at[0], at[1].substream(13)), selection)
+            kept = record and record(
+                model.shown(population, at[0], at[1].substream(streams.SHOWN_STATES)), selection
+            )
             return numbers, code, kept, Visits.among(*population)
 
-        def step(population: Population, inputs: Any) -> tuple[Population, Any]:
+        def step(population: Population, inputs: tuple[PyTree, Noise]) -> tuple[Population, tuple]:
             row, noise = inputs
             # Slicing an array out of the rows inside a kernel stops it from being vectorised.
             row = map_floats(lambda leaf: stored(leaf) if leaf.size > 1 else leaf, row)
@@ -219,13 +226,13 @@ class Loop(eqx.Module):
         if codes is not None:
             where = jnp.argmax(codes != Code.OK)
             status = Status.when(codes[where] != Code.OK, codes[where], where).merge(status)
-        status = status.merge(self._judge(ess, resume, last if final else None, after))
+        status = status.merge(self._check_weights(ess, resume, last if final else None, after))
         status = status.renumbered(lambda step: step + first_index)
         estimate = Estimate(status.settle(log_scales.sum() + log_mean), status)
         last = last._replace(log_weights=rescale(last.log_weights, log_mean))
         return Run(estimate, last, records, visits if self.ess_threshold else Unrelated(*visits))
 
-    def _judge(
+    def _check_weights(
         self,
         entering: Float[Array, " time"],
         resume: Population | None,
@@ -241,10 +248,10 @@ class Loop(eqx.Module):
 
         ess = after(entering, jnp.array(float(n)) if last is None else own_ess(last))
         if resume is not None:
-            # The earlier run has judged those weights, unless a look-ahead has changed them.
-            judged = jnp.isclose(entering[0], own_ess(resume), rtol=1e-3)
-            ess = ess.at[0].min(jnp.where(judged, n, entering[0]))
-        return judge_weights(ess, n, ess < self.ess_threshold * n)
+            # The earlier run has checked those weights, unless a look-ahead has changed them.
+            checked = jnp.isclose(entering[0], own_ess(resume), rtol=1e-3)
+            ess = ess.at[0].min(jnp.where(checked, n, entering[0]))
+        return check_weights(ess, n, ess < self.ess_threshold * n)
 
     def _no_selection(self) -> Selection:
         n = self.n_particles
@@ -264,9 +271,9 @@ class Loop(eqx.Module):
             look_ahead = jnp.where(log_weights == -jnp.inf, 0, jax.lax.stop_gradient(look_ahead))
 
         # The scale cancels out of the estimate, so it needs no derivative.
-        steered = jax.lax.stop_gradient(log_weights) + look_ahead
-        peak = largest(steered)
-        weights = jnp.exp(rescale(steered, peak))
+        first_stage = jax.lax.stop_gradient(log_weights) + look_ahead
+        peak = largest(first_stage)
+        weights = jnp.exp(rescale(first_stage, peak))
         total, squares = sum_and_sum_of_squares(weights)
         log_scale = peak + jnp.log(total / n)
         ess = total**2 / squares

@@ -5,33 +5,33 @@ adapted. Smoothing is the backward simulation of Fong, Godsill, Doucet and West 
 Metropolis steps of the other smoothers in place of its sum over all particles.
 """
 
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from smcjax.core.method import FilterRequest, SmoothRequest
+from smcjax.analysis.switching import Switching, as_switching
+from smcjax.core.method import FilterRequest, Key, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, derivative_of, detach, take
+from smcjax.distributions.normal import SingularNormal
 from smcjax.gaussian import square_root
-from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.linear.method import Kalman
 from smcjax.gaussian.square_root import Belief
-from smcjax.laws.audit import Visits, check_arguments
-from smcjax.laws.normal import SingularNormal
 from smcjax.laws.rows import Data
-from smcjax.laws.switching import Switching, as_switching
 from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
-from smcjax.particle.memory import check_history
-from smcjax.particle.method import ParticleMethod, Plan
+from smcjax.particle.method import ParticleMethod, Plan, check_history
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History, backward_parents
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise, summarise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import normalise, summarise
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits, check_arguments
 
 
 class Track(NamedTuple):
@@ -79,13 +79,16 @@ class RaoBlackwellised(ParticleMethod):
         -5
     """
 
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
         if (switching := as_switching(model, data)) is None:
             needs = "a Joint state that is linear Gaussian given its few discrete values"
-            raise self.refuse(model, needs, "Twisted or Bootstrap")
+            raise self.refuse(model, needs)
         return Plan(_Regimes(switching), data)
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+    def smooth(self, model: Model, data: Data, key: Key, request: SmoothRequest) -> SmoothResult:
         check_history(model, data, self.n_particles)
         noise = Noise.from_key(key)
         switching = self.plan(model, data, noise).model.switching  # type: ignore[attr-defined]
@@ -93,15 +96,19 @@ class RaoBlackwellised(ParticleMethod):
         last_weights = normalise(run.records.population.log_weights[-1])[0]
         moves = request.smoother != "genealogy"
 
-        def paths_from(last: Array, noise: Noise) -> Any:
+        def paths_from(last: Array, noise: Noise) -> PyTree:
             return _trace_back(switching, data, run.records, last, noise, moves)
 
-        points = paths_from(jnp.arange(self.n_particles, dtype=jnp.int32), noise.substream(2))
+        points = paths_from(
+            jnp.arange(self.n_particles, dtype=jnp.int32), noise.substream(streams.SMOOTHER)
+        )
         wanted = FilterRequest(request.levels)
         fields = jax.lax.map(lambda step: summarise(last_weights, step, wanted), points)
         if request.n_paths:
-            last = categorical(last_weights, noise.substream(3).uniform((request.n_paths,)))
-            paths = paths_from(last, noise.substream(4))
+            last = categorical(
+                last_weights, noise.substream(streams.PATH_ENDS).uniform((request.n_paths,))
+            )
+            paths = paths_from(last, noise.substream(streams.PATHS))
             fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
         estimate = run.estimate
         return SmoothResult(
@@ -125,7 +132,7 @@ class _Tracks(FeynmanKac):
         return jnp.where(jnp.isfinite(total), total, 0)
 
     def audit(self, rows: Data, visits: Visits) -> Status:
-        tracks: Any = visits.states
+        tracks = visits.states
         states = jax.vmap(jax.vmap(self.switching.user_state))(tracks.regime, tracks.belief.mean)
         return check_arguments(self.switching.model, rows, visits._replace(states=states))
 
@@ -136,11 +143,8 @@ class _Tracks(FeynmanKac):
         def under(regime: Array) -> tuple[Track, Array, Array]:
             filtered, _, fit = Kalman().advance(self.switching.given(before, regime), belief, row)
             chance = self.switching.log_chance(before, regime, row.step)
-            return (
-                Track(regime, filtered),
-                jnp.where(chance == -jnp.inf, chance, chance + fit),
-                chance,
-            )
+            log_mass = jnp.where(chance == -jnp.inf, chance, chance + fit)
+            return Track(regime, filtered), log_mass, chance
 
         return jax.vmap(under)(self.switching.regimes)
 
@@ -171,14 +175,16 @@ def _draws(beliefs: Belief, noise: Noise) -> Float[Array, "n d"]:
 
 def _trace_back(
     switching: Switching, data: Data, history: History, last: Array, noise: Noise, moves: bool
-) -> Any:
+) -> PyTree:
     """The user's states along a path back from each of the `last` particles, behind a time axis."""
 
-    def step_back(later: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
+    def step_back(
+        later: tuple[Array, Array], inputs: tuple[Population, History, Data]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (children, states), (before, after, row) = later, inputs
         regimes, own = after.population.particles.regime[children], noise.child(row.step.index)
 
-        def predict(track: Track) -> tuple[Belief, square_root.Rewind]:
+        def predict(track: Track) -> tuple[Belief, square_root.BackwardKernel]:
             given = switching.given(track.regime, track.regime)
             return square_root.predict(Kalman().move(given, (switching.size,), track.belief, row))
 
@@ -207,6 +213,7 @@ def _trace_back(
             parents = backward_parents(reach, parents, regular[parents], before, after, own)
         normals = own.normal((len(parents), rewinds.spread.shape[2]))
         states = jax.vmap(draw)(parents, states, normals)
+        parents, states = row.unless_padding((parents, states), lambda: later)
         return (parents, states), (before.particles.regime[parents], states)
 
     end = take(history.population.particles, (-1, last))

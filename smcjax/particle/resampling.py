@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 
 Weights = Float[Array, " n"]
 Indices = Int[Array, " n"]

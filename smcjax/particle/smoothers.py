@@ -10,32 +10,31 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
-from smcjax.core.status import Code, Status, note
+from smcjax.core.notes import Note
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, select, take
-from smcjax.laws.audit import Visits, check_density
 from smcjax.laws.densities import log_density
-from smcjax.laws.forms import on_atom
-from smcjax.laws.rows import Data, is_simulated
+from smcjax.laws.properties import on_atom
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import is_simulated
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import effective_sample_size, normalise, summarise
+from smcjax.runtime.numerics.weighted import effective_sample_size, normalise, summarise
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
+from smcjax.validation.visited_laws import Visits, check_density
 
 _METROPOLIS_STEPS = 3
 _BLOCK_ENTRIES = 2**18
-_FEWEST_FOUNDERS = 5
-_FEW_FOUNDERS = note(
-    "Here it is only the smoother that has collapsed: without a transition density it follows "
-    'ancestors, and few are left at the early steps. Use smoother="fixed_lag".'
-)
+_FEWEST_ANCESTORS = 5
 
 
 class History(NamedTuple):
@@ -56,10 +55,10 @@ class History(NamedTuple):
 
 def smooth_history(
     model: Model, data: Data, history: History, noise: Noise, request: SmoothRequest
-) -> tuple[dict[str, Any], Status]:
+) -> tuple[dict[str, PyTree], Status]:
     """The fields of a `SmoothResult`, and whether the transition's density could be used."""
     particles = history.population.particles
-    last_weights, _ = normalise(history.population.log_weights[-1])
+    last_weights, _ = normalise(history.population.log_weights[data.n_rows - 1])
     n = len(last_weights)
     simulated = is_simulated(model, data[0].step, initial=False)
     if simulated and request.smoother == "marginal":
@@ -77,22 +76,22 @@ def smooth_history(
 
     wanted, steps = FilterRequest(request.levels), jnp.arange(len(data))
     if request.smoother == "fixed_lag":
-        ends = jnp.minimum(steps + min(request.lag, len(data)), len(data) - 1)
+        ends = jnp.minimum(steps + min(request.lag, len(data)), data.n_rows - 1)
         fields = seen_from(history, steps, ends, request.lag, wanted)
     else:
         if request.smoother == "marginal":
             points = particles
             weights = marginal_weights(model, data, history, last_weights, status.ok)
         else:
-            lines = lines_from(jnp.arange(n, dtype=jnp.int32), noise.substream(1))
+            lines = lines_from(jnp.arange(n, dtype=jnp.int32), noise.substream(streams.ALL_LINES))
             points = jax.vmap(take)(particles, lines)
             weights = jnp.broadcast_to(last_weights, (len(data), n))
             if simulated and request.smoother == "backward":
-                status = _judge_ancestry(lines[0], last_weights)
+                status = _check_path_degeneracy(lines[0], last_weights)
         fields = jax.lax.map(lambda step: summarise(step[0], step[1], wanted), (weights, points))
     if request.n_paths:
         last = categorical(last_weights, noise.uniform((request.n_paths,)))
-        paths = jax.vmap(take)(particles, lines_from(last, noise.substream(2)))
+        paths = jax.vmap(take)(particles, lines_from(last, noise.substream(streams.DRAWN_LINES)))
         fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
     return fields, status
 
@@ -103,11 +102,11 @@ def seen_from(
     ends: Int[Array, " k"],
     lag: int,
     request: FilterRequest,
-) -> dict[str, Any]:
+) -> dict[str, PyTree]:
     """Summaries of each of `steps`, given the data up to its end, at most `lag` steps later."""
     n_steps, n = history.ancestors.shape
 
-    def summary(places: tuple[Array, Array]) -> dict[str, Any]:
+    def summary(places: tuple[Array, Array]) -> dict[str, PyTree]:
         step, end = places
 
         def step_back(count: Array, line: Array) -> Array:
@@ -120,15 +119,17 @@ def seen_from(
     return jax.lax.map(summary, (steps, ends))
 
 
-def _judge_ancestry(founders: Int[Array, " n"], weights: Float[Array, " n"]) -> Status:
-    size = effective_sample_size(jnp.zeros_like(weights).at[founders].add(weights))
-    few = size < min(_FEWEST_FOUNDERS, len(weights) / 16)
-    return Status.when(few, Code.WEIGHTS_COLLAPSED, 0, _FEW_FOUNDERS)
+def _check_path_degeneracy(ancestors: Int[Array, " n"], weights: Float[Array, " n"]) -> Status:
+    size = effective_sample_size(jnp.zeros_like(weights).at[ancestors].add(weights))
+    few = size < min(_FEWEST_ANCESTORS, len(weights) / 16)
+    return Status.when(few, Code.WEIGHTS_COLLAPSED, 0, Note.FEW_ANCESTORS)
 
 
-def _may_move(model: Model, parent: Any, state: Any, step: Step, trusted: Any) -> Bool[Array, ""]:
+def _may_move(
+    model: Model, parent: PyTree, state: PyTree, step: Step, valid_density: Bool[ArrayLike, ""]
+) -> Bool[Array, ""]:
     """A state at a point mass can have no other parent than its own."""
-    return trusted & ~on_atom(model.transition(parent, step), state)
+    return ~on_atom(model.transition(parent, step), state) & valid_density
 
 
 def backward_parents(
@@ -141,11 +142,13 @@ def backward_parents(
 ) -> Int[Array, " m"]:
     """Move the `free` parents. `reach(candidates)` is the log density of each one's child."""
 
-    # Proposals follow the steered weights, so the look-ahead leaves the ratio.
+    # Proposals follow the first-stage weights, so the look-ahead leaves the ratio.
     def log_ratio(candidates: Array) -> Array:
         return reach(candidates) - after.look_ahead[candidates]
 
-    def metropolis(current: Any, proposal: Any) -> tuple[Any, None]:
+    def metropolis(
+        current: tuple[Array, Array], proposal: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
         candidates, uniforms = proposal
         proposed = log_ratio(candidates)
         accept = free & (uniforms < jnp.exp(proposed - current[1]))
@@ -163,15 +166,15 @@ def _trace_back(
     last: Int[Array, " m"],
     noise: Noise,
     moves: bool,
-    trusted: Any,
+    valid_density: Bool[ArrayLike, ""],
 ) -> Int[Array, "time m"]:
-    def step_back(children: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
-        before, after, step = inputs
-        parents = after.ancestors[children]
+    def step_back(children: Array, inputs: tuple[Population, History, Data]) -> tuple[Array, Array]:
+        before, after, row = inputs
+        parents, step = after.ancestors[children], row.step
         if not moves:
             return parents, parents
         states = take(after.population.particles, children)
-        free = jax.vmap(lambda x, new: _may_move(model, x, new, step, trusted))(
+        free = jax.vmap(lambda x, new: _may_move(model, x, new, step, valid_density))(
             take(before.particles, parents), states
         )
 
@@ -179,23 +182,29 @@ def _trace_back(
             log_transition = jax.vmap(lambda x, new: log_density(model.transition(x, step), new))
             return log_transition(take(before.particles, candidates), states)
 
+        free = row.without_padding(free)
         parents = backward_parents(reach, parents, free, before, after, noise.child(step.index))
         return parents, parents
 
-    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:].step), reverse=True)
+    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:]), reverse=True)
     return append(earlier, last)
 
 
 def marginal_weights(
-    model: Model, data: Data, history: History, last: Float[Array, " n"], trusted: Any = True
+    model: Model,
+    data: Data,
+    history: History,
+    last: Float[Array, " n"],
+    valid_density: Bool[ArrayLike, ""] = True,
 ) -> Float[Array, "time n"]:
     """Each row's smoothing weights, from the backward kernel summed over all pairs of particles."""
     n = len(last)
     block = max(1, min(n, _BLOCK_ENTRIES // n))
     blocks = jnp.arange(-(-n // block) * block).reshape(-1, block)
 
-    def step_back(later: Array, inputs: tuple[Population, History, Step]) -> tuple[Array, Array]:
-        before, after, step = inputs
+    def step_back(later: Array, inputs: tuple[Population, History, Data]) -> tuple[Array, Array]:
+        before, after, row = inputs
+        step = row.step
 
         def share(child: Array) -> Array:
             state = take(after.population.particles, child)
@@ -206,7 +215,7 @@ def marginal_weights(
             # A transition without noise has no density to compare; the ancestor is then certain.
             own = (jnp.arange(n) == after.ancestors[child]).astype(float)
             parent = take(before.particles, after.ancestors[child])
-            free = jnp.isfinite(log_total) & _may_move(model, parent, state, step, trusted)
+            free = jnp.isfinite(log_total) & _may_move(model, parent, state, step, valid_density)
             kernel = jnp.where(free, kernel, own)
             return jnp.where(child < n, later[child] * kernel, 0)
 
@@ -214,7 +223,8 @@ def marginal_weights(
             return total + jax.vmap(share)(children).sum(axis=0), None
 
         weights, _ = jax.lax.scan(add_block, jnp.zeros(n), blocks)
+        weights = row.unless_padding(weights, lambda: later)
         return weights, weights
 
-    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:].step), reverse=True)
+    _, earlier = jax.lax.scan(step_back, last, (*history.pairs(), data[1:]), reverse=True)
     return append(earlier, last)

@@ -1,16 +1,23 @@
 """What all pictures share: axes, positions in time, and picking a component."""
 
-from typing import Any
+from collections.abc import Callable, Sequence, Sized
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from smcjax.data.reading import read_index
 from smcjax.data.timelines import timeline
 
-DATA_STYLE = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "none"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The name or index of an entry, or a function that picks an array out of a state.
+Component = str | ArrayLike | Sequence[int] | Callable[[PyTree], ArrayLike] | None
+DATA_STYLE: dict[str, Any] = {"color": "0.25", "marker": ".", "markersize": 4, "linestyle": "none"}
 
 
-def expect(result: Any, kind: type, source: str) -> None:
+def expect(result: object, kind: type, source: str) -> None:
     """Raise unless the result is of the kind that the verb named `source` returns."""
     if not isinstance(result, kind):
         raise TypeError(f"This picture needs a result of {source}, got {type(result).__name__}.")
@@ -28,7 +35,7 @@ def new_axes(ax: Any, *grid: int, **options: Any) -> Any:
     return plt.subplots(*grid, layout="constrained", **options)[1]
 
 
-def one_component(table: Any, component: Any, n_leading: int) -> np.ndarray:
+def one_component(table: PyTree, component: Component, n_leading: int) -> np.ndarray:
     """One component of a state, behind its leading axes."""
     if callable(component):
         table, component = component(table), None
@@ -38,7 +45,7 @@ def one_component(table: Any, component: Any, n_leading: int) -> np.ndarray:
         raise ValueError("The state is a pytree. Pass component=lambda state: state[...].")
     table = np.asarray(table)
     if component is not None and table.ndim > n_leading:
-        table = table[..., *np.atleast_1d(component)]
+        table = table[..., *np.atleast_1d(np.asarray(component))]
     if table.ndim < n_leading or np.prod(table.shape[n_leading:]) != 1:
         raise ValueError(
             f"A picture needs one number a step, got shape {table.shape}. Pick one with "
@@ -47,7 +54,7 @@ def one_component(table: Any, component: Any, n_leading: int) -> np.ndarray:
     return table.reshape(table.shape[:n_leading])
 
 
-def positions(index: Any, length: int) -> Any:
+def positions(index: Any, length: int) -> np.ndarray:
     """The horizontal position of each step, from its label or else from its number."""
     if index is None:
         return np.arange(length)
@@ -58,12 +65,12 @@ def positions(index: Any, length: int) -> Any:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
-def data_positions(y: Any) -> Any:
+def data_positions(y: Sized) -> np.ndarray:
     """The horizontal position of each row of the data, from their index if they have one."""
     return positions(read_index(y), len(y))
 
 
-def over_time(ax: Any, x: np.ndarray, counted: bool) -> Any:
+def over_time(ax: "Axes", x: np.ndarray, counted: bool) -> "Axes":
     """Add the legend, and format the horizontal axis for dates or for counted steps."""
     if x.dtype.kind == "M" or hasattr(x[0], "toordinal"):
         from matplotlib.dates import ConciseDateFormatter

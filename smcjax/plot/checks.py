@@ -1,15 +1,21 @@
 """Pictures that check a model against its data."""
 
-from typing import Any
+from collections.abc import Sized
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import stats
 
 from smcjax.online.predictions import Predictions
-from smcjax.plot.canvas import expect, new_axes, one_component, over_time, positions
+from smcjax.plot.canvas import Component, expect, new_axes, one_component, over_time, positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -> Any:
+def pit(
+    values: Sized, *, component: Component = None, bins: int = 10, ax: "Axes | None" = None
+) -> "Axes":
     """Draw a histogram of `smcjax.pit` values, over the range that holds 95% of uniform bars.
 
     A U says that the predictions are too narrow, a hump too wide, and a slope that they are biased.
@@ -38,8 +44,8 @@ def pit(values: Any, *, component: Any = None, bins: int = 10, ax: Any = None) -
 
 
 def diagnostics(
-    result: Predictions, *, component: Any = None, lags: int = 24, ax: Any = None
-) -> Any:
+    result: Predictions, *, component: Component = None, lags: int = 24, ax: Any = None
+) -> np.ndarray:
     """Draw the standardised residuals, their autocorrelations, and a normal quantile plot.
 
     Under the right model about 95% of the autocorrelations lie in the shaded range. Only the

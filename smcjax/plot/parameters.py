@@ -1,25 +1,30 @@
 """Pictures of likelihoods and parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from smcjax.experiments import Comparison, Profile
+from smcjax.experiments.comparison import Comparison
 from smcjax.experiments.intervals import FEWEST_POINTS
-from smcjax.inference.iterated import Traces
+from smcjax.experiments.profiles import Profile
+from smcjax.inference.if2.iterated import Traces
 from smcjax.inference.tables import entry_label, named_arrays
-from smcjax.plot.canvas import (
-    expect,
-    new_axes,
-)
+from smcjax.plot.canvas import expect, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # Half the 95% points of χ² with one and two degrees of freedom.
 _DROPS = (1.9207, 2.9957)
 _MOST_ROWS = 12
 
 
-def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None) -> Any:
+def comparison(
+    result: Comparison, *, exact: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw a box plot of each method's log-likelihoods, labelled with its time and failed runs.
 
     Args:
@@ -44,7 +49,7 @@ def comparison(result: Comparison, *, exact: float | None = None, ax: Any = None
     return ax
 
 
-def profile(result: Profile, *, ax: Any = None) -> Any:
+def profile(result: Profile, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the log-likelihood as a curve over one parameter, or as contours over two.
 
     A maximised profile also shows its 95% cut-off. For a noisy likelihood over one parameter, that
@@ -92,7 +97,7 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
     return ax
 
 
-def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def chains(result: object, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Draw each parameter's traces and histograms, with a colour for each chain.
 
     Args:
@@ -105,7 +110,7 @@ def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
     Returns:
         The axes, shaped (parameter, 2), with the traces on the left.
     """
-    samples = getattr(result, "samples", result)
+    samples: Any = getattr(result, "samples", result)
     expect(samples, Mapping, "sample_posterior")
     draws = _chosen(samples, names, ax, getattr(result, "_entry_names", ()))
     shown = list(draws)
@@ -129,7 +134,7 @@ def chains(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
     return ax
 
 
-def traces(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def traces(result: object, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Draw the log-likelihood and each parameter over the iterations, a line for each start.
 
     Args:
@@ -142,7 +147,7 @@ def traces(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
     Returns:
         The axes, with those of the log-likelihood first.
     """
-    found: Any = getattr(result, "traces", None)
+    found = getattr(result, "traces", None)
     if not isinstance(found, Traces):
         raise TypeError("This picture needs a result of iterated_filter, or of a fit that used it.")
     heights = np.ma.masked_invalid(np.asarray(found.log_likelihood))
@@ -165,28 +170,19 @@ def traces(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -
 
 
 def _chosen(
-    samples: Mapping[str, Any], names: Sequence[str] | None, ax: Any, entry_names: Any
-) -> dict[str, Any]:
+    samples: Mapping[str, PyTree], names: Sequence[str] | None, ax: object, entry_names: Any
+) -> dict[str, np.ndarray]:
     """The entries that `names` picks, out of arrays with two leading axes."""
-    places = [
-        (name, array, entry)
-        for name, array in named_arrays(samples).items()
-        for entry in np.ndindex(array.shape[2:])
-    ]
-    every = {
-        entry_label(name, entry, entry_names): array[:, :, *entry] for name, array, entry in places
-    }
-    # An entry that has a name still answers to its number.
-    numbered = {
-        entry_label(name, entry, entry_names): entry_label(name, entry) for name, _, entry in places
-    }
+    every, aliases = {}, {}
+    for field, array in named_arrays(samples).items():
+        for entry in np.ndindex(array.shape[2:]):
+            label = entry_label(field, entry, entry_names)
+            every[label] = array[:, :, *entry]
+            # An entry that has a name still answers to its number.
+            aliases[label] = label, entry_label(field, entry), label.split("[")[0]
     shown = list(every) if names is None else []
     for name in [names] if isinstance(names, str) else names or ():
-        if not (
-            matches := [
-                label for label in every if name in (label, numbered[label], label.split("[")[0])
-            ]
-        ):
+        if not (matches := [label for label in every if name in aliases[label]]):
             raise ValueError(f"`names` has {name!r}, but the parameters are {list(every)}.")
         shown += matches
     if ax is None and len(shown) > _MOST_ROWS:

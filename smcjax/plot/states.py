@@ -1,16 +1,17 @@
 """Pictures of states and observations over time."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smcjax.core.results import FilterResult, Simulation, SmoothResult, StateSummary
 from smcjax.data.reading import read_array, read_index
-from smcjax.online import Forecast
+from smcjax.online.forecasting import Forecast
 from smcjax.plot.canvas import (
     DATA_STYLE,
+    Component,
     data_positions,
     expect,
     new_axes,
@@ -19,19 +20,22 @@ from smcjax.plot.canvas import (
     positions,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def bands(
     result: StateSummary,
-    y: Any = None,
+    y: Sized | None = None,
     *,
-    component: Any = None,
+    component: Component = None,
     level: float = 0.9,
     observations: bool | None = None,
-    times: Any = None,
+    times: Sized | None = None,
     label: str | None = None,
     color: Any = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the mean and bands of a filtered, smoothed or forecast law, over the data and its dates.
 
     Bands join the result's quantiles in pairs, from the outside in. A result with fewer than two
@@ -98,22 +102,17 @@ def bands(
             for a, b in pairs
         ]
     else:
-        half = NormalDist().inv_cdf(0.5 + level / 2) * np.sqrt(
-            one_component(variance, component, 1)
-        )
+        sd = np.sqrt(one_component(variance, component, 1))
+        half = NormalDist().inv_cdf(0.5 + level / 2) * sd
         spans = [(centre - half, centre + half, f"{100 * level:g}% (Gaussian)")]
     for depth, (lower, upper, name) in enumerate(spans):
-        style = {
-            "color": line.get_color(),
-            "alpha": 0.2 + 0.1 * depth,
-            "linewidth": 3 * bool(marker),
-        }
-        ax.fill_between(x, lower, upper, label=name, **style)
+        shade, alpha, width = line.get_color(), 0.2 + 0.1 * depth, 3 * bool(marker)
+        ax.fill_between(x, lower, upper, label=name, color=shade, alpha=alpha, linewidth=width)
     ax.set_ylabel(title)
     return over_time(ax, x, times is None and result.index is None)
 
 
-def _place(result: StateSummary, name: str, observed: bool) -> Any:
+def _place(result: StateSummary, name: str, observed: bool) -> Component:
     if observed and name not in result.series_names:
         raise ValueError(
             f"`component` is {name!r}, but the series are {list(result.series_names)}. To draw a "
@@ -126,7 +125,7 @@ def _place(result: StateSummary, name: str, observed: bool) -> Any:
 
 def components(
     result: StateSummary, *, names: Sequence[str] | None = None, level: float = 0.9, ax: Any = None
-) -> Any:
+) -> np.ndarray:
     """Draw the bands of each named part of the state, one above another.
 
     Args:
@@ -158,8 +157,12 @@ def components(
 
 
 def probabilities(
-    result: StateSummary, *, names: Sequence[str] | None = None, times: Any = None, ax: Any = None
-) -> Any:
+    result: StateSummary,
+    *,
+    names: Sequence[str] | None = None,
+    times: Sized | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the probability of each regime over time, as areas that are stacked up to 1.
 
     Args:
@@ -192,7 +195,7 @@ def probabilities(
     return ax
 
 
-def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
+def ess(result: FilterResult, *, times: Sized | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the effective sample size, with a mark at each step that was entered by resampling.
 
     Args:
@@ -218,8 +221,13 @@ def ess(result: FilterResult, *, times: Any = None, ax: Any = None) -> Any:
 
 
 def simulations(
-    result: Simulation, y: Any = None, *, component: Any = None, times: Any = None, ax: Any = None
-) -> Any:
+    result: Simulation,
+    y: Sized | None = None,
+    *,
+    component: Component = None,
+    times: Sized | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw simulated observations as thin lines, with their median, over the data.
 
     Args:

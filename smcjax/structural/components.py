@@ -9,30 +9,32 @@ import abc
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 from scipy.linalg import block_diag
 
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_count, check_number
-from smcjax.laws.stationary import stationary
-from smcjax.runtime import linalg
-from smcjax.structural.scales import Part, Zero, deviation
+from smcjax.distributions.stationary import stationary
+from smcjax.runtime.numerics import linalg
+from smcjax.structural.scales import Deviation, Part, Zero, deviation
 
 _MOST_HARMONICS = 10
+Matrix = Array | np.ndarray
 
 
 class Block(NamedTuple):
     """xₜ = matrix xₜ₋₁ + noise eₜ, from x₀ = start e₀, or from a flat prior if `start` is None."""
 
-    matrix: Any
-    noise: Any
-    start: Any = None
+    matrix: Matrix
+    noise: Matrix
+    start: Matrix | None = None
 
 
 class Component(Part):
@@ -49,16 +51,22 @@ class Component(Part):
         """The entries that are worth a picture."""
         return self.states(name)[:1]
 
-    def loading(self, row: Mapping[str, Array]) -> Any:
+    def moved(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The block's matrix times the entries."""
+        return linalg.matmul(jnp.asarray(self.block().matrix, float), x)
+
+    def loading(self, row: Mapping[str, Array]) -> Array | np.ndarray:
         """What each entry adds to the signal."""
         return np.eye(len(self.states("")))[0]
 
 
-def _driven(directions: np.ndarray, sd: Any) -> Any:
-    return directions[:, :0] if isinstance(sd, Zero) else directions * jnp.reshape(sd, (1, -1))
+def _driven(directions: np.ndarray, sd: Deviation) -> Matrix:
+    if isinstance(sd, Zero):
+        return directions[:, :0]
+    return directions * jnp.asarray(sd).reshape(1, -1)
 
 
-def _rotation(angle: Any, xp: Any = np) -> Any:
+def _rotation(angle: ArrayLike, xp: ModuleType = np) -> Matrix:
     return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])
 
 
@@ -70,16 +78,13 @@ class Level(Component):
             data give a rough value, as a start for `fit`.
     """
 
-    sd: Any = deviation()
+    sd: Deviation = deviation(guess=0.3)
 
     def block(self) -> Block:
         return Block(np.eye(1), _driven(np.eye(1), self.sd))
 
     def states(self, name: str) -> list[str]:
         return [name if "level" in name else f"{name}.level"]
-
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
-        return {"sd": 0.3 * change}
 
 
 class Trend(Component):
@@ -92,8 +97,8 @@ class Trend(Component):
         slope_sd: the standard deviation of the slope's steps. With 0 the drift is constant.
     """
 
-    level_sd: Any = deviation()
-    slope_sd: Any = deviation()
+    level_sd: Deviation = deviation(guess=0.3)
+    slope_sd: Deviation = deviation(guess=0.02)
 
     def block(self) -> Block:
         level, slope = np.hsplit(np.eye(2), 2)
@@ -105,9 +110,6 @@ class Trend(Component):
 
     def shown(self, name: str) -> list[str]:
         return self.states(name)
-
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
-        return {"level_sd": 0.3 * change, "slope_sd": 0.02 * change}
 
 
 class Seasonal(Component):
@@ -124,7 +126,7 @@ class Seasonal(Component):
     """
 
     period: float = eqx.field(static=True, converter=float)
-    sd: Any = deviation()
+    sd: Deviation = deviation()
     harmonics: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -155,13 +157,16 @@ class Seasonal(Component):
         summed[0, ::2] = 1
         return Block(summed @ waves @ np.linalg.inv(summed), _driven(summed, self.sd))
 
+    def moved(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return super().moved(x) if self._n_waves else jnp.append(-x.sum(), x[:-1])
+
     def states(self, name: str) -> list[str]:
         if not self._n_waves:
             return [name, *(f"{name}.lag{k}" for k in range(1, int(self.period) - 1))]
         waves = [f"{name}.{part}{k + 1}" for k in range(self._n_waves) for part in ("cos", "sin")]
         return [name, *waves[1 : len(waves) - (2 * self._n_waves == self.period)]]
 
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Array]:
         return {"sd": (0.02 if self._n_waves else 0.1) * change}
 
 
@@ -178,7 +183,7 @@ class Cycle(Component):
     """
 
     period: Float[Array, ""] = parameter(constraints.greater_than(2))
-    sd: Any = deviation()
+    sd: Deviation = deviation(guess=0.3)
     damping: Float[Array, ""] | None = parameter(constraints.open_interval(0, 1), default=None)
 
     def __check_init__(self) -> None:
@@ -194,9 +199,6 @@ class Cycle(Component):
     def states(self, name: str) -> list[str]:
         return [name, f"{name}.partner"]
 
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
-        return {"sd": 0.3 * change}
-
 
 class AR(Component):
     """A stationary autoregression, which starts from its stationary law.
@@ -209,7 +211,7 @@ class AR(Component):
     """
 
     coefficients: Float[Array, " order"] = parameter(stationary)
-    sd: Any = deviation()
+    sd: Deviation = deviation(guess=0.5)
 
     def __init__(self, coefficients: Any = 1, sd: Any = None) -> None:
         if isinstance(coefficients, numbers.Integral):
@@ -225,13 +227,11 @@ class AR(Component):
         order = len(self.coefficients)
         matrix, first = jnp.vstack([self.coefficients, np.eye(order - 1, order)]), np.eye(order, 1)
         unit = jnp.linalg.solve(jnp.eye(order**2) - jnp.kron(matrix, matrix), np.eye(order**2)[0])
-        return Block(matrix, first * self.sd, self.sd * linalg.cholesky(unit.reshape(order, order)))
+        sd = jnp.asarray(self.sd)
+        return Block(matrix, first * sd, sd * linalg.cholesky(unit.reshape(order, order)))
 
     def states(self, name: str) -> list[str]:
         return [name, *(f"{name}.lag{k}" for k in range(1, len(self.coefficients)))]
-
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
-        return {"sd": 0.5 * change}
 
 
 def _as_names(names: str | Sequence[str]) -> tuple[str, ...]:
@@ -249,12 +249,12 @@ class Regression(Component):
     """
 
     names: tuple[str, ...] = eqx.field(static=True, converter=_as_names)
-    sd: Any = deviation(0.0)
+    sd: Deviation = deviation(0.0)
 
     def __check_init__(self) -> None:
         if not self.names or len(set(self.names)) < len(self.names):
             raise ValueError(f"Regression needs distinct names of columns, got {self.names}.")
-        if eqx.is_array(self.sd) and self.sd.shape not in ((), (len(self.names),)):
+        if getattr(self.sd, "shape", ()) not in ((), (len(self.names),)):
             raise ValueError(f"`sd` needs one entry, or one for each of {self.names}.")
 
     @property
@@ -271,9 +271,9 @@ class Regression(Component):
     def shown(self, name: str) -> list[str]:
         return self.states(name)
 
-    def loading(self, row: Mapping[str, Array]) -> Any:
+    def loading(self, row: Mapping[str, Array]) -> Array | np.ndarray:
         return jnp.stack([row[name] for name in self.names])
 
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Array]:
         sizes = jnp.sqrt((self.loading(columns) ** 2).mean(axis=1))
         return {"sd": 0.1 * change / jnp.where(sizes > 0, sizes, 1)}

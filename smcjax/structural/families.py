@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +12,8 @@ from numpyro.distributions import constraints
 from smcjax.core.model import Law
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_count
-from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
-from smcjax.structural.scales import Part, Zero, deviation, value_of
+from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.structural.scales import Deviation, Part, Zero, deviation, value_of
 
 Columns = Mapping[str, Array]
 
@@ -25,7 +24,9 @@ class Family(Part):
     @abc.abstractmethod
     def law(self, signal: Float[Array, ""], row: Columns) -> Law: ...
 
-    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+    def rough_signal(
+        self, y: Float[Array, " time"], columns: Columns
+    ) -> tuple[Array, Array | float]:
         """The data on the signal's scale, and their variance about it as far as that is known."""
         return y, 0.0
 
@@ -38,13 +39,10 @@ class Gaussian(Family):
             value, as a start for `fit`.
     """
 
-    sd: Any = deviation()
+    sd: Deviation = deviation(guess=0.5)
 
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
         return dist.Normal(signal, value_of(self.sd), validate_args=False)
-
-    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
-        return {"sd": 0.5 * change}
 
 
 class Student(Family):
@@ -57,7 +55,7 @@ class Student(Family):
             `fixed`.
     """
 
-    sd: Any = deviation()
+    sd: Deviation = deviation(guess=0.5)
     df: Float[Array, ""] = parameter(constraints.positive, default=5.0)
 
     def __check_init__(self) -> None:
@@ -67,9 +65,6 @@ class Student(Family):
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
         return dist.StudentT(self.df, signal, self.sd)
 
-    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
-        return {"sd": 0.5 * change}
-
 
 class _Counts(Family):
     exposure: eqx.AbstractVar[str | None]
@@ -78,13 +73,15 @@ class _Counts(Family):
     def columns(self) -> tuple[str, ...]:
         return () if self.exposure is None else (self.exposure,)
 
-    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+    def rough_signal(
+        self, y: Float[Array, " time"], columns: Columns
+    ) -> tuple[Array, Array | float]:
         return jnp.log(y + 0.5) - self._offset(columns), 1 / (y + 0.5)
 
-    def _offset(self, row: Columns) -> Any:
+    def _offset(self, row: Columns) -> Array | float:
         if self.exposure is None:
             return 0.0
-        # An exposure of 0 makes a count of 0 certain. Its logarithm would breed NaN in derivatives.
+        # An exposure of 0 makes a count of 0 certain. Its logarithm would give NaN in derivatives.
         size = row[self.exposure]
         return jnp.log(jnp.where(size == 0, jnp.finfo(size.dtype).tiny ** 0.5, size))
 
@@ -119,7 +116,7 @@ class NegativeBinomial(_Counts):
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
         return LogNegativeBinomial(signal + self._offset(row), self.concentration)  # type: ignore[arg-type]
 
-    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Array]:
         return {"concentration": 4 / change**2}
 
 
@@ -143,7 +140,9 @@ class Binomial(Family):
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
         return LogitBinomial(self._trials(row), signal)
 
-    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+    def rough_signal(
+        self, y: Float[Array, " time"], columns: Columns
+    ) -> tuple[Array, Array | float]:
         successes, failures = y + 0.5, self._trials(columns) - y + 0.5
         return jnp.log(successes / failures), 1 / successes + 1 / failures
 
@@ -164,8 +163,10 @@ class Gamma(Family):
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
         return dist.Gamma(self.shape, jnp.asarray(self.shape) * jnp.exp(-signal))
 
-    def rough_signal(self, y: Float[Array, " time"], columns: Columns) -> tuple[Array, Any]:
+    def rough_signal(
+        self, y: Float[Array, " time"], columns: Columns
+    ) -> tuple[Array, Array | float]:
         return jnp.log(y), 0.0
 
-    def guesses(self, change: Array, columns: Columns) -> dict[str, Any]:
+    def guesses(self, change: Array, columns: Columns) -> dict[str, Array]:
         return {"shape": 4 / change**2}

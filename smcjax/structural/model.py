@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import UNNAMED
 from smcjax.data.options import check_number
-from smcjax.laws.normal import Diffuse, SingularNormal
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.programs import brief_program
-from smcjax.structural.components import Block, Component
+from smcjax.data.reading import Series
+from smcjax.distributions.normal import Diffuse, SingularNormal
+from smcjax.gaussian.linear.system import MANY_STATES
+from smcjax.runtime.compile.programs import brief_program
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.structural.components import Block, Component, Matrix
 from smcjax.structural.families import Family, Gaussian
 from smcjax.structural.scales import Part
 
@@ -74,11 +77,8 @@ class Structural(Model):
                 raise TypeError(f"`{name}` must be a component such as Level(), got {component!r}.")
         if initial_sd is not None:
             check_number("initial_sd", initial_sd, "finite and above 0", lambda s: 0 < s < math.inf)
-        self.components, self.family, self.order = (
-            dict(sorted(components.items())),
-            family,
-            tuple(components),
-        )
+        self.components, self.order = dict(sorted(components.items())), tuple(components)
+        self.family = family
         self.initial_sd = None if initial_sd is None else float(initial_sd)
 
     def __getattr__(self, name: str) -> Any:
@@ -94,9 +94,8 @@ class Structural(Model):
     @property
     def input_names(self) -> tuple[str, ...]:
         """The columns of `inputs` that the components and the family read."""
-        return tuple(
-            dict.fromkeys(name for part in self._parts().values() for name in part.columns)
-        )
+        columns = (name for part in self._parts().values() for name in part.columns)
+        return tuple(dict.fromkeys(columns))
 
     @property
     def _shown_states(self) -> tuple[str, ...]:
@@ -106,7 +105,7 @@ class Structural(Model):
         blocks, loc = self._blocks(), jnp.zeros(len(self.state_names))
         flat = np.concatenate([np.full(len(block.matrix), block.start is None) for block in blocks])
 
-        def start(block: Block) -> Any:
+        def start(block: Block) -> Matrix:
             identity = np.eye(len(block.matrix))
             vague = identity[:, :0] if self.initial_sd is None else self.initial_sd * identity
             return vague if block.start is None else block.start
@@ -118,14 +117,19 @@ class Structural(Model):
 
     def transition(self, x: Float[Array, " d"], step: Step) -> Law:
         matrices, noises, _ = zip(*self._blocks(), strict=True)
-        return SingularNormal(matmul(_joined(matrices), x), _joined(noises))
+        if len(x) < MANY_STATES:
+            return SingularNormal(matmul(_joined(matrices), x), _joined(noises))
+        # A long season is a shift, which the Kalman filter then need not multiply by.
+        parts = jnp.split(x, np.cumsum([len(matrix) for matrix in matrices])[:-1])
+        moved = [self.components[name].moved(p) for name, p in zip(self.order, parts, strict=True)]
+        return SingularNormal(jnp.concatenate(moved), _joined(noises))
 
     def observation(self, x: Float[Array, " d"], step: Step) -> Law:
         row = self._columns(step.inputs, ())
         loading = jnp.concatenate([self.components[name].loading(row) for name in self.order])
         return self.family.law(matmul(loading, x), row)
 
-    def _for_data(self, series: Any) -> "Structural":
+    def _for_data(self, series: Series | None) -> "Structural":
         left_out = [
             f"{name}.{field.name}"
             for name, part in self._parts().items()
@@ -141,27 +145,44 @@ class Structural(Model):
             )
         return _started(self, series.y, series.inputs)
 
+    def _with_gaussian_noise(self) -> "Structural":
+        return eqx.tree_at(lambda model: model.family, self, _UnitNoise(self.family.columns))
+
     def _parts(self) -> dict[str, Part]:
         return {name: self.components[name] for name in self.order} | {"family": self.family}
 
     def _blocks(self) -> list[Block]:
         return [self.components[name].block() for name in self.order]
 
-    def _columns(self, inputs: Any, rows: tuple[int, ...]) -> dict[str, Array]:
-        names = self.input_names
-        if names and (inputs is None or jnp.size(inputs) != math.prod(rows) * len(names)):
+    def _columns(self, inputs: PyTree, rows: tuple[int, ...]) -> dict[str, Array]:
+        if not (names := self.input_names):
+            return {}
+        if inputs is None or jnp.size(inputs) != math.prod(rows) * len(names):
             raise ValueError(
                 f"This model reads the columns {list(names)}. Pass a table with them as `inputs`."
             )
-        table = jnp.asarray(inputs, float).reshape(*rows, len(names)) if names else None
-        return {name: table[..., place] for place, name in enumerate(names)}  # type: ignore[index]
+        table = jnp.asarray(inputs, float).reshape(*rows, len(names))
+        return {name: table[..., place] for place, name in enumerate(names)}
+
+
+class _UnitNoise(Family):
+    """It takes the columns of the family that it stands for, and reads none."""
+
+    ignored: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.ignored
+
+    def law(self, signal: Float[Array, ""], row: Mapping[str, Array]) -> Law:
+        return SingularNormal(signal, 1.0)
 
 
 _GUESSED = ("sd", "level_sd", "slope_sd", "concentration", "shape")
 
 
 @brief_program
-def _started(model: Structural, y: Array, inputs: Any) -> Structural:
+def _started(model: Structural, y: Array, inputs: PyTree) -> Structural:
     if y[0].size != 1:
         raise ValueError(f"Structural models one series, but a row of `y` has shape {y.shape[1:]}.")
     columns = model._columns(inputs, (len(y),))
@@ -177,7 +198,7 @@ def _started(model: Structural, y: Array, inputs: Any) -> Structural:
     return eqx.tree_at(lambda m: (m.components, m.family), model, parts)
 
 
-def _joined(blocks: Any) -> Float[Array, "d r"]:
+def _joined(blocks: Sequence[Matrix]) -> Float[Array, "d r"]:
     """A block-diagonal matrix with at least one column."""
     joined = block_diag(*(jnp.asarray(block, float) for block in blocks))
     return joined if joined.shape[1] else jnp.zeros((len(joined), 1))

@@ -1,11 +1,12 @@
 """Standard deviations that may be left out, or be 0 for good."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from smcjax.core.parameters import parameter
@@ -28,19 +29,22 @@ class Zero(eqx.Module):
         return "0.0"
 
 
-def deviation(default: Any = None) -> Any:
-    """A field for a standard deviation."""
+Deviation = Float[Array, "..."] | Zero | None
+
+
+def deviation(default: float | None = None, *, guess: float | None = None) -> Any:
+    """A field for a standard deviation. Left out, it is `guess` times the signal's change."""
     declared = parameter(constraints.nonnegative)
 
-    def convert(value: Any) -> Any:
+    def convert(value: Any) -> Deviation:
         given = not (value is None or isinstance(value, Zero) or is_traced(value))
         return Zero() if given and not np.any(value) else declared.metadata["converter"](value)
 
     metadata = {name: entry for name, entry in declared.metadata.items() if name != "converter"}
-    return eqx.field(default=default, converter=convert, metadata=metadata)
+    return eqx.field(default=default, converter=convert, metadata=metadata | {"guess": guess})
 
 
-def value_of(sd: Any) -> Any:
+def value_of(sd: Deviation) -> Array | float | None:
     """The standard deviation as a number, also where it is a `Zero`."""
     return 0.0 if isinstance(sd, Zero) else sd
 
@@ -53,9 +57,10 @@ class Part(eqx.Module):
         """Those of `inputs` that it reads."""
         return ()
 
-    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Any]:
+    def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Array]:
         """A start for each parameter. `change` is the signal's typical change from row to row."""
-        return {}
+        shares = {field.name: field.metadata.get("guess") for field in dataclasses.fields(self)}
+        return {name: share * change for name, share in shares.items() if share}
 
     def started(self, change: Array, columns: Mapping[str, Array]) -> Self:
         """With a start for each parameter that was left out."""

@@ -1,26 +1,26 @@
 """A filter that twists each move towards its own row alone, and so runs online."""
 
 import dataclasses
-from typing import Any
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 
+from smcjax.analysis.approximations import rough_gaussian
+from smcjax.analysis.concavity import has_concave_observation
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Model
 from smcjax.core.trees import all_finite, detach, zero_unless
 from smcjax.gaussian.forward import filtered_mode
-from smcjax.laws.concavity import has_concave_observation
-from smcjax.laws.outlines import rough_gaussian
-from smcjax.laws.restated import restated
 from smcjax.laws.rows import Data
-from smcjax.laws.structure import structure
 from smcjax.particle.loop import Population
 from smcjax.particle.method import ParticleMethod, Plan
-from smcjax.runtime import linalg
-from smcjax.runtime.noise import Noise
-from smcjax.twisting.blend import BlendedProposal
-from smcjax.twisting.parts import needs_taming, tamed
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.random.noise import Noise
+from smcjax.twisting.defensive import DefensiveProposal
 from smcjax.twisting.proposal import TwistedRow
+from smcjax.twisting.tilted import needs_limited_rise, with_limited_rise
+from smcjax.twisting.twisted import reparameterise_or_refuse
 from smcjax.twisting.window import predicted
 
 # The untwisted shares for a log-concave observation and for any other, which may have more peaks.
@@ -57,23 +57,23 @@ class LaplaceGuided(ParticleMethod):
     _: dataclasses.KW_ONLY
     antithetic: bool = eqx.field(static=True, default=True)
 
+    _takes_padding: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
+
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
-        if (own := restated(model, data)) is None:
-            needs = "Gaussian initial and transition laws, or smooth ones on a fixed support"
-            raise self.refuse(model, needs, "Bootstrap")
+        own = reparameterise_or_refuse(self, model, data)
         share = None
         if not structure(own, data).observation.linear_gaussian:
             share = _LIGHT_SHARE if has_concave_observation(own, data[0].step) else _HEAVY_SHARE
-        searches, taming = share == _HEAVY_SHARE, needs_taming(own, data)
-        return Plan(_Guide(own, share, self.antithetic, searches=searches, taming=taming), data)
+        options = {"tempered": share == _HEAVY_SHARE, "limits_rise": needs_limited_rise(own, data)}
+        return Plan(_Guide(own, share, self.antithetic, **options), data)
 
 
-class _Guide(BlendedProposal):
-    taming: bool = eqx.field(static=True, default=False)
+class _Guide(DefensiveProposal):
+    limits_rise: bool = eqx.field(static=True, default=False)
 
     def prepare(self, population: Population | None, row: Data) -> TwistedRow:
         model, fixed, population = detach((self.model, row, population))
-        ahead: Any
         if population is None:
             ahead = rough_gaussian(model.initial(fixed.step))
             factor = linalg.triangularise(ahead.factor)[0]
@@ -85,5 +85,5 @@ class _Guide(BlendedProposal):
             return fixed.log_density(model, x.reshape(ahead.loc.shape))
 
         centre, site = filtered_mode(log_density, ahead.loc.ravel(), factor)
-        fit = centre, tamed(site) if self.taming else site
+        fit = centre, with_limited_rise(site) if self.limits_rise else site
         return TwistedRow(row, *zero_unless(all_finite(fit), fit))

@@ -1,22 +1,21 @@
 """The one-pass Laplace twist (Olsen, 2022, section 6.4 and algorithm 11)."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from smcjax.core.model import Model
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import all_finite, detach, zero_unless
 from smcjax.data.options import check_choice
 from smcjax.gaussian.forward import forward_sites
-from smcjax.gaussian.mode import Landscape
-from smcjax.gaussian.quadratic import Vector, expand
+from smcjax.gaussian.mode import LogJoint
+from smcjax.gaussian.newton import Iterate, newton_search
+from smcjax.gaussian.quadratic import Vector
 from smcjax.laws.rows import Data
-from smcjax.laws.structure import structure
-from smcjax.runtime import linalg
+from smcjax.runtime.numerics import linalg
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 
@@ -66,6 +65,8 @@ class LaplaceTwisted(Twisted):
     expand_at: str = eqx.field(static=True, default="posterior")
     refine: bool = eqx.field(static=True, default=False)
 
+    _cross_checked: ClassVar[bool] = True
+
     @property
     def _takes_diffuse(self) -> bool:  # type: ignore[override]
         return not self.defensive and self.expand_at == "posterior"
@@ -75,34 +76,33 @@ class LaplaceTwisted(Twisted):
         if self.cautious and self.expand_at == "observation":
             raise ValueError('`cautious` probes the posterior mode. Use expand_at="posterior".')
 
-    def twist_for(self, model: Model, data: Data) -> Twist:
-        own = self.expand_at == "observation" and self.twist is None
-        model = self._restated(model, data)
-        if not (own and structure(model, data).gaussian_states):
-            return super().twist_for(model, data)
-        landscape = detach(Landscape(model, data))
-        filtered, _ = forward_sites(model, data)
-        centre = jax.vmap(_observation_mode, (None, 0, 0))(landscape, landscape.data, filtered)
-        expansion = landscape.expand(landscape.through(centre), clip=True)
+    def _fit(self, log_joint: LogJoint) -> Twist:
+        if self.expand_at == "posterior" or not log_joint.form.gaussian_states:
+            return super()._fit(log_joint)
+        filtered, _ = forward_sites(log_joint.model, log_joint.data)
+        log_joint = detach(log_joint)
+        centre = jax.vmap(_observation_mode, (None, 0, 0))(log_joint, log_joint.data, filtered)
+        expansion = log_joint.expand(log_joint.through(centre), clip=True)
         fitted = (centre, expansion.posterior().psi, expansion.sites)
         active = all_finite(fitted)
         centre, psi, sites = zero_unless(active, fitted)
         status = Status.when(~active, Code.NOT_CONVERGED)
-        status = status.doubting(not landscape.form.linear_gaussian)
+        status = status.doubting(not log_joint.form.linear_gaussian)
         return Twist(centre, psi, sites, active, status)
 
 
-def _observation_mode(landscape: Landscape, row: Data, start: Vector) -> Vector:
+def _observation_mode(log_joint: LogJoint, row: Data, start: Vector) -> Vector:
     """Newton's method from `start`, which is also the answer if there is no strict maximum."""
 
-    def step(x: Vector, _: None) -> tuple[Vector, Array]:
-        site = expand(lambda state: landscape.log_observation(state, row), x)[1]
+    def at(x: Vector) -> Iterate:
+        site = log_joint.site(x, row)
         root = linalg.cholesky(site.curvature)
-        change = linalg.solve_lower(root, linalg.solve_lower(root, site.slope), transpose=True)
+        full = linalg.solve_lower(root, linalg.solve_lower(root, site.slope), transpose=True)
         # From the flat side of an exponential a full step overshoots; half a step may not.
-        trials = x[None] + 0.5 ** jnp.arange(20)[:, None] * change[None]
-        heights = jax.vmap(landscape.log_observation, (0, None))(trials, row)
-        return trials[jnp.argmax(jnp.nan_to_num(heights, nan=-jnp.inf))], change
+        steps = 0.5 ** jnp.arange(20)[:, None] * full[None]
+        values = jax.vmap(log_joint.log_observation, (0, None))(x[None] + steps, row)
+        return Iterate(x, steps[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))], full)
 
-    mode, changes = jax.lax.scan(step, start, length=_NEWTON_STEPS)
-    return jnp.where((jnp.abs(changes[-1]) <= _TOLERANCE * (1 + jnp.abs(mode))).all(), mode, start)
+    last = newton_search(at, start, jnp.zeros_like(start), _NEWTON_STEPS)
+    mode = last.point + last.step
+    return jnp.where((jnp.abs(last.fit) <= _TOLERANCE * (1 + jnp.abs(mode))).all(), mode, start)

@@ -2,16 +2,17 @@
 
 This is the recursion of EIS (Richard and Zhang, 2007) with nodes in place of draws. A backward pass
 fits each log ψₜ to log p(yₜ | x) + log ψ̃ₜ₊₁(x) under the marginal of the state, where ψ̃ integrates
-over the outline of the true transition. A forward pass then finds the marginals of the twisted
-chain, and the two take turns until those stand still.
+over the Gaussian approximation of the transition. A forward pass then finds the marginals of the
+twisted chain, and the two alternate until those converge.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from smcjax.analysis.approximations import GaussianApproximation
 from smcjax.core.model import Model, Step
 from smcjax.core.trees import (
     all_finite,
@@ -21,22 +22,20 @@ from smcjax.core.trees import (
     prepend,
     select,
     take,
-    with_derivative_of,
 )
-from smcjax.gaussian.nais import Design
+from smcjax.gaussian.chain import Moments, lean_scan
+from smcjax.gaussian.nais import Design, differentiate_fixed_point, towards
 from smcjax.gaussian.quadratic import Quadratic, Vector
-from smcjax.laws.outlines import Outline
-from smcjax.laws.rows import Data, example_state
-from smcjax.runtime.linalg import matmul
-from smcjax.twisting.parts import Tilted, needs_taming, tamed
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.numerics.linalg import matmul
 from smcjax.twisting.skew import Series
+from smcjax.twisting.tilted import Tilted, needs_limited_rise, with_limited_rise
 
 _DERIVATIVE_PASSES = 4
 _SHORTEST_STEP = 0.2
 # A squared distance in standard deviations, within which a twist is as good as its fixed point.
 _CLOSE = 1e-3
-
-Moments = tuple[Float[Array, "time d"], Float[Array, "time d d"]]
 
 
 class Refined(NamedTuple):
@@ -47,14 +46,14 @@ class Refined(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """`rough` is the first twist. Means are offsets from `centre`."""
+    """`initial` is the first twist. Means are offsets from `centre`."""
 
     model: Model
     data: Data
     centre: Float[Array, "time d"]
-    rough: Quadratic
+    initial: Quadratic
 
-    def turn(self, moments: Moments, skewed: bool) -> tuple[Refined, Moments]:
+    def passes(self, moments: Moments, skewed: bool) -> tuple[Refined, Moments]:
         """The twist that these marginals give, and the marginals that it gives."""
         twist = self._backward(moments, skewed)
         return twist, self._forward(twist)
@@ -69,10 +68,10 @@ class _Problem(NamedTuple):
         )
 
     def _backward(self, moments: Moments, skewed: bool) -> Refined:
-        taming = needs_taming(self.model, self.data)
+        limits_rise = needs_limited_rise(self.model, self.data)
 
-        def step(later: Refined, inputs: Any) -> tuple[Refined, Refined]:
-            row, centre, rough, marginal, following = inputs
+        def step(later: Refined, inputs: PyTree) -> tuple[Refined, Refined]:
+            row, centre, initial, marginal, following = inputs
             design = Design.under(*marginal)
 
             def targets(offsets: Array) -> tuple[Array, Array]:
@@ -82,27 +81,27 @@ class _Problem(NamedTuple):
                 return values.sum(), values
 
             slopes, values = jax.grad(targets, has_aux=True)(design.offsets)
-            psi, series = design.fit(rough, slopes)[0], None
+            psi, series = design.fit(initial, slopes)[0], None
             if skewed:
                 series = Series.through(values, centre[0] + design.mean[0], marginal[1][0, 0])
-            twist = Refined(tamed(psi, design.mean) if taming else psi, series)
+            twist = Refined(with_limited_rise(psi, design.mean) if limits_rise else psi, series)
             return (row.unless_padding(twist, lambda: later),) * 2
 
         # After the last row the twist is flat, so any step serves there.
         after = jnp.minimum(jnp.arange(len(self.data)) + 1, len(self.data) - 1)
         following = take((self.data.step, self.centre), after)
-        rows = (self.data, self.centre, self.rough, moments, following)
+        rows = (self.data, self.centre, self.initial, moments, following)
         flat = take(self.flat(skewed), 0)
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), flat, rows, reverse=True)[1]
+        return lean_scan(step, flat, rows, reverse=True)[1]
 
     def flat(self, skewed: bool) -> Refined:
         series = Series(*[jnp.zeros(len(self.data))] * 4) if skewed else None
-        return Refined(jax.tree.map(jnp.zeros_like, self.rough), series)
+        return Refined(jax.tree.map(jnp.zeros_like, self.initial), series)
 
     def _forward(self, twist: Refined) -> Moments:
         def pooled(tilted: Tilted, weights: Array) -> Moments:
-            def of_state(outline: Outline, mean: Array, covariance: Array) -> Moments:
-                loc, factor = outline.gaussian.loc.ravel(), outline.gaussian.factor
+            def of_state(law: GaussianApproximation, mean: Array, covariance: Array) -> Moments:
+                loc, factor = law.gaussian.loc.ravel(), law.gaussian.factor
                 covariance = matmul(factor, matmul(covariance, factor.T))
                 return loc - tilted.centre + matmul(factor, mean), covariance
 
@@ -112,7 +111,7 @@ class _Problem(NamedTuple):
             covariances += offsets[:, :, None] * offsets[:, None]
             return mean, (weights[:, None, None] * covariances).sum(axis=0)
 
-        def step(before: Moments, inputs: Any) -> tuple[Moments, Moments]:
+        def step(before: Moments, inputs: PyTree) -> tuple[Moments, Moments]:
             earlier_centre, row, *now = inputs
             design = Design.under(*before)
             tilted = self._tilted(self._states(earlier_centre, design.offsets), row.step, *now)
@@ -123,7 +122,7 @@ class _Problem(NamedTuple):
         start = Tilted.of(lambda _: self.model.initial(opening), None, 1, centre, *take(twist, 0))
         first = pooled(start, jnp.ones(1))
         rows = (self.centre[:-1], *take((self.data, self.centre, twist), slice(1, None)))
-        return prepend(first, jax.lax.scan(jax.checkpoint(step, prevent_cse=False), first, rows)[1])
+        return prepend(first, lean_scan(step, first, rows)[1])
 
 
 def _distance(old: Moments, new: Moments) -> Float[Array, ""]:
@@ -132,30 +131,26 @@ def _distance(old: Moments, new: Moments) -> Float[Array, ""]:
     return ((new[0] - old[0]) ** 2 / scale + ((after - before) / scale) ** 2).max()
 
 
-def _towards(old: Moments, new: Moments, length: Array) -> Moments:
-    return jax.tree.map(lambda a, b: a + length * (b - a), old, new)
-
-
 def refine_nonlinear(
     model: Model,
     data: Data,
     centre: Float[Array, "time d"],
-    rough: Quadratic,
+    initial: Quadratic,
     moments: Moments,
     *,
     max_passes: int,
     skewed: bool,
 ) -> tuple[Refined, Bool[Array, ""]]:
-    """The twist, from a rough one and its marginals, and whether the search converged."""
+    """The twist, from an initial one and its marginals, and whether the search converged."""
     tolerance = 1e-8 if centre.dtype == jnp.float64 else 1e-5
-    problem = _Problem(model, data, *detach((centre, rough)))
+    problem = _Problem(model, data, *detach((centre, initial)))
     moments = data.unless_padding(moments, lambda: take(moments, data.step.index))
     fixed, moments = detach((problem, moments))
 
     def iterate(search: tuple) -> tuple:
         best, length, count = search
-        trial = _towards(best[0], best[1], length)
-        twist, target = fixed.turn(trial, skewed)
+        trial = towards(best[0], best[1], length)
+        twist, target = fixed.passes(trial, skewed)
         found = trial, target, twist, _distance(trial, target)
         finite = all_finite(found)
         shorter = jnp.where(finite, jnp.maximum(length / 2, _SHORTEST_STEP), length / 2)
@@ -171,19 +166,14 @@ def refine_nonlinear(
     )
     converged = distance < _CLOSE
     fixed_point = (moments, twist, length, converged)
-    return differentiated_as(twist, _again, problem, fixed_point), converged
+    return differentiated_as(twist, _at_fixed_point, problem, *fixed_point), converged
 
 
-def _again(problem: _Problem, fixed_point: tuple) -> Refined:
-    """More passes leave the fixed point where it is, and converge to its derivative."""
-    moments, twist, length, converged = fixed_point
+def _at_fixed_point(
+    problem: _Problem, moments: Moments, twist: Refined, length: Array, converged: Array
+) -> Refined:
     live, skewed = detach_unless(converged, problem), twist.skew is not None
-
-    def carry_derivative(carry: tuple[Moments, Refined], _: None) -> tuple[Any, None]:
-        # Every pass is taken at the fixed point, so a gradient linearises it only once.
-        at = with_derivative_of(moments, carry[0])
-        twist, target = live.turn(at, skewed)
-        return (_towards(at, target, length), twist), None
-
-    (_, moving), _ = jax.lax.scan(carry_derivative, (moments, twist), length=_DERIVATIVE_PASSES)
+    _, moving = differentiate_fixed_point(
+        lambda at: live.passes(at, skewed), moments, twist, length, _DERIVATIVE_PASSES
+    )
     return detach_unless(converged, moving)

@@ -6,24 +6,26 @@ The algorithm is the same, but ψ's large terms cancel by algebra and not in flo
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from smcjax.core.model import Law, Model
+from smcjax.core.model import Law
 from smcjax.core.trees import prepend, take
-from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep
-from smcjax.laws.normal import as_gaussian
-from smcjax.laws.rows import Data, example_state
+from smcjax.distributions.normal import Gaussian
+from smcjax.gaussian.mode import LogJoint
+from smcjax.gaussian.quadratic import Quadratic, Tilt, tilt_or_keep, to_gaussian
+from smcjax.laws.rows import Data
 from smcjax.laws.sampling import normals_for
-from smcjax.laws.structure import structure
+from smcjax.laws.shapes import example_state
 from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
-from smcjax.runtime.kernels import stored
-from smcjax.runtime.noise import Noise
+from smcjax.particle.method import Plan
+from smcjax.runtime.numerics.kernels import stored
+from smcjax.runtime.random.noise import Noise
 from smcjax.twisting.skew import Series, Skew
 
 
@@ -31,7 +33,7 @@ class TwistedRow(NamedTuple):
     """One step's data and twist, with the tilt of its transition if all particles share it.
 
     Attributes:
-        guard: the exact site of a linear Gaussian observation, for particles that ignore ψ.
+        exact_site: that of a linear Gaussian observation, for particles that ignore ψ.
     """
 
     data: Data
@@ -39,7 +41,7 @@ class TwistedRow(NamedTuple):
     psi: Quadratic
     shared_tilt: Tilt | None = None
     skew: Skew | Series | None = None
-    guard: Quadratic | None = None
+    exact_site: Quadratic | None = None
 
     def tilt(self, factor: Float[Array, "d r"], *, first: bool = False) -> Tilt:
         if first or self.shared_tilt is None:
@@ -47,21 +49,18 @@ class TwistedRow(NamedTuple):
         return self.shared_tilt
 
 
-def twisted_rows(
-    model: Model, data: Data, centre: Float[Array, "time d"], psi: Quadratic
-) -> TwistedRow:
-    """The rows for a `TwistedProposal`, with all that can be factored ahead of the loop."""
-    rows = TwistedRow(data, centre, psi)
-    if len(data) == 1 or not structure(model, data).transition.constant_noise:
-        return rows
-    state = example_state(model, data[0].step)
+def gaussian_plan(log_joint: LogJoint, rows: TwistedRow, antithetic: bool) -> Plan:
+    """A `TwistedProposal`, with all that can be factored ahead of the loop."""
 
-    def tilt_at(row: TwistedRow) -> Tilt:
-        gaussian: Any = as_gaussian(model.transition(state, row.data.step))
+    def tilt_at(state: Array, row: TwistedRow) -> Tilt:
+        gaussian = to_gaussian(log_joint.model.transition(state, row.data.step))
         return row.tilt(gaussian.factor)
 
-    tilts = jax.vmap(tilt_at)(take(rows, slice(1, None)))
-    return rows._replace(shared_tilt=prepend(take(tilts, 0), tilts))
+    if len(rows.data) > 1 and log_joint.form.transition.constant_noise:
+        state = example_state(log_joint.model, rows.data[0].step)
+        tilts = jax.vmap(tilt_at, (None, 0))(state, take(rows, slice(1, None)))
+        rows = rows._replace(shared_tilt=prepend(take(tilts, 0), tilts))
+    return Plan(TwistedProposal(log_joint.model, antithetic), rows)
 
 
 class TwistedProposal(StateProposal):
@@ -78,19 +77,19 @@ class TwistedProposal(StateProposal):
         return row.data
 
     def propose(
-        self, prior: Callable[[Any], Law], parents: PyTree, n: int, row: TwistedRow, noise: Noise
+        self, prior: Callable[[PyTree], Law], parents: PyTree, n: int, row: TwistedRow, noise: Noise
     ) -> Move:
-        def move(parent: Any, normals: Array) -> tuple[Array, Array]:
-            gaussian: Any = as_gaussian(prior(parent))
+        def move(parent: PyTree, normals: Array) -> tuple[Array, Array]:
+            gaussian = to_gaussian(prior(parent))
             tilt = row.tilt(gaussian.factor, first=parents is None)
             slope = row.psi.gradient(gaussian.loc.ravel() - row.centre)
-            log_correction: Any = 0.0
+            log_correction: Array | float = 0.0
             if row.skew is not None:
                 shift, stretch = row.skew.correction(*_scalar_move(gaussian, tilt, slope))
-                bent = shift + jnp.exp(stretch) * normals[0]
-                gain = (normals[0] - bent) * (normals[0] + bent) / 2 + stretch
-                bent, log_correction = stored((bent, gain))
-                normals = bent[None]
+                corrected = shift + jnp.exp(stretch) * normals[0]
+                log_ratio = (normals[0] - corrected) * (normals[0] + corrected) / 2 + stretch
+                corrected, log_correction = stored((corrected, log_ratio))
+                normals = corrected[None]
             shock, log_ratio = tilt.draw(slope, normals)
             return gaussian.from_noise(shock), log_ratio + log_correction
 
@@ -100,18 +99,18 @@ class TwistedProposal(StateProposal):
 
     def look_ahead(self, population: Population, row: TwistedRow) -> LogWeights:
         def log_mean_of_psi(parent: Array) -> Array:
-            gaussian: Any = as_gaussian(self.model.transition(parent, row.data.step))
+            gaussian = to_gaussian(self.model.transition(parent, row.data.step))
             offset = gaussian.loc.ravel() - row.centre
             tilt, slope = row.tilt(gaussian.factor), row.psi.gradient(offset)
             log_mean = row.psi.value(offset) + tilt.log_normaliser(slope)
             if isinstance(row.skew, Series):
-                log_mean += row.skew.level(*_scalar_move(gaussian, tilt, slope))
+                log_mean += row.skew.expectation(*_scalar_move(gaussian, tilt, slope))
             return log_mean
 
         guess = jax.vmap(log_mean_of_psi)(population.particles)
         return jnp.where(jnp.isfinite(guess), guess, 0)
 
 
-def _scalar_move(gaussian: Any, tilt: Tilt, slope: Array) -> tuple[Array, Array]:
+def _scalar_move(gaussian: Gaussian, tilt: Tilt, slope: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of a twisted move."""
     return gaussian.from_noise(tilt.shock(slope)).reshape(()), tilt.projection.reshape(())

@@ -19,15 +19,14 @@ from jaxtyping import Array, Float
 
 from smcjax.core.trees import append
 from smcjax.gaussian.chain import Marginals, Posterior
-from smcjax.gaussian.mode import Landscape
+from smcjax.gaussian.mode import LogJoint
 from smcjax.gaussian.nais import quadrature
+from smcjax.gaussian.quadratic import Scalar
 from smcjax.laws.rows import Data
-from smcjax.runtime.kernels import stored
+from smcjax.runtime.numerics.kernels import stored
 
 # A polynomial says nothing about the far tails, and a large correction is outside first order.
-_REACH, _MAX_SHIFT, _MAX_STRETCH, _MAX_LEVEL = 3.5, 1.0, 0.3, 4.0
-
-Scalar = Float[Array, ""]
+_REACH, _MAX_SHIFT, _MAX_STRETCH, _MAX_MEAN = 3.5, 1.0, 0.3, 4.0
 
 
 class Skew(NamedTuple):
@@ -49,7 +48,7 @@ class Skew(NamedTuple):
         shift = jnp.clip(_horner(self.shift, z), -_MAX_SHIFT, _MAX_SHIFT)
         return shift, jnp.clip(_horner(self.stretch, z), -_MAX_STRETCH, _MAX_STRETCH)
 
-    def level(self, predicted: Scalar, spread: Scalar) -> float:
+    def expectation(self, predicted: Scalar, spread: Scalar) -> float:
         """Under linear states the look-ahead does as well without the series."""
         return 0.0
 
@@ -70,7 +69,7 @@ class Series(NamedTuple):
         cubic, quartic = (terms * (z**3 - 3 * z)).sum(), (terms * (z**4 - 6 * z**2 + 3)).sum()
         return Series(mean, _sd_and_inverse(variance)[1], cubic / 6, quartic / 24)
 
-    def polynomials(self, spread: Scalar) -> tuple[list[Scalar], list[Scalar]]:
+    def polynomials(self, spread: Float[Array, "*time"]) -> tuple[list[Array], list[Array]]:
         """The mean slope and half the mean curvature of the series, over a move z + τ ε."""
         tau, (cubic, quartic) = self.inverse_sd * spread, self[2:]
         rest = 1 - tau**2
@@ -82,17 +81,16 @@ class Series(NamedTuple):
         ready: Any = self.polynomials(spread)
         return Skew(self.mean, self.inverse_sd, *ready).correction(predicted, spread)
 
-    def level(self, predicted: Scalar, spread: Scalar) -> Scalar:
+    def expectation(self, predicted: Scalar, spread: Scalar) -> Scalar:
         """The mean of the series over that move."""
         z = jnp.clip((predicted - self.mean) * self.inverse_sd, -_REACH, _REACH)
         rest = 1 - jnp.minimum((self.inverse_sd * spread) ** 2, 2)
-        mean = self.cubic * z * (z**2 - 3 * rest) + self.quartic * (
-            (z**2 - 3 * rest) ** 2 - 6 * rest**2
-        )
-        return jnp.clip(mean, -_MAX_LEVEL, _MAX_LEVEL)
+        mean = self.cubic * z * (z**2 - 3 * rest)
+        mean += self.quartic * ((z**2 - 3 * rest) ** 2 - 6 * rest**2)
+        return jnp.clip(mean, -_MAX_MEAN, _MAX_MEAN)
 
 
-def _horner(coefficients: Float[Array, " k"], z: Scalar) -> Scalar:
+def _horner(coefficients: Float[Array, " k"] | list[Scalar], z: Scalar) -> Scalar:
     return functools.reduce(lambda total, coefficient: total * z + coefficient, coefficients)
 
 
@@ -103,14 +101,14 @@ def _sd_and_inverse(variance: Float[Array, "*time"]) -> tuple[Array, Array]:
 
 
 def fit_skew(
-    landscape: Landscape, centre: Float[Array, "time 1"], posterior: Posterior, moments: Marginals
+    log_joint: LogJoint, centre: Float[Array, "time 1"], posterior: Posterior, moments: Marginals
 ) -> Skew:
     """Fit the cubic and quartic terms of a scalar twist, as a shift and a stretch of each move."""
     mean, variance = (centre + moments.mean)[:, 0], moments.covariance[:, 0, 0]
     nodes, (sd, inverse_sd) = quadrature(1)[0], _sd_and_inverse(variance)
 
     def own_terms(row: Data, mean: Scalar, sd: Scalar) -> Array:
-        values = jax.vmap(lambda node: landscape.log_observation(mean + sd * node, row))(nodes)
+        values = jax.vmap(lambda node: log_joint.log_observation(mean + sd * node, row))(nodes)
         return jnp.stack(Series.through(values, mean, sd**2)[2:])
 
     def step_back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -121,7 +119,7 @@ def fit_skew(
     persistence = links.matrix[:, 0, 0] + links.factor[:, 0, 0] * feedback.gain[:, 0, 0]
     correlation = persistence * sd[:-1] * inverse_sd[1:]
     decay = jnp.stack([correlation**3, correlation**4], axis=1)
-    own = jax.vmap(own_terms)(landscape.data, mean, sd)
+    own = jax.vmap(own_terms)(log_joint.data, mean, sd)
     _, earlier = jax.lax.scan(step_back, own[-1], (own[:-1], decay), reverse=True)
 
     spread = jnp.concatenate([part.tilt.projection.ravel() for part in posterior.feedback])

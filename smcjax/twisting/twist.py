@@ -5,8 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from smcjax.analysis.concavity import has_concave_observation
+from smcjax.analysis.diffuse import n_diffuse
 from smcjax.core.model import Model
-from smcjax.core.status import Code, Status, note
+from smcjax.core.notes import Note
+from smcjax.core.status import Code, Status
 from smcjax.core.trees import (
     all_finite,
     detach,
@@ -18,26 +21,18 @@ from smcjax.core.trees import (
 from smcjax.gaussian import nais
 from smcjax.gaussian.chain import Posterior
 from smcjax.gaussian.diffuse import judge_start
-from smcjax.gaussian.mode import Landscape, Path, find_mode, polish
+from smcjax.gaussian.mode import LogJoint, Path, find_mode, newton_step
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
-from smcjax.laws.concavity import has_concave_observation
-from smcjax.laws.diffuse import n_diffuse
-from smcjax.laws.restated import with_gaussian_laws
 from smcjax.laws.rows import Data
-from smcjax.laws.structure import structure
+from smcjax.laws.shapes import example_state
 from smcjax.twisting.nonlinear import refine_nonlinear
-from smcjax.twisting.parts import needs_taming, tamed
 from smcjax.twisting.skew import Series, Skew, fit_skew
+from smcjax.twisting.tilted import needs_limited_rise, with_limited_rise
 
 _MAX_NAIS_PASSES = 40
 # Beyond this size, the few nodes of a quadrature tell little that the mode does not.
 _LARGE_STATE = 4
-UNTWISTED = note(
-    "The method ran untwisted, as a bootstrap filter, since the twist's fit failed or an "
-    "observation density is not log-concave. Twisted() twists all the same.",
-    ran="Bootstrap{1}",
-)
 
 
 class Twist(eqx.Module):
@@ -63,9 +58,17 @@ class Twist(eqx.Module):
     skew: Skew | Series | None = None
 
 
+def check_shape(centre: Float[Array, "steps states"], model: Model, data: Data, verb: str) -> None:
+    """Raise unless a twist with this centre, which `verb` has made, suits the call."""
+    if centre.shape != (expected := (len(data), example_state(model, data[0].step).size)):
+        raise ValueError(
+            f"`twist` was fitted for (steps, states) = {centre.shape}, but this call has "
+            f"{expected}. Fit a new one with smcjax.{verb}."
+        )
+
+
 def fit_twist(
-    model: Model,
-    data: Data,
+    exact: LogJoint,
     *,
     refine: bool,
     max_iterations: int,
@@ -73,38 +76,37 @@ def fit_twist(
     skew: bool = False,
     rough: bool = False,
 ) -> Twist:
-    """Fit a twist for a model whose laws have outlines. See `Twisted` for the options."""
-    landscape = Landscape(with_gaussian_laws(model), data)
-    form, gaussian = landscape.form, structure(model, data).gaussian_states
+    """Fit a twist for a reparameterised model. See `Twisted` for the options."""
+    model, data, log_joint = exact.model, exact.data, exact.with_gaussian_states()
+    form, gaussian = log_joint.form, exact.form.gaussian_states
     linear = gaussian and form.linear_states
     # No particle can be drawn from a flat prior, so there is nothing to fall back on.
     cautious = cautious and not n_diffuse(model, data[0].step)
     concave = form.observation.linear_gaussian or has_concave_observation(
         model, data[0].step, surely=True
     )
-    mode, converged = find_mode(landscape, max_iterations, rough=rough and linear and concave)
+    mode, converged = find_mode(log_joint, max_iterations, rough=rough and linear and concave)
     simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
     refine = refine and not (simple and form.observation.linear_gaussian)
     n_passes, refined = min(max_iterations, _MAX_NAIS_PASSES), jnp.array(False)
 
     # Whatever derivative the twist is given, the score stays consistent. So a fit that failed
     # gets none, which keeps its NaNs out.
-    landscape = detach(landscape) if refine and not linear else detach_unless(converged, landscape)
+    log_joint = detach(log_joint) if refine and not linear else detach_unless(converged, log_joint)
     if not (form.linear_gaussian or refine):
-        mode = differentiated_as(mode, _polished, landscape, mode, converged)
-    expansion = landscape.expand(mode, clip=~converged)
+        mode = differentiated_as(mode, _after_newton_step, log_joint, mode, converged)
+    expansion = log_joint.expand(mode, clip=~converged)
     if refine and linear:
-        fitted, refined = nais.refine(landscape, mode.states, expansion, n_passes)
+        fitted, refined = nais.refine(log_joint, mode.states, expansion, n_passes)
     else:
-        fitted = nais.Approximation.of(expansion, expansion.sites)
+        fitted = nais.SitePosterior.of(expansion, expansion.sites)
     sites, feedback, psi, moments = fitted
     posterior = Posterior(expansion.links, feedback, psi)
     series: Skew | Series | None = None
-    if not gaussian and needs_taming(model, data):
-        psi, sites = jax.vmap(tamed)(psi), jax.vmap(tamed)(sites)
-    skew = (
-        skew and refine and [stage.factor.shape[-2:] for stage in expansion.links] == [(1, 1)] * 2
-    )
+    if not gaussian and needs_limited_rise(model, data):
+        psi, sites = jax.vmap(with_limited_rise)(psi), jax.vmap(with_limited_rise)(sites)
+    scalar = all(stage.factor.shape[-2:] == (1, 1) for stage in expansion.links)
+    skew = skew and refine and scalar
     if refine and not linear:
         found, refined = refine_nonlinear(
             model, data, mode.states, psi, moments[:2], max_passes=n_passes, skewed=skew
@@ -116,21 +118,21 @@ def fit_twist(
     # Only a log-concave posterior is sure to have no second mode.
     status = status.doubting(not linear)
     if not concave:
-        shape = probe(landscape, mode.states, moments.covariance)
+        shape = probe(log_joint, mode.states, moments.covariance)
         status = Status.first(shape.several_peaks, Code.SEVERAL_MODES).merge(status)
         status = status.doubting(shape.not_concave.any(), jnp.argmax(shape.not_concave))
         if cautious and not model.unimodal:
             active &= ~shape.not_concave.any()
-    status = status.merge(judge_start(landscape.start(), posterior, (converged | refined) & active))
+    status = status.merge(judge_start(log_joint.start(), posterior, (converged | refined) & active))
     if cautious:
         active &= status.ok
-        status = select(active, status, Status.when(True, Code.OK, note=UNTWISTED))
+        status = select(active, status, Status.when(True, Code.OK, note=Note.UNTWISTED))
     usable = active & refined
     if skew and linear:
-        series = fit_skew(*detach_unless(usable, (landscape, mode.states, posterior, moments)))
+        series = fit_skew(*detach_unless(usable, (log_joint, mode.states, posterior, moments)))
     centre, psi, sites = zero_unless(active, (mode.states, psi, sites))
     return Twist(centre, psi, sites, active, status, zero_unless(usable, series))
 
 
-def _polished(landscape: Landscape, mode: Path, converged: Bool[Array, ""]) -> Path:
-    return detach_unless(converged, polish(landscape, mode, 1))
+def _after_newton_step(log_joint: LogJoint, mode: Path, converged: Bool[Array, ""]) -> Path:
+    return detach_unless(converged, newton_step(log_joint, mode))

@@ -1,35 +1,37 @@
 """The twisted particle filter with a Laplace or NAIS twist."""
 
 import dataclasses
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from smcjax.core.method import FilterRequest
+from smcjax.analysis.diffuse import flat_constant, n_diffuse
+from smcjax.analysis.reparameterisation import reparameterised
+from smcjax.core.method import FilterRequest, Key, Method
 from smcjax.core.model import Model
+from smcjax.core.notes import Note
 from smcjax.core.results import Estimate, FilterResult
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach, select
 from smcjax.data.options import check_count, check_number
-from smcjax.gaussian.mode import Landscape
-from smcjax.gaussian.quadratic import Quadratic, expand
-from smcjax.laws.diffuse import flat_constant, n_diffuse
-from smcjax.laws.restated import restated
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
-from smcjax.particle.collapse import for_states_alone, judge_diversity
+from smcjax.gaussian.laplace import Laplace
+from smcjax.gaussian.mode import LogJoint
+from smcjax.gaussian.quadratic import Quadratic
+from smcjax.laws.rows import Data
+from smcjax.particle.bootstrap import StateProposal
+from smcjax.particle.collapse import check_diversity, for_states_alone
 from smcjax.particle.loop import Recorder, Run
-from smcjax.particle.memory import check_history
-from smcjax.particle.method import ParticleMethod, Plan, filter_recorder
-from smcjax.runtime.noise import Noise
-from smcjax.twisting.blend import UNTWISTED_SHARE, BlendedProposal, myopic_plan
-from smcjax.twisting.evidence import NOTES, SHARES, Finding, choose_share
-from smcjax.twisting.gaussian_filter import APPROXIMATE, gaussian_filter
-from smcjax.twisting.proposal import TwistedProposal, TwistedRow, twisted_rows
-from smcjax.twisting.twist import Twist, fit_twist
+from smcjax.particle.method import ParticleMethod, Plan, check_history, filter_recorder
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
+from smcjax.twisting.defensive import DefensiveProposal
+from smcjax.twisting.filtering import UNTWISTED_SHARE, combined_result, gaussian_filter
+from smcjax.twisting.pilots import NOTES, SHARES, Finding, choose_share
+from smcjax.twisting.proposal import TwistedRow, gaussian_plan
+from smcjax.twisting.twist import Twist, check_shape, fit_twist
 
 
 class Twisted(ParticleMethod):
@@ -89,6 +91,13 @@ class Twisted(ParticleMethod):
     _rough: bool = eqx.field(static=True, default=False, repr=False, metadata={"described": False})
 
     online: ClassVar[bool] = False
+    _cross_checked: ClassVar[bool] = True
+    _cures: ClassVar[tuple[Code, ...]] = (
+        Code.WEIGHTS_COLLAPSED,
+        Code.UNEVEN_WEIGHTS,
+        Code.BIASED,
+        Code.GRID_TOO_COARSE,
+    )
 
     @property
     def _one_mode(self) -> bool:  # type: ignore[override]
@@ -97,6 +106,14 @@ class Twisted(ParticleMethod):
     @property
     def _takes_diffuse(self) -> bool:  # type: ignore[override]
         return not self.defensive
+
+    @property
+    def _takes_padding(self) -> bool:  # type: ignore[override]
+        return self.twist is None
+
+    @property
+    def _runs_pilots(self) -> bool:  # type: ignore[override]
+        return self.defensive == "auto"
 
     @property
     def _label(self) -> str:
@@ -112,134 +129,141 @@ class Twisted(ParticleMethod):
                 "defensive", self.defensive, 'from 0 to 1, or "auto"', lambda s: 0 <= s <= 1
             )
 
-    def _restated(self, model: Model, data: Data) -> Model:
-        if (found := restated(model, data)) is None:
-            needs = "Gaussian initial and transition laws, or smooth ones on a fixed support"
-            raise self.refuse(model, needs, "Bootstrap")
-        return found
-
     def twist_for(self, model: Model, data: Data) -> Twist:
-        model = self._restated(model, data)
+        return self._prepare(model, data)[1]
+
+    def _prepare(self, model: Model, data: Data) -> tuple[LogJoint, Twist]:
+        log_joint = LogJoint(reparameterise_or_refuse(self, model, data), data)
         if self.twist is None:
-            return fit_twist(
-                model,
-                data,
-                refine=self.refine,
-                max_iterations=self.max_iterations,
-                cautious=self.cautious,
-                skew=self.skew,
-                rough=self._rough,
-            )
-        expected = (len(data), example_state(model, data[0].step).size)
-        if self.twist.centre.shape != expected:
-            raise ValueError(
-                f"`twist` was fitted for (steps, states) = {self.twist.centre.shape}, but this "
-                f"call has {expected}. Fit a new one with smcjax.fit_twist."
-            )
-        return self.twist
+            return log_joint, self._fit(log_joint)
+        check_shape(self.twist.centre, log_joint.model, data, "fit_twist")
+        return log_joint, self.twist
+
+    def _fit(self, log_joint: LogJoint) -> Twist:
+        return fit_twist(
+            log_joint,
+            refine=self.refine,
+            max_iterations=self.max_iterations,
+            cautious=self.cautious,
+            skew=self.skew,
+            rough=self._rough,
+        )
 
     def plan(self, model: Model, data: Data, noise: Noise) -> Plan:
-        model = self._restated(model, data)
-        return self._plan(model, data, self.twist_for(model, data))
+        return self._plan(*self._prepare(model, data))
 
     def run_plan(
         self, plan: Plan, noise: Noise, record: Recorder | None = None, **piece: Any
     ) -> Run:
-        run, proposal = super().run_plan(plan, noise, record, **piece), cast(Any, plan.model)
-        constant = flat_constant(proposal.model, proposal.data_of(plan.rows)[0].step)
-        return run._replace(
-            estimate=Estimate(run.estimate.log_likelihood + constant, run.estimate.status)
-        )
+        assert isinstance(plan.model, StateProposal)
+        run = super().run_plan(plan, noise, record, **piece)
+        constant = flat_constant(plan.model.model, plan.model.data_of(plan.rows)[0].step)
+        estimate = Estimate(run.estimate.log_likelihood + constant, run.estimate.status)
+        return run._replace(estimate=estimate)
 
     def _finding(self, model: Model, data: Data) -> Finding:
         """What the pilots of a run would find."""
-        model = self._restated(model, data)
-        twist = self.twist_for(model, data)
-        return self._pilots(*self._blend(model, data, twist), twist.status)
+        log_joint, twist = self._prepare(model, data)
+        return choose_share(*self._defensive_mixture(log_joint, twist), self.loop, twist.status)
 
-    def _pilots(self, proposal: BlendedProposal, rows: TwistedRow, fit: Status) -> Finding:
-        troubled, several_peaks = fit.in_doubt | ~fit.ok, fit.code == Code.SEVERAL_MODES
-        return choose_share(proposal, rows, self.loop, troubled, several_peaks)
+    def _defensive_mixture(
+        self, log_joint: LogJoint, twist: Twist
+    ) -> tuple[DefensiveProposal, TwistedRow]:
+        sites = _exact_sites(log_joint, twist.centre) if self.defensive else None
+        skew, continuous = twist.skew if self.skew else None, self.ess_threshold == 0
+        rows = TwistedRow(log_joint.data, twist.centre, twist.psi, None, skew, sites)
+        return DefensiveProposal(log_joint.model, None, self.antithetic, continuous, True), rows
 
-    def _blend(self, model: Model, data: Data, twist: Twist) -> tuple[BlendedProposal, TwistedRow]:
-        guard = _exact_sites(model, data, twist.centre) if self.defensive else None
-        rows = TwistedRow(
-            data, twist.centre, twist.psi, None, twist.skew if self.skew else None, guard
-        )
-        return BlendedProposal(model, None, self.antithetic, self.ess_threshold == 0, True), rows
-
-    def _plan(self, model: Model, data: Data, twist: Twist) -> Plan:
-        if not self.defensive and structure(model, data).gaussian_states:
-            rows = twisted_rows(model, data, twist.centre, twist.psi)
-            rows = rows._replace(skew=twist.skew if self.skew else None)
-            return Plan(TwistedProposal(model, self.antithetic), rows, twist.status)
-        proposal, rows = self._blend(model, data, twist)
+    def _plan(self, log_joint: LogJoint, twist: Twist) -> Plan:
+        proposal, rows = self._defensive_mixture(log_joint, twist)
+        if not self.defensive and log_joint.form.gaussian_states:
+            return gaussian_plan(log_joint, rows, self.antithetic)._replace(status=twist.status)
         if not self.defensive:
             return Plan(proposal, rows, twist.status)
 
-        # A defended run needs no caution about its twist, but may still want a second opinion.
-        troubled = twist.status.in_doubt | ~twist.status.ok
-        status = Status.success().doubting(troubled, jnp.maximum(twist.status._doubt, 0))
-        share: Any = self.defensive
-        if share == "auto":
-            choice = self._pilots(proposal, rows, twist.status).choice
+        # A defensive mixture needs no caution about its twist, but may still want a cross-check.
+        suspect = twist.status.in_doubt | ~twist.status.ok
+        status = Status.success().doubting(suspect, jnp.maximum(twist.status._doubt, 0))
+        share: ArrayLike
+        if isinstance(self.defensive, str):
+            choice = choose_share(proposal, rows, self.loop, twist.status).choice
             share, status = jnp.array(SHARES)[choice], status.noting(True, jnp.int32(NOTES)[choice])
         else:
             # Noise from the mixture would hide what a derivative of the twist saves.
-            rows = detach(rows)._replace(data=data)
+            share, rows = self.defensive, detach(rows)._replace(data=log_joint.data)
         return Plan(dataclasses.replace(proposal, share=share), rows, status)
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def filter(self, model: Model, data: Data, key: Key, request: FilterRequest) -> FilterResult:
         if request.particles:
             check_history(model, data, self.n_particles)
-        model = self._restated(model, data)
-        noise, twist = Noise.from_key(key), self.twist_for(model, data)
-        plan = self._plan(model, data, twist)
-        twisted = self.run_plan(plan, noise, lambda _, chosen: chosen.ess)
-        fields, status = self._filtering_laws(model, data, twist, _share_of(plan), noise, request)
-        details = fields.pop("details", {})
-        status = twisted.estimate.status.merge(status)
-        return FilterResult(
-            status.settle(twisted.estimate.log_likelihood),
-            status,
-            levels=request.levels,
-            details=details | {"twisted_ess": twisted.records, "twist_active": twist.active},
-            **fields,
-        )
+        noise, (log_joint, twist) = Noise.from_key(key), self._prepare(model, data)
+        plan = self._plan(log_joint, twist)
+        run = self.run_plan(plan, noise, lambda _, chosen: chosen.ess)
+        status, fields = self._filtering_laws(log_joint, twist, plan, noise, request)
+        details = {"twisted_ess": run.records, "twist_active": twist.active}
+        return combined_result(run.estimate, status, fields | {"levels": request.levels}, **details)
 
     def _filtering_laws(
-        self,
-        model: Model,
-        data: Data,
-        twist: Twist,
-        own_share: Array,
-        noise: Noise,
-        request: FilterRequest,
-    ) -> tuple[dict[str, Any], Status]:
-        def approximate() -> dict[str, Any]:
-            return gaussian_filter(
-                model, data, twist, self.n_particles, noise.substream(4), request
-            )
+        self, log_joint: LogJoint, twist: Twist, twisted: Plan, noise: Noise, request: FilterRequest
+    ) -> tuple[Status, dict[str, PyTree]]:
+        def approximate() -> dict[str, PyTree]:
+            own = noise.substream(streams.GAUSSIAN_FILTER)
+            return gaussian_filter(log_joint, twist, self.n_particles, own, request)
 
-        approximated = Status.when(True, Code.OK, note=APPROXIMATE)
+        model, data = log_joint.model, log_joint.data
+        approximated = Status.when(True, Code.OK, note=Note.GAUSSIAN_FILTERING_LAWS)
         if n_diffuse(model, data[0].step):
-            return approximate(), approximated
-        sites, share = _exact_sites(model, data, twist.centre), None
+            return approximated, approximate()
+        sites, share = _exact_sites(log_joint, twist.centre), None
         if sites is None:
             # A site fits where the smoothed state lies, and the filtered state may lie elsewhere.
-            sites, share = twist.sites, jnp.maximum(own_share, UNTWISTED_SHARE)
-        options = {"antithetic": self.antithetic, "searches": bool(self.defensive)}
-        plan = myopic_plan(model, data, twist.centre, sites, share, **options)
-        run = self.run_plan(plan, noise.substream(3), filter_recorder(request))
+            sites, share = twist.sites, jnp.maximum(_share_of(twisted), UNTWISTED_SHARE)
+        rows = TwistedRow(data, twist.centre, sites)
+        if share is None and log_joint.form.gaussian_states:
+            plan = gaussian_plan(log_joint, rows, self.antithetic)
+        else:
+            own = DefensiveProposal(model, share, self.antithetic, tempered=bool(self.defensive))
+            plan = Plan(own, rows)
+        run = self.run_plan(plan, noise.substream(streams.FILTERING_RUN), filter_recorder(request))
         status = for_states_alone(run.estimate.status)
         if twist.centre.shape[1] == 1:
-            return run.records, status
-        frozen = twist.active & ~status.failed & ~judge_diversity(model, data, run.visits).ok
+            return status, run.records
+        frozen = twist.active & ~status.failed & ~check_diversity(model, data, run.visits).ok
         fields = jax.lax.cond(frozen, approximate, lambda: run.records)
-        return fields, select(frozen, approximated, status)
+        return select(frozen, approximated, status), fields
 
     def continuous_form(self) -> "Twisted | None":
         return None if self.defensive else dataclasses.replace(self, ess_threshold=0.0)
+
+    def _serves(self, model: Model, data: Data) -> bool:
+        return reparameterised(model, data) is not None
+
+    def _approximation(self) -> Method:
+        return Laplace(max_iterations=self.max_iterations)
+
+    def _for_search(self) -> Method:
+        return dataclasses.replace(self, refine=False)
+
+    def _for_chain(self, *, tuned: bool, correlated: bool) -> Method:
+        # A chain needs little precision, and a few more particles cost less than refining a twist.
+        own = dataclasses.replace(self, refine=False, _rough=True) if tuned else self
+        return ParticleMethod._for_chain(own, tuned=tuned, correlated=correlated)
+
+    def _after_chain(self) -> Method:
+        return dataclasses.replace(self, _rough=False)
+
+    def _twist_fitter(self) -> "Twisted | None":
+        # Without the options of a run, so that forms which differ only in those share a program.
+        plain = dataclasses.replace(self, n_particles=1, ess_threshold=0.0, defensive=0.0)
+        return plain if self.twist is None else None
+
+
+def reparameterise_or_refuse(method: Method, model: Model, data: Data) -> Model:
+    """The model in coordinates where its states' laws have Gaussian approximations."""
+    if (found := reparameterised(model, data)) is None:
+        needs = "Gaussian initial and transition laws, or smooth ones on a fixed support"
+        raise method.refuse(model, needs)
+    return found
 
 
 def _share_of(plan: Plan) -> Float[Array, ""]:
@@ -247,11 +271,7 @@ def _share_of(plan: Plan) -> Float[Array, ""]:
     return jnp.asarray(0.0 if share is None else share, float)
 
 
-def _exact_sites(model: Model, data: Data, centre: Float[Array, "time d"]) -> Quadratic | None:
+def _exact_sites(log_joint: LogJoint, centre: Float[Array, "time d"]) -> Quadratic | None:
     """The log densities of linear Gaussian observations, as quadratics around `centre`."""
-    landscape = Landscape(model, data)
-    if not landscape.form.observation.linear_gaussian:
-        return None
-    return jax.vmap(lambda x, row: expand(lambda z: landscape.log_observation(z, row), x)[1])(
-        centre, data
-    )
+    exact = log_joint.form.observation.linear_gaussian
+    return jax.vmap(log_joint.site)(centre, log_joint.data) if exact else None

@@ -5,7 +5,7 @@ program serves the whole series, its first batch and every later one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,31 +13,33 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from smcjax.analysis.structure import Structure, structure
 from smcjax.core.model import Law, Model, Step
-from smcjax.core.trees import append, detach, detach_unless, select, take
+from smcjax.core.trees import Tree, append, detach, detach_unless, select, take
+from smcjax.distributions.normal import DiagonalNormal, Gaussian, SingularNormal
+from smcjax.gaussian.quadratic import to_gaussian
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import sample
-from smcjax.laws.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
-from smcjax.laws.rows import Data, example_state
+from smcjax.laws.rows import Data
 from smcjax.laws.scores import scored_sample
-from smcjax.laws.structure import Structure, structure
+from smcjax.laws.shapes import example_state
 from smcjax.particle.loop import Population
-from smcjax.runtime import linalg
-from smcjax.runtime.weighted import normalise, weighted_mean
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.weighted import normalise, weighted_mean
 
 
 class _Either(NamedTuple):
     """The law `first` if `fresh`, and otherwise `later`."""
 
     fresh: Bool[Array, ""]
-    first: Any
-    later: Any
+    first: Law
+    later: Law
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self._choose(lambda law: jnp.asarray(sample(law, key), float))
 
     def _scored_sample(self, key: PRNGKeyArray) -> tuple[Array, Array]:
-        def scored(law: Any) -> tuple[Array, Array]:
+        def scored(law: Law) -> tuple[Array, Array]:
             value, score = scored_sample(law, key)
             return jnp.asarray(value, float), score
 
@@ -46,7 +48,7 @@ class _Either(NamedTuple):
     def log_prob(self, value: Array) -> Float[Array, ""]:
         return self._choose(lambda law: log_density(law, value).astype(float))
 
-    def _choose(self, use: Any) -> Any:
+    def _choose(self, use: Callable[[Law], Tree]) -> Tree:
         return jax.lax.cond(self.fresh, lambda: use(self.first), lambda: use(self.later))
 
 
@@ -81,8 +83,7 @@ class Resumed(Model):
         law = detach_unless(~fresh, self.model).transition(x, step)
         if self.first is None:
             return _Either(fresh, detach_unless(fresh, self.model).initial(step), law)
-        first: Any = self.first
-        later: Any = as_gaussian(law)
+        first, later = self.first, to_gaussian(law)
         if isinstance(first, DiagonalNormal) and isinstance(later, DiagonalNormal):
             chosen = select(fresh, first, later)
             return dist.Normal(chosen.loc, chosen.scale, validate_args=False)
@@ -97,7 +98,7 @@ def placeholder_population(model: Model, data: Data, n: int) -> Population:
     return Population(jnp.zeros((n, *state.shape)), jnp.zeros(n))
 
 
-def predicted(gaussian_at: Callable[[Array], Any], population: Population) -> SingularNormal:
+def predicted(gaussian_at: Callable[[Array], Gaussian], population: Population) -> SingularNormal:
     """About the mean and covariance of the next state."""
     particles, weights = population.particles, normalise(population.log_weights)[0]
     locs = jax.vmap(lambda x: gaussian_at(x).loc)(particles)
@@ -123,7 +124,7 @@ class Window(eqx.Module):
         form, step = structure(model, data), data[0].step
         first = None
         if form.gaussian_states:
-            first = as_gaussian(detach_unless(step.index == 0, model).initial(step))
+            first = to_gaussian(detach_unless(step.index == 0, model).initial(step))
         return cls(Resumed(model, first), data, population, form)
 
     def parents(self, n: int) -> Population:
@@ -138,7 +139,7 @@ class Window(eqx.Module):
         if self.population is None:
             return self.model.model
         model, population, step = *detach((self.model, self.population)), self.data[0].step
-        opening = predicted(lambda x: as_gaussian(model.transition(x, step)), population)
+        opening = predicted(lambda x: to_gaussian(model.transition(x, step)), population)
         return Resumed(self.model.model, self.model.first, opening)
 
     def informative(self) -> Bool[Array, " time"]:

@@ -2,29 +2,38 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from smcjax.core.method import SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.parameters import parameters
 from smcjax.core.results import SmoothResult
 from smcjax.core.status import Status
-from smcjax.core.trees import take
-from smcjax.runtime.devices import map_runs
-from smcjax.runtime.programs import program
-from smcjax.runtime.weighted import weighted_quantiles
+from smcjax.core.trees import Tree, take
+from smcjax.runtime.compile.devices import map_runs
+from smcjax.runtime.compile.programs import program
+from smcjax.runtime.numerics.weighted import weighted_quantiles
+from smcjax.verbs.problem import Problem
 
 _MOST_DRAWS = 200
 # Quantiles come from about this many paths.
 _N_PATHS = 2000
 
 
-def posterior_draws(posterior: Any, model: Model, most: int = _MOST_DRAWS) -> dict[str, PyTree]:
+@runtime_checkable
+class Posterior(Protocol):
+    """What these verbs read of a result of `sample_posterior`: draws behind (chain, draw)."""
+
+    @property
+    def samples(self) -> Mapping[str, PyTree]: ...
+
+
+def posterior_draws(posterior: object, model: Model, most: int = _MOST_DRAWS) -> dict[str, PyTree]:
     """Evenly spaced draws from all chains, behind one axis."""
     samples, known = getattr(posterior, "samples", None), parameters(model)
     if not isinstance(samples, Mapping):
@@ -40,7 +49,7 @@ def posterior_draws(posterior: Any, model: Model, most: int = _MOST_DRAWS) -> di
                 f"`posterior` has draws of `{name}` that fit no parameter of the model."
             )
 
-    def thinned(leaf: Any) -> Any:
+    def thinned(leaf: Array | np.ndarray) -> Array:
         leaf = jnp.asarray(leaf, float).reshape(-1, *leaf.shape[2:])
         n = min(len(leaf), most, _MOST_DRAWS)
         return leaf[((np.arange(n) + 0.5) * len(leaf) / n).astype(int)]
@@ -53,10 +62,21 @@ def count(draws: dict[str, PyTree]) -> int:
     return len(jax.tree.leaves(draws)[0])
 
 
-def over_draws(function: Callable, draws: dict[str, PyTree], key: PRNGKeyArray, shared: Any) -> Any:
-    """The results of `function((values, key), shared)`, behind an axis of draws."""
+def over_draws(
+    function: Callable[..., Tree],
+    draws: dict[str, PyTree],
+    key: PRNGKeyArray,
+    problem: Problem,
+    *rest: PyTree,
+) -> Tree:
+    """`function(problem, key, *rest)` at each draw of the parameters, behind an axis of draws."""
     runs = draws, jax.random.split(key, count(draws))
-    return map_runs(function, runs, shared, devices=jax.local_devices())
+    return map_runs(_at_draw, runs, (function, problem, *rest), devices=jax.local_devices())
+
+
+def _at_draw(draw: tuple[dict[str, PyTree], PRNGKeyArray], shared: tuple) -> PyTree:
+    (values, key), (function, problem, *rest) = draw, shared
+    return function(problem.with_values(values), key, *rest)
 
 
 def pooled(tree: PyTree, n: int) -> PyTree:
@@ -71,27 +91,18 @@ def overall_status(statuses: Status) -> Status:
 
 
 def smooth_over(
-    draws: dict[str, PyTree],
-    smooth_at: Callable,
-    call: tuple,
-    key: PRNGKeyArray,
-    request: SmoothRequest,
+    draws: dict[str, PyTree], problem: Problem, key: PRNGKeyArray, request: SmoothRequest
 ) -> SmoothResult:
     """Smooth at each draw of the parameters, and return the mixture of the results."""
     wanted = max(request.n_paths, _N_PATHS * bool(request.levels))
     each = dataclasses.replace(request, levels=(), n_paths=-(-wanted // count(draws)))
-    return _mixed(over_draws(_Lean(smooth_at), draws, key, (*call, each)), request)
+    return _mixed(over_draws(_smooth_at, draws, key, problem, each), request)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Lean:
-    """A smoother without the large fields that are not averaged."""
-
-    smooth_at: Callable
-
-    def __call__(self, draw: Any, shared: Any) -> SmoothResult:
-        result = self.smooth_at(draw, shared)
-        return dataclasses.replace(result, covariance=None, most_likely_path=None, details={})
+def _smooth_at(problem: Problem, key: PRNGKeyArray, request: SmoothRequest) -> SmoothResult:
+    """Without the large fields that are not averaged."""
+    result = problem.run(key, request)
+    return dataclasses.replace(result, covariance=None, most_likely_path=None, details={})
 
 
 @program

@@ -1,25 +1,24 @@
 """What `method=None` means."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
+from smcjax.analysis.concavity import has_concave_observation
+from smcjax.analysis.diffuse import n_diffuse
+from smcjax.analysis.finite import finite_parts
+from smcjax.analysis.reparameterisation import has_unknown_shape, in_linear_form, reparameterised
+from smcjax.analysis.structure import structure
+from smcjax.analysis.switching import as_switching
 from smcjax.core.method import Method
 from smcjax.core.model import Model
-from smcjax.gaussian.kalman import Kalman
+from smcjax.gaussian.linear.method import Kalman
 from smcjax.grid.finite import FiniteState
-from smcjax.laws.concavity import has_concave_observation
-from smcjax.laws.diffuse import n_diffuse
-from smcjax.laws.finite import finite_parts
-from smcjax.laws.restated import has_unknown_shape, in_linear_form, restated
-from smcjax.laws.rows import Data, is_simulated
-from smcjax.laws.structure import structure
-from smcjax.laws.switching import as_switching
-from smcjax.panels.method import EachGroup
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import is_simulated
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
-from smcjax.particle.method import ParticleMethod
 from smcjax.particle.rao_blackwell import RaoBlackwellised
-from smcjax.runtime.identity import difference
+from smcjax.runtime.storage.identity import difference
 from smcjax.twisting.guided import LaplaceGuided
 from smcjax.twisting.twisted import Twisted
 
@@ -30,7 +29,7 @@ _LOG_CONCAVE = (
     "the states are linear Gaussian, or a transform of such, and the observation density is "
     "log-concave, so the posterior has one mode"
 )
-_BY_EVIDENCE = (
+_BY_PILOTS = (
     "the state is real and its laws are smooth, but the posterior may have several modes, so pilot "
     "runs decide how many particles ignore the twist"
 )
@@ -47,14 +46,6 @@ _NOTHING_KNOWN = (
 )
 
 
-def runs_online(method: Method) -> bool:
-    """Whether the method can filter a stream piece by piece."""
-    hook = type(method).filter_piece
-    if hook is ParticleMethod.filter_piece:
-        return cast(ParticleMethod, method).online
-    return hook is not Method.filter_piece
-
-
 class Choice(NamedTuple):
     """A default method, and the reason for it in the words that `explain` gives."""
 
@@ -62,16 +53,18 @@ class Choice(NamedTuple):
     reason: str
 
 
-def default_method(model: Model, data: Data, verb: str) -> Method:
-    """The method that `choose_method` picks, without its reason."""
-    return choose_method(model, data, verb).method
+def own_default(model: Model, verb: str) -> Choice | None:
+    """The method that the model names, if it names one that can serve the verb."""
+    own = model.default_method(verb)
+    if own is None or (verb == "update" and not own._streams):
+        return None
+    return Choice(own, f"{type(model).__name__} names it as its default")
 
 
 def choose_method(model: Model, data: Data, verb: str) -> Choice:
     """The most precise method that cannot be much worse than the bootstrap filter."""
-    own = model.default_method(verb)
-    if own is not None and (verb != "update" or runs_online(own)):
-        return Choice(own, f"{type(model).__name__} names it as its default")
+    if own := own_default(model, verb):
+        return own
     step = data[0].step
     if is_simulated(model, step):
         return Choice(Bootstrap(), "a law of the states can only be simulated")
@@ -80,12 +73,12 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
     if n_diffuse(model, step):
         if verb == "update":
             raise ValueError(_DIFFUSE_STREAM)
-        return Choice(Twisted(), "the start is diffuse, so particles must be steered by the data")
+        return Choice(Twisted(), "the start is diffuse, so particles must be guided by the data")
     if (finite := finite_parts(model, step)).whole and finite.size <= _MOST_STATES:
         return Choice(FiniteState(), f"the state has {finite.size} values")
     if as_switching(model, data):
         return Choice(RaoBlackwellised(), "the model is linear Gaussian, given its discrete parts")
-    if (smooth := restated(model, data)) is None or has_unknown_shape(smooth, step):
+    if (smooth := reparameterised(model, data)) is None or has_unknown_shape(smooth, step):
         return Choice(Bootstrap(), _NOTHING_KNOWN)
 
     form = structure(smooth, data)
@@ -98,7 +91,7 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
         return Choice(Twisted(cautious=True), "the model promises a posterior with one mode")
     if form.linear_states and has_concave_observation(smooth, step):
         return Choice(Twisted(cautious=True), _LOG_CONCAVE)
-    return Choice(Twisted(defensive="auto"), _BY_EVIDENCE)
+    return Choice(Twisted(defensive="auto"), _BY_PILOTS)
 
 
 def one_row_at_a_time(model: Model, data: Data) -> Method:
@@ -109,7 +102,7 @@ def one_row_at_a_time(model: Model, data: Data) -> Method:
 
 
 def earlier_default(
-    stored: Any, current: Method, adjust: Callable[[Method], Method]
+    stored: object, current: Method, adjust: Callable[[Method], Method]
 ) -> Method | None:
     """The default of an earlier release that a file's description of its method names, if any.
 
@@ -118,6 +111,5 @@ def earlier_default(
     """
     if stored is None or difference(stored, current, "method") is None:
         return None
-    wrap: Any = EachGroup if isinstance(current, EachGroup) else lambda method: method
-    methods = [adjust(wrap(method)) for method in _EARLIER_DEFAULTS]
+    methods = [adjust(current._around(method)) for method in _EARLIER_DEFAULTS]
     return next((m for m in methods if difference(stored, m, "method") is None), None)

@@ -1,22 +1,26 @@
 """`explain`."""
 
-from typing import Any
-
-import equinox as eqx
-
 from smcjax.core.model import Model
+from smcjax.core.notes import words_of
 from smcjax.data.options import check_choice
-from smcjax.data.reading import Series
-from smcjax.twisting.evidence import FINDINGS
-from smcjax.verbs.checks import check_values, match_any, read_call
-from smcjax.verbs.defaults import choose_method
-from smcjax.verbs.pilots import Pilots, runs_pilots
+from smcjax.data.types import Inputs, Observations, Times
+from smcjax.panels.table import Panel
+from smcjax.twisting.pilots import NOTES
+from smcjax.verbs.checks import check_values, read_call
+from smcjax.verbs.pilots import Pilots
+from smcjax.verbs.problem import resolve
 
+_TRUSTED = "Here nothing speaks against the twist, so all the particles follow it."
 _VERBS = ("log_likelihood", "filter", "smooth", "update", "fit", "sample_posterior")
 
 
 def explain(
-    model: Model, y: Any, *, inputs: Any = None, times: Any = None, verb: str = "log_likelihood"
+    model: Model,
+    y: Observations | Panel,
+    *,
+    inputs: Inputs = None,
+    times: Times = None,
+    verb: str = "log_likelihood",
 ) -> str:
     """Tell which method `method=None` means for this model and data, and why.
 
@@ -48,13 +52,8 @@ def explain(
     check_choice("verb", verb, _VERBS)
     model, series = read_call(model, y, None, inputs, times)
     check_values(model, series)
-    method, reason = _choice(model, series, verb)
-    told = f"{method._label}, since {reason}."
-    if runs_pilots(method):
-        told += " " + FINDINGS[int(Pilots(model, series, method).run(model).choice)]
-    return told
-
-
-@eqx.filter_jit
-def _choice(model: Model, series: Series, verb: str) -> Any:
-    return choose_method(model, match_any(model, series), verb)
+    problem = resolve(model, series, None, verb)
+    told = f"{problem.method._label}, since {problem.reason}."
+    if (pilots := Pilots.of(problem)) is None:
+        return told
+    return f"{told} {words_of(NOTES[int(pilots.run().choice)]) or _TRUSTED}"

@@ -1,53 +1,33 @@
 """`log_likelihood`, `filter` and `smooth`."""
 
 from collections.abc import Callable
-from typing import Any
 
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.method import SMOOTHERS, Method, SmoothRequest
 from smcjax.core.model import Model
-from smcjax.core.parameters import with_values
-from smcjax.core.results import FilterResult, SmoothResult, StateSummary
+from smcjax.core.results import FilterResult, SmoothResult
 from smcjax.core.trees import is_traced
 from smcjax.data.options import check_choice, check_count
-from smcjax.data.reading import Series
-from smcjax.runtime.programs import program
-from smcjax.verbs.averaging import posterior_draws, smooth_over
-from smcjax.verbs.checks import (
-    guarded,
-    prepare,
-    read_call,
-    read_key,
-    read_levels,
-    read_request,
-    report,
-)
+from smcjax.data.types import Inputs, Levels, Observations, Times
+from smcjax.panels.table import Panel
+from smcjax.verbs.averaging import Posterior, posterior_draws, smooth_over
+from smcjax.verbs.checks import read_call, read_key, read_levels, read_request
 from smcjax.verbs.labels import labelled
-from smcjax.verbs.lengths import for_reuse, trimmed
-from smcjax.verbs.review import reviewed
+from smcjax.verbs.padding import trimmed
+from smcjax.verbs.problem import resolve
 
 _DEFAULT_LAG = 20
 
 
-@program
-def compute(
-    verb: str, model: Model, series: Series, method: Method | None, key: Any, *request: Any
-) -> Any:
-    """Run one of a method's verbs on input that `read_call` has read. Never raises for a value."""
-    data, method = prepare(model, series, method, key, verb)
-    result = guarded(lambda model: getattr(method, verb)(model, data, key, *request), model, data)
-    return result._by(method._label) if isinstance(result, StateSummary) else result
-
-
 def log_likelihood(
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
 ) -> Float[Array, ""]:
     """Compute the log-likelihood of the data, with all its constants.
 
@@ -87,25 +67,22 @@ def log_likelihood(
         >>> print(abs(estimate - exact) < 1)
         True
     """
-    model, series = read_call(model, y, method, inputs, times)
-    series = for_reuse("log_likelihood", model, series, method)
-    estimate = compute("log_likelihood", model, series, method, key)
-    if not is_traced(estimate.status):
-        estimate = reviewed(estimate, model, series, method, "log_likelihood")
-    report(estimate.status, model, series)
-    return estimate.log_likelihood
+    problem = resolve(*read_call(model, y, method, inputs, times), method, "log_likelihood")
+    estimate = problem.run(key)
+    # Traced, the status is dropped, so nothing would come of a cross-check.
+    return (estimate if is_traced(estimate.status) else problem.finish(estimate)).log_likelihood
 
 
 def filter(
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
-    quantiles: Any = None,
-    expectation: Callable[[Any], Any] | None = None,
+    inputs: Inputs = None,
+    times: Times = None,
+    quantiles: Levels = None,
+    expectation: Callable[[PyTree], PyTree] | None = None,
     particles: bool = False,
 ) -> FilterResult:
     """Compute the law of each state given the observations up to its step.
@@ -145,26 +122,23 @@ def filter(
     """
     model, series = read_call(model, y, method, inputs, times)
     request = read_request(quantiles, expectation, particles)
-    series = series if particles else for_reuse("filter", model, series, method)
-    result = compute("filter", model, series, method, key, request)
-    result = reviewed(result, model, series, method, "filter")
-    report(result.status, model, series)
-    return labelled(trimmed(result, series), model, y)
+    problem = resolve(model, series, method, "filter")
+    return labelled(trimmed(problem.finish(problem.run(key, request)), problem.series), model, y)
 
 
 def smooth(
     model: Model,
-    y: Any,
+    y: Observations | Panel,
     method: Method | None = None,
     *,
     key: PRNGKeyArray | None = None,
-    inputs: Any = None,
-    times: Any = None,
-    quantiles: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
+    quantiles: Levels = None,
     n_paths: int | None = None,
     smoother: str = "backward",
     lag: int | None = None,
-    posterior: Any = None,
+    posterior: Posterior | None = None,
 ) -> SmoothResult:
     """Compute the law of each state given all the observations.
 
@@ -219,19 +193,11 @@ def smooth(
     smoother, lag = (smoother, _DEFAULT_LAG) if lag is None else ("fixed_lag", lag)
     check_count("lag", lag, minimum=0)
     request = SmoothRequest(read_levels(quantiles), int(n_paths), smoother, int(lag))
+    problem = resolve(model, series, method, "smooth")
     if posterior is None:
-        series = for_reuse("smooth", model, series, method)
-        result = compute("smooth", model, series, method, key, request)
-        result = reviewed(result, model, series, method, "smooth")
+        result = problem.finish(problem.run(key, request))
     else:
         key = read_key(key, "Averaging over a posterior")
-        result = smooth_over(
-            posterior_draws(posterior, model), _smooth_at, (model, series, method), key, request
-        )
-    report(result.status, model, series)
-    return labelled(trimmed(result, series), model, y)
-
-
-def _smooth_at(draw: tuple[Any, Any], shared: tuple[Any, ...]) -> SmoothResult:
-    (values, key), (model, series, method, request) = draw, shared
-    return compute("smooth", with_values(model, values), series, method, key, request)
+        draws = posterior_draws(posterior, model)
+        result = problem.reported(smooth_over(draws, problem, key, request))
+    return labelled(trimmed(result, problem.series), model, y)

@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from smcjax.core.model import Model
+from smcjax.core.pandas_types import Index
 from smcjax.core.parameters import parameters
 from smcjax.core.results import Names, StateSummary
 from smcjax.data.reading import read_index
 from smcjax.data.tables import picked, series_names
+from smcjax.data.types import Inputs, Observations
 from smcjax.panels.table import GroupedSeries, Panel
 
 Summary = TypeVar("Summary", bound=StateSummary)
@@ -25,13 +28,13 @@ def declared(model: Model, kind: str) -> tuple[str, ...] | None:
     return tuple(map(str, names)) if isinstance(names, list | tuple) else None
 
 
-def own_y(model: Model, y: Any) -> Any:
+def own_y(model: Model, y: Observations | None) -> Observations | None:
     """The columns in the model's `observation_names`, or all of `y` if it has none."""
     names = declared(model, "observation")
     return picked(y, names, "y", needed=True) if names else y
 
 
-def own_inputs(model: Model, inputs: Any, argument: str = "inputs") -> Any:
+def own_inputs(model: Model, inputs: Inputs, argument: str = "inputs") -> Inputs:
     """The columns that the model names, if it does."""
     if (names := declared(model, "input")) is None or inputs is None:
         return inputs
@@ -41,7 +44,7 @@ def own_inputs(model: Model, inputs: Any, argument: str = "inputs") -> Any:
 def own_panel(model: Model, panel: Panel) -> GroupedSeries:
     """A panel has read its tables without a model, so here their columns are picked as arrays."""
 
-    def pick(table: Any, names: Any, kind: str, argument: str) -> Any:
+    def pick(table: PyTree, names: tuple[str, ...] | None, kind: str, argument: str) -> PyTree:
         if not (wanted := declared(model, kind)):
             return table
         if names:
@@ -54,7 +57,9 @@ def own_panel(model: Model, panel: Panel) -> GroupedSeries:
     return dataclasses.replace(series, y=y, inputs=inputs)
 
 
-def named(result: Summary, model: Model, index: Any, series: tuple[str, ...] = ()) -> Summary:
+def named(
+    result: Summary, model: Model, index: Index | None, series: tuple[str, ...] = ()
+) -> Summary:
     """The result with the data's index, and with the names of the states and the series."""
     states = declared(model, "state") or ()
     if not (eqx.is_array(result.mean) and result.mean.shape[-1:] == (len(states),)):
@@ -64,7 +69,7 @@ def named(result: Summary, model: Model, index: Any, series: tuple[str, ...] = (
     return dataclasses.replace(result.with_index(index), _names=names)
 
 
-def labelled(result: Summary, model: Model, y: Any) -> Summary:
+def labelled(result: Summary, model: Model, y: Observations | Panel) -> Summary:
     """The result with the index and the names of its data and its model."""
     if not isinstance(y, Panel):
         return named(result, model, read_index(y), series_names(y))
@@ -76,7 +81,7 @@ def labelled(result: Summary, model: Model, y: Any) -> Summary:
     return named(result, model, index, y.columns.y)
 
 
-def entry_names(model: Model, y: Any, inputs: Any) -> EntryNames:
+def entry_names(model: Model, y: Observations | Panel, inputs: Inputs) -> EntryNames:
     """Coefficients take the covariates' names, and a model's `_by_series` those of the series."""
     if isinstance(y, Panel):
         series, tables = y.columns.y, dict(y.columns.inputs)
@@ -85,7 +90,7 @@ def entry_names(model: Model, y: Any, inputs: Any) -> EntryNames:
         series = declared(model, "observation") or series_names(y)
         table = inputs.get("covariates") if isinstance(inputs, Mapping) else inputs
         covariates = declared(model, "input") or series_names(table)
-    offered: dict[str, Any] = {"coefficients": covariates} | dict.fromkeys(
+    offered = {"coefficients": covariates or ()} | dict.fromkeys(
         getattr(model, "_by_series", ()), series
     )
     return tuple(

@@ -1,27 +1,26 @@
 """`simulate`, and the steps that forecasts share with it."""
 
-import warnings
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from smcjax.core.model import Law, Model, Step
+from smcjax.core.model import Model, Step
 from smcjax.core.parameters import check_parameters, make_feasible
 from smcjax.core.results import Simulation
-from smcjax.core.status import StatusWarning
+from smcjax.core.status import StatusWarning, warn_caller
 from smcjax.core.trees import is_traced, map_floats, prepend, take
 from smcjax.data.options import check_count
 from smcjax.data.reading import aligned_inputs, read_inputs, read_times
-from smcjax.laws.count_draws import is_undefined
+from smcjax.data.types import Inputs, Times
 from smcjax.laws.draws import sample
-from smcjax.laws.randomness import doubt_samplers
-from smcjax.laws.rows import check_transition, example_state, observation_layout, widened
-from smcjax.runtime.programs import program
-from smcjax.runtime.watching import makes_demands
+from smcjax.laws.shapes import check_transition, example_state, observation_layout, widened
+from smcjax.laws.wrappers import Sampler
+from smcjax.runtime.compile.programs import program
+from smcjax.runtime.jaxpr.assertions import has_assertions
+from smcjax.runtime.random.count_draws import is_undefined
+from smcjax.validation.samplers import check_samplers
 from smcjax.verbs.checks import read_key, read_model
 from smcjax.verbs.labels import own_inputs
 
@@ -30,7 +29,7 @@ _OBSERVATION_SHAPES = [(), *((size,) for size in range(1, 65))]
 
 
 def simulate(
-    model: Model, n_steps: int, *, key: PRNGKeyArray, inputs: Any = None, times: Any = None
+    model: Model, n_steps: int, *, key: PRNGKeyArray, inputs: Inputs = None, times: Times = None
 ) -> Simulation:
     """Draw one series of states and observations from a model.
 
@@ -64,12 +63,11 @@ def simulate(
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
     path, undefined = _simulate(model, steps, read_key(key, "simulate"))
     if not is_traced(path) and np.asarray(undefined).any():
-        warnings.warn(
+        warn_caller(
             f"The state drawn at step {np.asarray(undefined).argmax()} is NaN, or a count near "
             "-1e9 that stands for NaN. Look for a negative scale or rate, an overflow, or a "
             "diffusion whose `phi_bounds` do not hold.",
             StatusWarning,
-            stacklevel=2,
         )
     return path
 
@@ -79,7 +77,7 @@ def after(observation: Array, step: Step) -> Step:
     return eqx.tree_at(lambda s: s.previous_observation, step, observation.astype(float))
 
 
-def emit(model: Model, law: Law, step: Step, key: PRNGKeyArray) -> Simulation:
+def emit(model: Model, law: Sampler, step: Step, key: PRNGKeyArray) -> Simulation:
     """Draw a state from `law`, and its observation."""
     state_key, observation_key = jax.random.split(key)
     state = jax.tree.map(jnp.asarray, sample(law, state_key))
@@ -87,7 +85,7 @@ def emit(model: Model, law: Law, step: Step, key: PRNGKeyArray) -> Simulation:
     return Simulation(state, sample(model.observation(state, step), observation_key))
 
 
-def carry_on(model: Model, first: Simulation, steps: Step, keys: PRNGKeyArray) -> Simulation:
+def carry_on(model: Model, first: Simulation, steps: Step, keys: Array) -> Simulation:
     """A path that starts with `first` at the first of `steps`. There is a key for each step."""
 
     def advance(previous: Simulation, inputs: tuple[Step, Array]) -> tuple[Simulation, Simulation]:
@@ -110,12 +108,10 @@ def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation,
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)
     step = after(jnp.zeros(observation_shape(model, step)), step)
     check_transition(model, step)
-    doubt_samplers(model, step)
+    check_samplers(model, step)
     path = carry_on(model, emit(model, model.initial(step), step, keys[0]), steps, keys)
-    path, counted = (
-        map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path),
-        draws_counts(model, step),
-    )
+    path = map_floats(lambda leaf: jnp.where(valid, leaf, jnp.nan), path)
+    counted = draws_counts(model, step)
     rows = [
         is_undefined(leaf, counted).reshape(len(keys), -1) for leaf in jax.tree.leaves(path.states)
     ]
@@ -127,6 +123,6 @@ def draws_counts(model: Model, step: Step) -> bool:
     state, key = example_state(model, step), jax.random.key(0)
     if all(leaf.dtype.kind != "i" for leaf in jax.tree.leaves(state)):
         return False
-    return makes_demands(
+    return has_assertions(
         lambda: (sample(model.initial(step), key), sample(model.transition(state, step), key))
     )

@@ -1,27 +1,29 @@
 """Warn where `times` will not do what the caller expects. That depends on what the model reads."""
 
 import dataclasses
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from smcjax.core.model import Model
-from smcjax.core.status import doubt_data
+from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
-from smcjax.data.reading import Series, dates_as_days, is_coarse
+from smcjax.data.reading import Series, dates_as_days, is_coarse, row_layout
+from smcjax.data.types import Times
 from smcjax.diffusion.dynamics import Continuous
 from smcjax.laws.draws import sample
-from smcjax.laws.rows import example_state, match
-from smcjax.runtime.dependence import Flow, follow, joined
+from smcjax.laws.rows import match
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.compile.programs import traced_once
+from smcjax.runtime.jaxpr.dependence import Dependence, follow, joined
 
 # Months differ by a ninth, and an exchange may close for this many days.
 _UNEVEN, _LONGEST_CLOSURE = 1.4, 7
 
 
-def doubt_times(model: Model, series: Series, given: Any) -> None:
+def check_times(model: Model, series: Series, given: Times) -> None:
     """Warn of times that the model reads but are rounded, or of a long gap that it ignores."""
     if given is None or is_traced((series.times, series.dt)) or len(series.dt) < 2:
         return
@@ -30,15 +32,17 @@ def doubt_times(model: Model, series: Series, given: Any) -> None:
     row = _first_long_gap(gaps)
     if not (rounded or row):
         return
-    reads = {"dt"} if isinstance(model, Continuous) else _reads(model, series)
+    reads = frozenset({"dt"})
+    if not isinstance(model, Continuous):
+        reads = traced_once(_reads, model, series, like=(model, row_layout(series)))
     if rounded and "time" in reads:
-        doubt_data(
+        warn_of_data(
             f"The model reads step.time, and `times` near {times[-1]:.3g} are rounded to steps of "
             f"{np.spacing(np.abs(times).max()):g} in float32. Count time from the first row, or "
             "switch float64 on."
         )
     if row and not reads:
-        doubt_data(
+        warn_of_data(
             f"`times` has a gap of {gaps[row]:g} before row {row}, where most are "
             f"{np.median(gaps[1:]):g}, but {type(model).__name__} reads neither step.dt nor "
             "step.time, so it ignores `times`. Give evenly spaced rows, with NaN in the gaps."
@@ -56,19 +60,18 @@ def _first_long_gap(gaps: np.ndarray) -> int:
     return int(np.argmax(long)) if least > 0 else 0
 
 
-@eqx.filter_jit
 def _reads(model: Model, series: Series) -> frozenset:
-    """Which of "time" and "dt" reach a state or a density. Cached, as nothing traced comes out."""
+    """Which of "time" and "dt" reach a state or a density."""
     row = match(model, series)[0]
 
-    def run(time: Any, dt: Any) -> Any:
+    def run(time: Array, dt: Array) -> tuple[list[PyTree], Array]:
         step = dataclasses.replace(row.step, time=time, dt=dt)
         state, key = example_state(model, row.step), jax.random.key(0)
         laws = [model.initial(step)]
-        if type(model).transition is not Model.transition:
+        if model._has_transition:
             laws.append(model.transition(state, step))
         fit = dataclasses.replace(row, step=step).log_density(model, state)
         return [sample(law, key) for law in laws], fit
 
     program = jax.make_jaxpr(run)(jnp.zeros(()), jnp.zeros(()))
-    return joined(follow(program, [Flow.of("time"), Flow.of("dt")])).sources
+    return joined(follow(program, [Dependence.of("time"), Dependence.of("dt")])).sources

@@ -1,32 +1,38 @@
 """`fit_twist` and `adapt`: fit a twist once, to use in later calls."""
 
 import dataclasses
-from typing import Any
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate
 from smcjax.core.trees import is_traced
 from smcjax.data.reading import Series
+from smcjax.data.types import Inputs, Observations, Times
 from smcjax.laws.rows import match
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.programs import program
-from smcjax.twisting.iapf import IAPF, Search
+from smcjax.runtime.compile.programs import program
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
+from smcjax.twisting.learned.iapf import IAPF, Search
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 from smcjax.twisting.window import Window
-from smcjax.verbs.checks import check_start, check_values, read_call, read_key, report
-from smcjax.verbs.filtering import compute
-from smcjax.verbs.review import reviewed
+from smcjax.verbs.advice import advising
+from smcjax.verbs.checks import check_method, check_values, read_call, read_key
+from smcjax.verbs.problem import Problem, resolve
 
 
 def fit_twist(
-    model: Model, y: Any, method: Twisted | None = None, *, inputs: Any = None, times: Any = None
+    model: Model,
+    y: Observations,
+    method: Twisted | None = None,
+    *,
+    inputs: Inputs = None,
+    times: Times = None,
 ) -> Twist:
     """Fit a twist once, to pass to `Twisted(n, twist=...)` in later calls.
 
-    A twist steers the particles by the data that are still to come, and `Twisted` otherwise fits
+    A twist guides the particles by the data that are still to come, and `Twisted` otherwise fits
     one at every call. Any twist gives an unbiased likelihood, so one can serve nearby parameter
     values too.
 
@@ -53,17 +59,19 @@ def fit_twist(
         >>> method = sj.Twisted(64, twist=twist)
     """
     model, series = read_call(model, y, method, inputs, times)
-    if not isinstance(method, Twisted | None):
-        raise TypeError(f"`method` must be a Twisted, got {type(method).__name__}.")
+    check_method(method, Twisted)
     check_values(model, series)
-    twist = _fit_twist(model, series, Twisted() if method is None else method)
-    report(twist.status, model, series)
-    return twist
+    method = Twisted() if method is None else method
+    return Problem(model, series, method, "log_likelihood").reported(
+        _fit_twist(model, series, method)
+    )
 
 
 @program
 def _fit_twist(model: Model, series: Series, method: Twisted) -> Twist:
-    return method.twist_for(model, match(model, series))
+    data = match(model, series)
+    with advising(model, data, method, "log_likelihood"):
+        return method.twist_for(model, data)
 
 
 class Adaptation(Estimate):
@@ -79,17 +87,17 @@ class Adaptation(Estimate):
     """
 
     method: IAPF
-    details: dict[str, Any]
+    details: dict[str, Array]
 
 
 def adapt(
     model: Model,
-    y: Any,
+    y: Observations,
     method: IAPF | None = None,
     *,
     key: PRNGKeyArray,
-    inputs: Any = None,
-    times: Any = None,
+    inputs: Inputs = None,
+    times: Times = None,
 ) -> Adaptation:
     """Tune an iterated auxiliary particle filter, doubling its particles as often as needed.
 
@@ -122,9 +130,8 @@ def adapt(
         True True
     """
     model, series = read_call(model, y, method, inputs, times)
+    check_method(method, IAPF)
     method = IAPF() if method is None else method
-    if not isinstance(method, IAPF):
-        raise TypeError(f"`method` must be an IAPF, got {type(method).__name__}.")
     if is_traced((model, series, read_key(key, "adapt"))):
         raise TypeError(
             "adapt changes the number of particles as it goes, so it cannot be traced. Under jit, "
@@ -141,22 +148,24 @@ def adapt(
     tuned = dataclasses.replace(
         method, n_particles=n, twist=search.twist, antithetic=method.pairs(search.twist)
     )
-    estimate = compute("log_likelihood", model, series, tuned, key)
-    estimate = reviewed(estimate, model, series, tuned, "log_likelihood")
+    problem = resolve(model, series, tuned, "log_likelihood")
+    estimate = problem.cross_checked(problem.run(key))
     status = search.status.merge(estimate.status)
-    report(status, model, series)
     count = int(search.count)
     details = {name: x[:count] if x.ndim else x for name, x in search.details.items()}
-    return Adaptation(estimate.log_likelihood, status, tuned, details)
+    return problem.reported(Adaptation(estimate.log_likelihood, status, tuned, details))
 
 
 @program
 def _iterate(
-    model: Model, series: Series, method: IAPF, key: Any, search: Search | None, n: int
+    model: Model, series: Series, method: IAPF, key: PRNGKeyArray, search: Search | None, n: int
 ) -> Search:
-    data = match(model, series)
-    check_start(model, data, method)
-    method.resized(n).check_model(model, data)
+    match(model, series)  # It refuses a panel.
+    data = Problem(model, series, method, "log_likelihood").data(key)
+    with advising(model, data, method, "log_likelihood"):
+        method.resized(n).check_model(model, data)
     window = Window.of(model, data)
     search = method.begin(window) if search is None else search
-    return method.iterate(window, Noise.from_key(key).substream(1), search, n, may_grow=True)
+    return method.iterate(
+        window, Noise.from_key(key).substream(streams.PLAN), search, n, may_grow=True
+    )

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import smcjax as sj
 from tests.cases import KEY, PAIRS, linear
+from tests.tiers import tiered
 from tests.trust.models import Custom
 
 matplotlib.use("Agg")
@@ -51,6 +52,7 @@ def first_half(table=TABLE):
     return sj.update(sj.start(Sales()), table.sales[:3], inputs=table[COVARIATES][:3])[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("convert", [lambda frame: frame, pl.DataFrame], ids=["pandas", "polars"])
 def test_a_stream_matches_columns_by_name_across_a_file(convert, tmp_path):
     sj.save_state(tmp_path / "state", first_half())
@@ -74,6 +76,7 @@ def test_single_rows_and_the_columns_of_y_are_matched_too():
         sj.update(state, y[2:].set_axis(["east", "west"], axis=1))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", INDEXES)
 def test_covariates_are_matched_by_time(kind):
     table = TABLE.set_axis(INDEXES[kind])
@@ -82,7 +85,7 @@ def test_covariates_are_matched_by_time(kind):
         sj.log_likelihood(Sales(), table.sales.to_numpy(), inputs=table[COVARIATES].iloc[::-1])
 
 
-@pytest.mark.parametrize("kind", INDEXES)
+@pytest.mark.parametrize("kind", tiered(INDEXES, quick=["dates"]))
 @pytest.mark.parametrize("streamed", [False, True], ids=["data", "state"])
 def test_future_inputs_are_matched_by_name_and_time(kind, streamed, tmp_path):
     table = TABLE.set_axis(INDEXES[kind])
@@ -110,6 +113,7 @@ def test_a_state_counts_the_rows_that_came_without_dates():
     assert sj.forecast(state, horizon=2, key=KEY, n_draws=2).index.equals(y.index[4:])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", ["years", "text", "German text", "weeks"])
 def test_a_newest_first_export_is_told(kind):
     export = TABLE.sales.set_axis(INDEXES[kind]).iloc[::-1].to_csv()
@@ -120,6 +124,7 @@ def test_a_newest_first_export_is_told(kind):
         sj.update(sj.update(sj.start(model), y.iloc[::-1])[0], y.iloc[:1])
 
 
+@pytest.mark.quick
 def test_leftover_row_numbers_are_ordinary():
     backwards = TABLE.reset_index()[::-1].reset_index(drop=True)
     for table in (backwards[::-1], backwards.sort_values("index")):
@@ -128,12 +133,14 @@ def test_leftover_row_numbers_are_ordinary():
         sj.log_likelihood(Sales(), table.sales, inputs=backwards[COVARIATES])
 
 
+@pytest.mark.quick
 def test_a_file_with_semicolons_and_decimal_commas_is_told():
     y = pd.read_csv(io.StringIO("Datum;Wert\n01.07.2024;1,25\n02.07.2024;1,50\n03.07.2024;1,75\n"))
     with pytest.raises(ValueError, match='sep=";"'):
         sj.log_likelihood(sj.models.LocalLevel(1.0, 1.0), y)
 
 
+@pytest.mark.quick
 def test_a_row_of_totals_is_told():
     y = pd.concat([TABLE.sales.set_axis(INDEXES["text"]), pd.Series({"Total": 16.5})])
     with pytest.warns(told, match="row 6 is labelled 'Total'"):
@@ -147,6 +154,7 @@ def test_a_huge_whole_covariate_does_not_wrap(float32):
     assert values[0] == values[1]
 
 
+@pytest.mark.quick
 def test_rounded_times_are_told(float32):
     seconds, y = 1_700_000_000 + 60 * np.arange(4), [0.1, 0.2, 0.3, 0.4]
     clocked = Custom(emit=lambda _, x, step: dist.Normal(x + jnp.sin(step.time / 100), 1.0))
@@ -159,6 +167,7 @@ def test_rounded_times_are_told(float32):
         )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("start", ["2024-03-31", "2024-10-27"])
 def test_gaps_across_a_clock_change_are_true(start):
     first = datetime.datetime.fromisoformat(start).replace(tzinfo=datetime.UTC)
@@ -179,6 +188,7 @@ def test_a_list_of_time_spans_is_as_their_index():
     assert_allclose(sj.update(state, y[2], times=spans[2])[0].log_likelihood, exact)
 
 
+@pytest.mark.quick
 def test_ignored_gaps_are_told_but_not_months_or_business_days():
     def run(times):
         model = sj.models.PoissonAR(0.95, 0.3, 1.0)
@@ -191,6 +201,7 @@ def test_ignored_gaps_are_told_but_not_months_or_business_days():
     run(pd.bdate_range("2024-03-27", periods=8).delete([2, 3]))
 
 
+@pytest.mark.quick
 def test_a_default_start_that_is_informative_is_told():
     y = np.array([1120.0, 1160, 963, 1210, 1160])
     sj.log_likelihood(sj.models.LocalLevel(1469.0, 15099.0), y)
@@ -215,6 +226,7 @@ def test_a_smoother_that_loses_its_digits_is_told(float32):
         sj.smooth(model(1e12), y)
 
 
+@pytest.mark.quick
 def test_xarray_and_dated_polars_frames():
     data = xr.Dataset.from_dataframe(TABLE.rename_axis("time"))
     backwards = data[COVARIATES].isel(time=slice(None, None, -1))
@@ -230,6 +242,7 @@ def test_xarray_and_dated_polars_frames():
         sj.log_likelihood(Sales(), data.sales[::-1], inputs=backwards)
 
 
+@pytest.mark.quick
 def test_a_model_may_name_its_columns():
     class Named(Sales):
         input_names, observation_names = COVARIATES, ["sales"]

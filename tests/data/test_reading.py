@@ -7,6 +7,8 @@ import smcjax as sj
 from smcjax.data.reading import read_series
 from tests import cases
 
+pytestmark = pytest.mark.quick
+
 Y = [3, None, 0, 2]
 DATES = pd.date_range("2020-01-01", periods=4)
 MODEL = sj.models.PoissonAR(0.6, 0.4)
@@ -90,6 +92,7 @@ def test_gaps_between_timestamps_survive_float32(float32):
     np.testing.assert_array_equal(read_series([1, 2], None, [1.7e9, 1.7e9 + 1]).dt, [0, 1])
 
 
+@pytest.mark.shapes
 def test_the_index_is_kept():
     result = sj.filter(MODEL, FORMS["pandas"], sj.Bootstrap(8), key=cases.KEY, quantiles=[0.1])
     table = result.to_pandas()

@@ -128,13 +128,14 @@ def on_grid(drift, initial, observation, y, times, nodes=NODES, killing=None):
     return quadrature(initial, transition, observation, y, nodes)
 
 
-def exact_sine(y=Y, times=TIMES, pull=1.0):
+@functools.cache
+def exact_sine(y=tuple(Y), pull=1.0):
     return on_grid(
         lambda x: pull * np.sin(x),
         stats.norm(0.5).pdf,
         lambda y, x: stats.norm.pdf(y, x, 0.4),
         y,
-        times,
+        TIMES,
     )
 
 

@@ -30,6 +30,7 @@ def stays_between(lower, upper, start, end, duration):
     return density / stats.norm.pdf(end, start, np.sqrt(duration))
 
 
+@pytest.mark.quick
 class TestLayeredBridge:
     START, END, DURATION, WIDTH = np.array([0.3, -1.0]), np.array([1.1, -1.0]), 2.0, 0.75
     TIMES = np.array([0.0, 0.2, 0.9, 0.9, 1.0, 1.9, 2.0])
@@ -83,6 +84,7 @@ class TestLayeredBridge:
         np.testing.assert_array_equal(drawn.paths[:, 2], drawn.paths[:, 3])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("start", "end", "expected"), EXPECTATIONS)
 class TestPublishedExpectations:
     @pytest.mark.parametrize("c", [9 / 8, 0.7])
@@ -111,6 +113,7 @@ def bounded(start, end, duration, upper):
     )
 
 
+@pytest.mark.quick
 def test_gpe2_is_unbiased_along_a_peak_of_g():
     nodes = np.pi / 3 + NODES
     survival = kernel(np.zeros_like, 1.0, nodes, np.asarray(g(nodes)))[200, 200]
@@ -118,6 +121,7 @@ def test_gpe2_is_unbiased_along_a_peak_of_g():
     assert_mean(bounded(np.pi / 3, np.pi / 3, 1.0, 9 / 8).values, expected, precision=0.002)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("duration", "upper", "name"),
     [(1.0, 1.05, "BOUND_VIOLATED"), (1.0, np.nan, "BOUND_VIOLATED"), (1e5, 9 / 8, "CAP_REACHED")],
@@ -171,6 +175,7 @@ def test_transition_densities_in_the_users_coordinates():
     assert abs(euler - exact) > 0.02
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -187,6 +192,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.quick
 def test_the_mean_count_is_the_integral_along_the_line():
     """(25) from 0 to π is 9/8 - 3/4; two nodes give 0.44."""
 

@@ -1,11 +1,15 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import smcjax as sj
+from smcjax.diffusion.filters.ozaki import ozaki
 from tests.diffusion.support import (
     NODES,
     TIMES,
@@ -21,16 +25,18 @@ from tests.diffusion.support import (
 )
 from tests.exact import assert_mean, assert_unbiased
 from tests.reference import table
+from tests.tiers import exhaustive
 
 KEY = jax.random.key(0)
 METHODS = [sj.RandomWeight(200), sj.ExactPropagation(200), sj.ExactSimulation(200)]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 class TestSine:
     @pytest.mark.parametrize("y", [Y, [np.nan, np.nan, 2.0, 3.0, 2.5, np.nan]], ids=["gap", "ends"])
     def test_agrees_with_the_generator(self, method, y):
-        exact = exact_sine(np.array(y))
+        exact = exact_sine(tuple(y))
         assert_filters(
             filters(Sine(), y, method), exact.log_likelihood, exact.filtered_mean, precision=0.04
         )
@@ -72,7 +78,9 @@ def test_pseudo_observations_keep_the_weights_even():
     assert_unbiased(runs.log_likelihood, exact.log_likelihood, precision=0.08)
 
 
-@pytest.mark.parametrize("method", METHODS[:2], ids=["RandomWeight", "ExactPropagation"])
+@pytest.mark.parametrize(
+    "method", [METHODS[0], exhaustive(METHODS[1])], ids=["RandomWeight", "ExactPropagation"]
+)
 def test_unbounded_phi_with_heavy_tailed_noise(method):
     times, nodes = TIMES / 4, np.linspace(-3.2, 3.2, 161)
     exact = on_grid(
@@ -184,12 +192,14 @@ def test_the_gradient_is_the_score():
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", [*METHODS[1:], sj.Bootstrap(10)])
 def test_rejection_sampling_refuses_a_gradient(method):
     with pytest.raises(TypeError, match=r"no derivative.*RandomWeight"):
         jax.grad(lambda pull: sj.log_likelihood(Sine(pull), Y, method, key=KEY, times=TIMES))(1.0)
 
 
+@pytest.mark.quick
 def test_the_default_smoother_agrees_with_the_generator():
     model = sj.models.SineDiffusion(1.0)
     exact = on_grid(np.sin, stats.norm.pdf, stats.norm.pdf, Y, TIMES)
@@ -215,6 +225,7 @@ def test_float32_one_row_and_online(float32):
     assert totals[-1] == pytest.approx(exact.log_likelihood, abs=0.5)
 
 
+@pytest.mark.exhaustive
 def test_the_sine_data():
     rows = table("sine_diffusion")
     runs = filters(sj.models.SineDiffusion(), rows["y"], sj.RandomWeight(1000), rows["time"], 30)
@@ -222,6 +233,7 @@ def test_the_sine_data():
     assert_mean(runs.mean[:, -1], 4.4662, precision=0.002)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("model", "method", "message"),
     [
@@ -237,6 +249,7 @@ def test_a_method_that_cannot_serve_names_one_that_can(model, method, message):
         sj.log_likelihood(model, [1.0, 1.0], method, key=KEY)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "build",
     [
@@ -251,3 +264,11 @@ def test_a_method_that_cannot_serve_names_one_that_can(model, method, message):
 def test_options_are_checked_at_construction(build):
     with pytest.raises(ValueError, match="must be"):
         build()
+
+
+@pytest.mark.quick
+def test_ozakis_proposal_is_near_the_exact_law_of_a_linear_drift():
+    linear = SimpleNamespace(linearise=lambda x: (-0.8 * x, jnp.array([[-0.8]])))
+    law = jax.jit(lambda x: ozaki(linear, x, 0.5))(jnp.array([2.0]))
+    assert_allclose(law.mean, 2 * np.exp(-0.4), rtol=1e-5)
+    assert_allclose(law.factor, np.sqrt(-np.expm1(-0.8) / 1.6), rtol=0.02)

@@ -11,6 +11,8 @@ import smcjax as sj
 from tests.cases import KEY
 from tests.diffusion.support import Sine, on_grid
 
+pytestmark = pytest.mark.exhaustive
+
 PULLS = np.linspace(0.02, 4.0, 1000)
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
+from smcjax.diffusion.bridges.exact import propagate
 from smcjax.diffusion.dynamics import Dynamics
-from smcjax.diffusion.exact import propagate
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 from tests.diffusion.support import (
     NODES,
     TIMES,
@@ -25,6 +25,7 @@ from tests.diffusion.support import (
 )
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
 from tests.reference import table
+from tests.tiers import quick
 
 KEY = jax.random.key(0)
 COX = sj.models.OrnsteinUhlenbeckCox(0.5, 3.0, 0.5)
@@ -36,6 +37,7 @@ def assert_law(draws, masses, nodes):
     assert stats.kstest(np.asarray(draws), lambda x: np.interp(x, nodes, cdf)).pvalue > 1e-4
 
 
+@pytest.mark.quick
 def test_simulate_is_exact_in_the_users_coordinates():
     times = np.array([0.0, 0.3, 2.0])
     states = over_keys(lambda key: sj.simulate(Geometric(), 3, key=key, times=times).states, 3000)
@@ -67,7 +69,7 @@ def test_the_exact_algorithm_in_two_dimensions():
     assert stats.kstest((white**2).sum(axis=1), stats.chi2(2).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("watched", [True, False])
+@pytest.mark.parametrize("watched", [quick(True), False])
 def test_filled_paths_are_bridges_of_the_diffusion(watched):
     nodes, (a, b) = COX_NODES, (175, 140)
     paths = np.tile(nodes[[100, a, b]], (8000, 1))
@@ -84,6 +86,7 @@ def test_filled_paths_are_bridges_of_the_diffusion(watched):
     assert_mean(filled[:, 1] * filled[:, 2], nodes @ joint @ nodes / joint.sum(), precision=0.01)
 
 
+@pytest.mark.quick
 def test_event_rows():
     y, times = sj.event_rows([0.0, 0.5, 0.5, 1.7], 0, 2, every=1.0)
     assert y.tolist() == [1, 2, 0, 1, 0] and times.tolist() == [0, 0.5, 1, 1.7, 2]
@@ -94,7 +97,7 @@ def test_event_rows():
 
 @pytest.mark.parametrize(
     "y",
-    [[0, 1, 1, 2, 1, 0], [1, 1, 0, np.nan, 1, 0], [0, 0, 0, 0, 0, 0]],
+    [quick([0, 1, 1, 2, 1, 0]), [1, 1, 0, np.nan, 1, 0], [0, 0, 0, 0, 0, 0]],
     ids=["ties", "unwatched", "none"],
 )
 def test_cox_likelihood(y):
@@ -114,12 +117,14 @@ def test_cox_likelihood(y):
     )
 
 
+@pytest.mark.exhaustive
 def test_the_cox_data():
     y, times = sj.event_rows(table("cox_events")["time"], 0, 10)
     runs = filters(sj.models.OrnsteinUhlenbeckCox(0.5, 20.0), y, sj.RandomWeight(1000), times, 20)
     assert_unbiased(runs.log_likelihood, 200.7574, precision=0.1)
 
 
+@pytest.mark.quick
 def test_simulated_events_have_the_right_count():
     events = over_keys(lambda key: sj.simulate_events(COX, 1.0, 2.0, key=key, max_events=8), 2000)
     full = events.status.code == sj.Status.Code.CAP_REACHED
@@ -160,6 +165,7 @@ def test_euler_substeps_equal_missing_rows():
     )
 
 
+@pytest.mark.quick
 def test_an_euler_step_has_the_models_drift_and_volatility():
     law = sj.EulerMaruyama(Geometric()).transition(2.0, sj.Step(1, 0.25, 0.25, None, 0.0))
     assert law.loc == pytest.approx(2 + 0.5 * (1 / 8 - np.log(2))) and law.scale == pytest.approx(

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
-from smcjax.runtime.devices import map_runs
+from smcjax.runtime.compile.devices import map_runs
 
 N_RUNS = 1003
 

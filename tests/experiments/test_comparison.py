@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 import smcjax as sj
 from tests.cases import COUNTS, KEY, Counts, exact_counts
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_comparison_tabulates_the_replicates():
     methods = [sj.Bootstrap(64), sj.Grid(64, bounds=(-5, 6))]

@@ -7,43 +7,11 @@ import numpy as np
 import pytest
 
 import smcjax as sj
-from tests.cases import KEY, PAIRS, Counts, linear
-from tests.ordinary import ROUGH_FUNDS, GammaVariance
-from tests.regimes.models import SwitchingLevel
+from tests.cases import KEY
+from tests.methods import METHODS, NAMES
+from tests.ordinary import GammaVariance
 
 SERIES = np.array([1.0, 0.0, np.nan, 3.0])
-COUNTED = Counts(), SERIES
-LINEAR = linear(), PAIRS
-SINE = sj.models.SineDiffusion(), SERIES
-
-# The method, a case that it serves, and whether it has a gradient.
-TABLE = [
-    (sj.Kalman(), LINEAR, True),
-    (sj.ExtendedKalman(), COUNTED, True),
-    (sj.UnscentedKalman(), COUNTED, True),
-    (sj.Laplace(), COUNTED, True),
-    (sj.Grid(16), COUNTED, True),
-    (sj.Bootstrap(8), COUNTED, True),
-    (sj.Guided(8), LINEAR, True),
-    (sj.Auxiliary(8), COUNTED, True),
-    (sj.Twisted(8), COUNTED, True),
-    (sj.LaplaceTwisted(8), COUNTED, True),
-    (sj.Twisted(8, defensive="auto"), (GammaVariance(), SERIES), True),
-    (sj.LaplaceGuided(8), COUNTED, True),
-    (sj.FiniteState(), (ROUGH_FUNDS, SERIES), True),
-    (sj.RaoBlackwellised(8), (SwitchingLevel(), SERIES), True),
-    (sj.IAPF(8), COUNTED, True),
-    (sj.KernelTwisted(8), COUNTED, True),
-    (sj.BatchTwisted(8, batch_size=2), COUNTED, True),
-    (sj.GaussianImportance(8), COUNTED, True),
-    (sj.StudentImportance(8), COUNTED, True),
-    (sj.EIS(8), COUNTED, True),
-    (sj.PolarEIS(8), (sj.models.BearingsOnly(), np.array([1.8, 1.9, np.nan])), True),
-    (sj.ImportanceFilter(8), COUNTED, True),
-    (sj.RandomWeight(8), SINE, True),
-    (sj.ExactPropagation(8), SINE, False),
-    (sj.ExactSimulation(8), SINE, False),
-]
 
 
 def assert_lowers(function, *arguments):
@@ -55,24 +23,25 @@ def assert_lowers(function, *arguments):
     assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", text)
 
 
-@pytest.mark.parametrize(
-    ("method", "case", "differentiable"), TABLE, ids=[type(row[0]).__name__ for row in TABLE]
-)
-def test_a_method_and_its_gradient_lower_for_cuda(method, case, differentiable):
+@pytest.mark.shapes
+@pytest.mark.parametrize("name", NAMES)
+def test_a_method_and_its_gradient_lower_for_cuda(name):
+    entry = METHODS[name]
+
+    def value(parameters, key):
+        model, y = entry.model(*parameters), entry.unit * SERIES
+        return sj.log_likelihood(model, y, entry.method, key=key, inputs=np.ones(len(y)))
+
+    function = value if "grad" in entry.lacks else jax.value_and_grad(value)
+    assert_lowers(function, np.array([0.7, 0.5, 0.4]), KEY)
+
+
+@pytest.mark.exhaustive
+def test_pilot_runs_and_a_reparameterised_model_lower_for_cuda():
     def value(model, key):
-        return sj.log_likelihood(model, case[1], method, key=key)
+        return sj.log_likelihood(model, SERIES, sj.Twisted(8, defensive="auto"), key=key)
 
-    if not differentiable:
-        with pytest.raises(TypeError, match=r"gradient|derivative|differentia"):
-            jax.eval_shape(jax.grad(value), case[0], KEY)
-    function = jax.value_and_grad(value) if differentiable else value
-    assert_lowers(lambda key: jax.tree.leaves(function(case[0], key)), KEY)
-
-
-def test_the_table_has_every_public_method():
-    classes = {thing for thing in vars(sj).values() if isinstance(thing, type)}
-    methods = {cls for cls in classes if issubclass(cls, sj.Method)} - {sj.Method}
-    assert methods == {type(row[0]) for row in TABLE}
+    assert_lowers(lambda key: jax.tree.leaves(jax.value_and_grad(value)(GammaVariance(), key)), KEY)
 
 
 def test_a_callback_would_be_noticed():

@@ -14,7 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smcjax as sj
-from smcjax.runtime import devices, storage
+from smcjax.runtime.compile import devices
+from smcjax.runtime.storage import container
 from tests.experiments import job
 
 JOB = [sys.executable, "-m", "tests.experiments.job"]
@@ -63,7 +64,7 @@ def test_a_study_killed_on_four_devices_goes_on_with_the_same_results(tmp_path):
             assert time.monotonic() < deadline
             time.sleep(0.005)
     assert process.returncode == -signal.SIGKILL
-    assert 0 < storage.load(tmp_path / "study", "study", version=2).metadata["done"] < job.N_RUNS
+    assert 0 < container.load(tmp_path / "study", "study", version=2).metadata["done"] < job.N_RUNS
     with running(*JOB, tmp_path, "4") as process:
         assert process.wait(PATIENCE) == 0
     assert_as_here(tmp_path / "result0.npz", 4)
@@ -77,7 +78,7 @@ def test_two_hosts_get_the_same_results_and_must_make_the_same_call(tmp_path):
         assert process.wait(PATIENCE) == 0
     for host in (0, 1):
         assert_as_here(tmp_path / f"result{host}.npz", 4)
-    assert storage.load(tmp_path / "study", "study", version=2).metadata["done"] == job.N_RUNS
+    assert container.load(tmp_path / "study", "study", version=2).metadata["done"] == job.N_RUNS
 
 
 def test_a_long_filter_can_be_sharded():

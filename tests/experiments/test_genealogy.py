@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import smcjax as sj
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
+from tests.tiers import exhaustive, quick
 
 
 def runs(method, n_runs):
@@ -20,7 +21,9 @@ def test_the_estimate_is_unbiased_under_multinomial_resampling():
     exact.assert_mean(ratio**2 * (1 - found.relative_variance), 1, precision=0.008)
 
 
-@pytest.mark.parametrize("method", [sj.Bootstrap(256), sj.Auxiliary(256, ess_threshold=1)])
+@pytest.mark.parametrize(
+    "method", [quick(sj.Bootstrap(256)), exhaustive(sj.Auxiliary(256, ess_threshold=1))]
+)
 def test_the_estimate_is_close_under_systematic_resampling(method):
     found, ratio = runs(method, 4000)
     # A variance from 4000 runs has a standard error of about 2.3%.
@@ -36,6 +39,7 @@ def test_a_collapsed_genealogy_gives_no_number():
         assert_allclose(found.log_likelihood, sj.log_likelihood(Counts(), y, method, key=KEY))
 
 
+@pytest.mark.quick
 def test_methods_without_one_plain_genealogy_are_refused():
     with pytest.raises(ValueError, match="antithetic=False"):
         sj.likelihood_variance(Counts(), COUNTS, sj.Twisted(8), key=KEY)

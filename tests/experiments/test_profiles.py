@@ -27,6 +27,8 @@ class Independent(sj.Model):
         return dist.Normal(x, 1.0)
 
 
+@pytest.mark.shapes
+@pytest.mark.quick
 def test_a_grid_has_an_axis_for_each_name():
     centres, spreads = np.array([0.0, 1.0]), np.array([0.5, 2.0, -1.0])
     with pytest.warns(sj.StatusWarning, match="INVALID_PARAMETER"):
@@ -36,6 +38,7 @@ def test_a_grid_has_an_axis_for_each_name():
     assert found.to_pandas().log_likelihood[1.0, 0.5] == found.log_likelihood[1, 0]
 
 
+@pytest.mark.quick
 def test_maximising_gives_the_profile_likelihood():
     centres = np.array([0.0, 2.0])
     found = sj.profile(Independent(), Y, over={"centre": centres}, maximise=True)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smcjax as sj
 from smcjax.experiments import runner
 from smcjax.experiments.study import read_study
-from smcjax.runtime import storage
+from smcjax.runtime.storage import container
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
 
@@ -36,6 +36,7 @@ def test_run_i_has_its_own_key_however_the_work_is_cut():
     assert_array_equal(study(n_runs=2).log_likelihood, study().log_likelihood[:2])
 
 
+@pytest.mark.quick
 def test_summaries_are_of_the_runs(capsys):
     runs, truth = study(n_runs=5000, progress=True), exact_counts().log_likelihood
     values = np.asarray(runs.log_likelihood)
@@ -45,6 +46,7 @@ def test_summaries_are_of_the_runs(capsys):
     assert "5000/5000" in capsys.readouterr().err
 
 
+@pytest.mark.quick
 def test_stacks_give_every_pair_and_a_failed_run_spoils_no_other():
     models, other = [Counts(), Counts(phi=1.5), Counts(phi=0.2)], COUNTS[::-1]
     with pytest.warns(sj.StatusWarning, match="10 of 18 runs"):
@@ -95,6 +97,7 @@ def test_vectorised_chunks_keep_to_the_memory_budget(monkeypatch):
     assert_allclose(study(memory=1e5).log_likelihood, expected, rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_an_interrupted_study_does_only_what_is_left(tmp_path, monkeypatch):
     chunk, asked, expected = runner.Runner.chunk, [], study()
 
@@ -112,11 +115,12 @@ def test_an_interrupted_study_does_only_what_is_left(tmp_path, monkeypatch):
     assert asked == [[0, 1], [2, 3], [2, 3, 4, 5, 6]]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_released_checkpoint_opens_for_its_own_study_only(tmp_path, version):
     path = tmp_path / "study"
     path.write_bytes(SAMPLE.with_name(f"study-{version}.npz").read_bytes())
-    stored = storage.load(path, "study", version=2).arrays["log_likelihood"]
+    stored = container.load(path, "study", version=2).arrays["log_likelihood"]
     assert_array_equal(study(checkpoint=path).log_likelihood, stored)
     for name, other in {"key": jax.random.key(1), "n_runs": 8, "model": Counts(0.1)}.items():
         with pytest.raises(ValueError, match=f"another {name}"):
@@ -125,6 +129,7 @@ def test_a_released_checkpoint_opens_for_its_own_study_only(tmp_path, version):
         sj.replicate(Counts(), COUNTS + 1, METHOD, key=KEY, n_runs=7, checkpoint=path)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -143,3 +148,12 @@ def test_a_released_checkpoint_opens_for_its_own_study_only(tmp_path, version):
 def test_bad_calls_say_what_is_wrong(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         study(**options)
+
+
+@pytest.mark.quick
+def test_a_full_chunk_fills_every_worker(monkeypatch):
+    monkeypatch.setattr(runner, "count_workers", lambda devices: 3)
+    own = runner.Runner(
+        read_study(Counts(), (COUNTS, None, None), METHOD, KEY, 9), chunk_size=10**9
+    )
+    assert own._next_size() == 3 * own.capacity

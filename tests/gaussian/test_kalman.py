@@ -12,10 +12,12 @@ import smcjax as sj
 from tests import cases, exact
 from tests.cases import KEY, PAIRS
 from tests.exact import assert_mean
+from tests.tiers import quick
 
 METHODS = [sj.Kalman(), sj.UnscentedKalman(), sj.Laplace()]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_filter_smoother_and_paths_match_the_joint_gaussian(method):
     for model in (cases.linear(), cases.singular()):
@@ -81,7 +83,7 @@ class SmoothTrend(sj.Model):
         return dist.Normal(x[0], 0.1)
 
 
-@pytest.mark.parametrize("method", [sj.Kalman(), sj.Laplace(), sj.Twisted(2)])
+@pytest.mark.parametrize("method", [sj.Kalman(), sj.Laplace(), quick(sj.Twisted(2))])
 def test_value_and_gradient_with_singular_noise_and_a_variance_of_1e12(method):
     y = np.array([5.0, 5.3, 5.4, 5.9, 6.6, 7.0])
 
@@ -107,6 +109,7 @@ class Curved(sj.Model):
         return dist.Poisson(3 * x + 4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("method", "mean", "variance"),
     [(sj.ExtendedKalman(), 1.0, 1.09), (sj.UnscentedKalman(), 1.25, 1.215)],
@@ -121,6 +124,7 @@ def test_nonlinear_step_against_hand_computed_moments(method, mean, variance):
     np.testing.assert_allclose(result.mean[1], mean + 3 * variance / total * (1 - 3 * mean))
 
 
+@pytest.mark.quick
 def test_models_that_cannot_be_served_are_refused():
     with pytest.raises(ValueError, match=r"affine.*Twisted"):
         sj.log_likelihood(sj.models.Growth(), [1.0], sj.Kalman())

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import smcjax as sj
 from tests.cases import KEY
+from tests.tiers import exhaustive
 
 SHARES = np.array([0.7, 0.2, np.nan, 0.55, 0.9])
 
@@ -30,6 +31,7 @@ def logistic_by_hand():
     return total, np.array(means)
 
 
+@pytest.mark.quick
 def test_the_logistic_model():
     total, means = logistic_by_hand()
     found = sj.filter(sj.models.TanizakiLogistic(), SHARES, sj.ExtendedKalman())
@@ -44,13 +46,13 @@ class TwoLogistics(sj.Model):
         return sj.models.TanizakiLogistic().initial(step).expand((2,)).to_event(1)
 
     def transition(self, x, step):
-        bend = [transforms.AffineTransform(x, -1.0), transforms.SigmoidTransform()]
-        return dist.TransformedDistribution(dist.Normal().expand((2,)), bend)
+        links = [transforms.AffineTransform(x, -1.0), transforms.SigmoidTransform()]
+        return dist.TransformedDistribution(dist.Normal().expand((2,)), links)
 
     observation = transition
 
 
-@pytest.mark.parametrize("verb", [sj.filter, sj.smooth])
+@pytest.mark.parametrize("verb", [exhaustive(sj.filter), sj.smooth])
 def test_a_vector_in_float32(verb, float32):
     total, means = logistic_by_hand()
     found = verb(TwoLogistics(), jnp.stack([SHARES, SHARES], axis=1), sj.ExtendedKalman())

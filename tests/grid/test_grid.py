@@ -1,14 +1,20 @@
+from types import SimpleNamespace
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import smcjax as sj
+from smcjax.grid.method import _search_bounds
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
 from tests.exact import assert_mean
 
 
+@pytest.mark.quick
 def test_counts_match_quadrature():
     truth, method = exact_counts(), sj.Grid(128)
     filtered = sj.filter(Counts(), COUNTS, method)
@@ -50,6 +56,7 @@ def test_time_varying_dynamics_with_several_modes():
     np.testing.assert_allclose(found, truth.log_likelihood, atol=1e-5)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("grid", "status"),
     [(sj.Grid(16, bounds=(-9, 9)), "TOO_COARSE"), (sj.Grid(64, bounds=(-1, 1)), "TOO_NARROW")],
@@ -59,6 +66,20 @@ def test_a_poor_grid_gives_no_number(grid, status):
         assert np.isnan(sj.log_likelihood(Counts(), COUNTS, grid))
 
 
+@pytest.mark.quick
 def test_vector_states_are_refused():
     with pytest.raises(ValueError, match=r"scalar state.*Twisted"):
         sj.log_likelihood(cases.linear(), cases.PAIRS, sj.Grid())
+
+
+@pytest.mark.quick
+def test_bounds_that_are_too_wide_close_in_from_both_sides():
+    def grid_on(bounds):
+        nodes = jnp.linspace(*bounds, 129)
+        masses = jax.nn.softmax(-((nodes - 3) ** 2) / 2)[None]
+        run = SimpleNamespace(masses=masses, increments=jnp.zeros(1), coarse=jnp.zeros(1, bool))
+        return SimpleNamespace(nodes=nodes, spacing=nodes[1] - nodes[0], forward=lambda _: run)
+
+    lower, upper = jax.jit(lambda: _search_bounds(grid_on, jnp.array([-97.0, 103]), None, 0.0))()
+    assert 6 < upper - 3 < 12
+    assert_allclose(3 - lower, upper - 3)

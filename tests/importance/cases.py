@@ -1,5 +1,7 @@
 """Models and checks that both filters of marginal densities are tested with."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -28,6 +30,7 @@ class Bent(sj.Model):
         return dist.Poisson(jnp.exp(x))
 
 
+@functools.cache
 def exact_bent():
     return exact.quadrature(
         stats.norm(0.4, 0.8).pdf,

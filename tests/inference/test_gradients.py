@@ -12,6 +12,7 @@ from smcjax.particle import checkpointing, loop
 from tests import cases, exact, reference
 from tests.cases import KEY
 from tests.inference.problems import fields, slope
+from tests.tiers import quick
 
 
 def scores(model, y, method, n_runs, *names):
@@ -43,6 +44,7 @@ def test_score_through_resampling_matches_kalman():
     assert_linear_score(sj.Bootstrap(2000, ess_threshold=1.0))
 
 
+@pytest.mark.exhaustive
 def test_the_uncorrected_gradient_fails_that_check(monkeypatch):
     monkeypatch.setattr(loop, "derivative_of", jnp.zeros_like)
     # A count of its own keeps this program apart from the corrected ones.
@@ -52,7 +54,11 @@ def test_the_uncorrected_gradient_fails_that_check(monkeypatch):
 
 @pytest.mark.parametrize(
     "method",
-    [sj.Bootstrap(2000), sj.Auxiliary(2000, ess_threshold=1.0), sj.Twisted(256, ess_threshold=1.0)],
+    [
+        quick(sj.Bootstrap(2000)),
+        sj.Auxiliary(2000, ess_threshold=1.0),
+        sj.Twisted(256, ess_threshold=1.0),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_score_of_counts_with_a_gap(method):
@@ -77,6 +83,7 @@ class Switching(sj.Model):
         return dist.Normal(1.5 * x, 1.0)
 
 
+@pytest.mark.quick
 def test_score_of_a_discrete_chain():
     y = np.array([1.9, 1.1, -0.6, 2.2, 1.4, 0.1])
 
@@ -90,6 +97,7 @@ def test_score_of_a_discrete_chain():
     exact.assert_mean(found, slope(forward, [0.6, 0.3]), precision=0.03)
 
 
+@pytest.mark.exhaustive
 def test_pound_dollar_score():
     model, y, *_ = reference.pound_dollar()
     found = scores(model, y, sj.Twisted(256), 48, "phi", "sigma", "beta")
@@ -99,15 +107,17 @@ def test_pound_dollar_score():
 @pytest.mark.optimised
 def test_checkpointing_changes_no_derivative(monkeypatch):
     def derivatives(method):
+        class Own(cases.Counts):
+            """A class of its own, so that each call is traced afresh."""
+
         def value(phi):
-            found = sj.filter(cases.Counts(phi), cases.COUNTS, method, key=KEY)
+            found = sj.filter(Own(phi), cases.COUNTS, method, key=KEY)
             return found.log_likelihood + found.mean.sum()
 
         return jax.jit(lambda: (jax.value_and_grad(value)(0.7), jax.jvp(value, (0.7,), (1.0,))))()
 
     plain = derivatives(sj.Bootstrap(50))
     monkeypatch.setattr(checkpointing, "_SMALL", 0)
-    jax.clear_caches()
     np.testing.assert_allclose(derivatives(sj.Bootstrap(50)), plain, rtol=1e-10)
 
 

@@ -39,6 +39,7 @@ def test_blackjax(example, posterior):
     assert_chain_mean(draws**2, masses @ drifts**2, precision=0.06)
 
 
+@pytest.mark.exhaustive
 def test_numpyro(example, posterior):
     drifts, masses = posterior
     draws, weights = example["numpyro_nuts"](KEY, 8000)

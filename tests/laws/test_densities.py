@@ -6,9 +6,11 @@ import pytest
 from scipy import special, stats
 
 import smcjax as sj
-from smcjax.laws.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.laws.densities import observed_log_density
 from tests.exact import assert_mean, over_keys
+
+pytestmark = pytest.mark.quick
 
 LOC, VALUE = np.array([0.3, -1.0, 2.0]), np.array([0.1, 0.4, 1.2])
 COV = np.array([[1.0, 0.5, -0.3], [0.5, 2.0, 0.2], [-0.3, 0.2, 0.7]])
@@ -79,3 +81,17 @@ def test_count_laws_draw_what_they_state(name):
     np.testing.assert_allclose([law.mean, law.variance], [exact.mean(), exact.var()])
     draws = over_keys(law.sample, 20_000)
     assert_mean(draws[:, None] == np.arange(6), exact.pmf(np.arange(6)), precision=0.004)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("loc", "factor", "shapes"),
+    [
+        (0.0, np.ones((3, 2)), ((3,), (3, 2))),
+        (0.0, np.ones(2), ((), (1, 2))),
+        (np.zeros(2), np.ones(2), ((2,), (2, 1))),
+    ],
+)
+def test_a_singular_normal_reads_scalars_and_vectors_as_documented(loc, factor, shapes):
+    law = sj.SingularNormal(loc, factor)
+    assert (law.loc.shape, law.factor.shape) == shapes

@@ -38,6 +38,7 @@ SCALAR = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", SCALAR)
 def test_scalar_models_are_what_they_say(name):
     model, y, observation = SCALAR[name]
@@ -45,6 +46,7 @@ def test_scalar_models_are_what_they_say(name):
     np.testing.assert_allclose(sj.log_likelihood(model, y, GRID), truth, atol=1e-7)
 
 
+@pytest.mark.quick
 def test_covariates_offsets_and_trials():
     inputs = {"covariates": np.tile([1, 2], (5, 1)), "offset": [0.4] * 5, "trials": [7] * 5}
     found = sj.log_likelihood(sj.models.BinomialAR(0.8, 0.5, [1, -1]), COUNTS, GRID, inputs=inputs)
@@ -84,3 +86,11 @@ def test_linear_gaussian_checks_its_matrices():
         cases.linear(transition_cov=np.eye(3))
     with pytest.raises(ValueError, match=r"(?s)`transition_cov`.*semidefinite"):
         sj.log_likelihood(cases.linear(transition_cov=[[1, 2], [2, 1]]), cases.PAIRS)
+
+
+@pytest.mark.quick
+def test_a_proposal_along_the_bearing_keeps_its_share_of_the_particles():
+    model = sj.models.BearingsOnly()
+    found = sj.filter(model, [np.arctan2(0.145, -0.049)], key=jax.random.key(0))
+    # The bearing is far sharper than the start, so a blind particle has no weight.
+    assert found.ess[0] > 0.5 * model.default_method("filter").n_particles

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import smcjax as sj
 from tests.cases import COUNTS, KEY, Counts
+from tests.tiers import exhaustive, tiered
 
 SAMPLES = Path(__file__).parent / "samples"
 SHIP = sj.models.BearingsOnly(0.1, 0.01, start_mean=(1, 1, 0, 0), start_scale=(0.1,) * 4)
@@ -27,7 +28,7 @@ def halfway(name):
     return sj.update(sj.start(make(), method, key=KEY), y[:4])[0]
 
 
-@pytest.mark.parametrize("name", ["batch-twisted", "random-weight"])
+@pytest.mark.parametrize("name", [exhaustive("batch-twisted"), "random-weight"])
 def test_pieces_match_the_whole_across_a_file(name, tmp_path):
     make, y, method = FAMILIES[name]
     sj.save_state(tmp_path / "state", halfway(name))
@@ -37,7 +38,7 @@ def test_pieces_match_the_whole_across_a_file(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:NOT_CONVERGED:smcjax.StatusWarning")
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", tiered(FAMILIES, quick=["batch-twisted", "eis"]))
 def test_a_released_state_goes_on(name):
     make, y, method = FAMILIES[name]
     state = sj.load_state(SAMPLES / f"{name}-1.npz", make())

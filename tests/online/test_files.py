@@ -10,6 +10,7 @@ import smcjax as sj
 from tests.cases import KEY
 from tests.data.test_labels import RIGHT, TABLE, Sales
 from tests.online.cases import THIRDS, Bounded, Reader, Y, feed, rows
+from tests.tiers import tiered
 
 SAMPLES = Path(__file__).parent / "samples"
 METHODS = {"kalman": sj.Kalman(), "bootstrap": sj.Bootstrap(64), "grid": sj.Grid(256)}
@@ -19,7 +20,7 @@ def after_first_third(method):
     return feed(sj.start(Reader(), method, key=KEY), THIRDS[:1])[0]
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", tiered(METHODS, quick=["kalman", "bootstrap"]))
 def test_a_loaded_state_goes_on_as_if_never_stopped(name, tmp_path):
     state = after_first_third(METHODS[name])
     sj.save_state(tmp_path / "state", state)
@@ -33,12 +34,14 @@ def test_a_loaded_state_goes_on_as_if_never_stopped(name, tmp_path):
     assert_allclose(feed(released, THIRDS[1:])[0].log_likelihood, truth, atol=tolerance)
 
 
+@pytest.mark.quick
 def test_a_version_2_file_holds_what_version_1_did():
     old, new = (sj.load_state(SAMPLES / f"bootstrap-{version}.npz", Reader()) for version in (1, 2))
     assert jax.tree.structure(old) == jax.tree.structure(new)
     assert_allclose(new.log_likelihood, old.log_likelihood, atol=1.5)
 
 
+@pytest.mark.quick
 def test_a_fresh_state_and_a_raw_key_can_be_stored(tmp_path):
     state = sj.start(Reader(), key=jax.random.PRNGKey(4))
     sj.save_state(tmp_path / "state", state)
@@ -47,6 +50,7 @@ def test_a_fresh_state_and_a_raw_key_can_be_stored(tmp_path):
     assert np.array_equal(loaded.key, state.key)
 
 
+@pytest.mark.quick
 def test_the_wrong_file_model_or_method_is_refused(tmp_path):
     sample = SAMPLES / "bootstrap-1.npz"
     with pytest.raises(ValueError, match=r"another model.*Reader in the file and Bounded here"):
@@ -60,6 +64,7 @@ def test_the_wrong_file_model_or_method_is_refused(tmp_path):
         sj.load_state(tmp_path / "short", Reader())
 
 
+@pytest.mark.quick
 def test_a_method_that_holds_code_must_be_passed(tmp_path):
     method = sj.Guided(8, lambda model, x, y, step: model.transition(x, step))
     sj.save_state(tmp_path / "state", sj.start(Reader(), method, key=KEY))

@@ -11,6 +11,7 @@ import smcjax as sj
 from tests import exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts, singular
 from tests.online.cases import PUSH, THIRDS, TIMES, Bounded, Reader, Y, feed, rows
+from tests.tiers import exhaustive, quick
 
 FUTURE = {"future_inputs": {"push": PUSH[6:]}, "future_times": TIMES[6:], "horizon": 3}
 
@@ -27,7 +28,7 @@ def reader_moments():
     return np.array(found).transpose(1, 2, 0)
 
 
-@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("online", [quick(False), True])
 def test_a_forecast_has_the_exact_moments(online):
     options = FUTURE | {"key": KEY, "n_draws": 40_000, "quantiles": [0.1]}
     if online:
@@ -38,13 +39,28 @@ def test_a_forecast_has_the_exact_moments(online):
     draws = np.stack([result.states, result.observations], axis=1)
     exact.assert_mean(draws, mean, precision=0.01)
     exact.assert_mean((draws - mean) ** 2, variance, precision=0.02)
-    assert_allclose([result.mean, result.observation_mean], draws.mean(axis=0))
-    assert_allclose([result.variance, result.observation_variance], draws.var(axis=0))
-    assert_allclose(result.observation_quantiles[:, 0], np.quantile(draws[:, 1], 0.1, 0), atol=2e-3)
+    assert_allclose([result.mean, result.observation_mean], mean)
+    assert_allclose([result.variance, result.observation_variance], variance)
+    assert_allclose(result.observation_quantiles[:, 0], stats.norm.ppf(0.1, mean, variance**0.5)[1])
     assert_allclose(result.log_likelihood, sj.log_likelihood(Reader(), Y[:6], **rows(slice(6))))
 
 
-@pytest.mark.parametrize("method", [None, sj.Grid(128), "online"])
+class Feedback(Reader):
+    """Linear Gaussian for a filter, which knows the previous observation. A forecast does not."""
+
+    def observation(self, x, step):
+        return dist.Normal(x, 0.5 + jnp.abs(jnp.nan_to_num(step.previous_observation)))
+
+
+def test_where_there_is_no_formula_the_summaries_are_those_of_the_draws():
+    result = sj.forecast(Feedback(), Y[:6], **rows(slice(6)), **FUTURE, key=KEY, quantiles=[0.1])
+    draws = np.stack([result.states, result.observations], axis=1)
+    assert_allclose([result.mean, result.observation_mean], draws.mean(axis=0))
+    assert_allclose([result.variance, result.observation_variance], draws.var(axis=0))
+    assert_allclose(result.observation_quantiles[:, 0], np.quantile(draws[:, 1], 0.1, 0), atol=0.02)
+
+
+@pytest.mark.parametrize("method", [None, sj.Grid(128), exhaustive("online")])
 def test_counts_are_forecast_from_the_filtering_law(method):
     def mean(key):
         source = (Counts(), COUNTS, method)
@@ -65,6 +81,7 @@ def test_vector_states_and_dates():
     exact.assert_mean(
         (result.states - mean[None]) ** 2, truth.filtered_variance[6:], precision=0.02
     )
+    assert_allclose([result.mean, result.variance], [mean, truth.filtered_variance[6:]])
     frame = result.to_pandas()
     assert list(frame.index.month) == [7, 8]
     assert_allclose(frame["observation_mean[1]"], result.observation_mean[:, 1])
@@ -89,6 +106,7 @@ def test_nothing_is_forecast_from_a_failed_filter(float32):
     assert np.isnan(result.observations).all()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -104,6 +122,8 @@ def test_a_future_that_does_not_fit_is_refused(change, message):
         sj.forecast(Reader(), Y[:6], **rows(slice(6)), **(FUTURE | change), key=KEY)
 
 
+@pytest.mark.shapes
+@pytest.mark.quick
 def test_pit_is_the_predictive_distribution_function():
     values = sj.pit(Reader(), Y[:7], key=KEY, n_draws=40_000, **rows(slice(7)))
     mean, variance = reader_moments()[:, 1, 0]

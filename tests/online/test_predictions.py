@@ -14,11 +14,13 @@ import smcjax as sj
 from smcjax import structural as st
 from tests.cases import KEY, PAIRS, linear
 from tests.exact import assert_mean, dense_gaussian, latent_ar
+from tests.online.cases import Bounded
 
 matplotlib.use("Agg")
 Y = np.array([0.3, 1.1, np.nan, 0.4, -0.6, 0.9])
 
 
+@pytest.mark.quick
 def test_kalman_predictions_are_those_of_the_joint_gaussian():
     y = pd.DataFrame(np.array(PAIRS), columns=["north", "south"])
     found = sj.predictions(linear(), y)
@@ -78,6 +80,7 @@ def test_diagnostics_and_components_are_drawn():
     assert_allclose(axes[1].lines[0].get_ydata(), smoothed.mean[:, 1])
 
 
+@pytest.mark.quick
 def test_results_over_a_posterior_are_the_mixture_of_its_draws():
     def level(variance):
         return sj.models.LocalLevel(variance, 0.5, initial_variance=4.0)
@@ -99,3 +102,11 @@ def test_results_over_a_posterior_are_the_mixture_of_its_draws():
     assert_mean((ahead.observations[:, 1] - mean[-1]) ** 2, spread, precision=0.5)
     with pytest.raises(ValueError, match="fit no parameter"):
         sj.smooth(sj.models.PoissonAR(0.5, 0.5), [1, 2], key=KEY, posterior=posterior)
+
+
+@pytest.mark.quick
+def test_drawn_predictions_are_sound_and_few_draws_give_ranks_between_0_and_1():
+    y, method = np.linspace(-0.5, 0.5, 30), sj.Bootstrap(256)
+    assert sj.predictions(Bounded(), y, method, key=KEY, n_draws=256).status.ok
+    values = sj.pit(Bounded(), y, method, key=KEY, n_draws=1)
+    assert ((values > 0) & (values < 1)).all()

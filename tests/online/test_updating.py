@@ -13,6 +13,7 @@ import smcjax as sj
 from tests import exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts, linear
 from tests.online.cases import THIRDS, TIMES, Bounded, Reader, Y, feed, rows
+from tests.tiers import quick
 
 ALL = slice(None)
 DATES = pd.Timestamp("2024-03-01") + pd.to_timedelta(TIMES, "D")
@@ -21,12 +22,12 @@ DATES = pd.Timestamp("2024-03-01") + pd.to_timedelta(TIMES, "D")
 @pytest.mark.parametrize(
     ("method", "times"),
     [
-        (sj.Kalman(), TIMES),
+        quick(sj.Kalman(), TIMES),
         (sj.Kalman(), None),
         (sj.Kalman(), DATES),
         (sj.UnscentedKalman(), TIMES),
         (sj.Grid(256), TIMES),
-        (sj.Bootstrap(64), TIMES),
+        quick(sj.Bootstrap(64), TIMES),
         (sj.Auxiliary(64), TIMES),
     ],
     ids=["times", "no times", "dates", "unscented", "grid", "bootstrap", "auxiliary"],
@@ -146,6 +147,7 @@ def test_a_failure_stays_visible():
         assert np.isfinite(result.mean).all()
 
 
+@pytest.mark.quick
 def test_traced_faults_become_a_status_with_the_step_of_the_stream():
     state, _ = feed(sj.start(Reader()), THIRDS[:1])
 
@@ -161,6 +163,7 @@ def test_traced_faults_become_a_status_with_the_step_of_the_stream():
     assert np.isfinite(found.log_likelihood).tolist() == [True, False, False, False]
 
 
+@pytest.mark.quick
 def test_bad_calls_say_what_to_do():
     state, _ = feed(sj.start(Reader()), THIRDS[:1])
     with pytest.raises(ValueError, match="not after the last"):
@@ -177,6 +180,8 @@ def test_bad_calls_say_what_to_do():
         sj.start(Reader(-1.0))
 
 
+@pytest.mark.shapes
+@pytest.mark.quick
 def test_a_date_index_is_kept_and_may_not_repeat():
     y = pd.Series(Y, DATES)
     state, results = feed(sj.start(Reader()), THIRDS[:1])

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import smcjax as sj
+from smcjax.core.results import Estimate
 from smcjax.panels import method, table
 from tests import cases, exact
 from tests.cases import KEY
@@ -16,6 +17,7 @@ Y = np.random.default_rng(0).normal(size=(len(GROUPS), 2))
 Y[2, 0] = Y[6] = np.nan
 
 
+@pytest.mark.quick
 def test_results_come_back_in_the_rows_of_the_table(monkeypatch):
     monkeypatch.setattr(table, "_WORTH_A_BLOCK", 8)
     monkeypatch.setattr(method, "_BATCH_WORK", 3 * 2 * method._NOMINAL_PARTICLES)
@@ -50,6 +52,7 @@ class Watchful(sj.Model):
         return dist.Normal(self.slope * step.previous_observation + known, 1.0)
 
 
+@pytest.mark.quick
 def test_each_group_has_its_own_steps_and_padding_is_harmless(monkeypatch):
     monkeypatch.setattr(method, "_BATCH_WORK", 1)
     rng = np.random.default_rng(1)
@@ -103,7 +106,19 @@ def test_failures_name_the_row_of_the_table():
         run([0.0, 0.0, 0.0, 0.0], times=(0, 1, 1, 1))
 
 
+@pytest.mark.quick
 def test_the_wrapper_speaks_for_its_method():
     assert method.EachGroup(sj.Twisted()).unbiased and not method.EachGroup(sj.Laplace()).unbiased
     assert method.EachGroup(sj.Twisted()).continuous_form().method.ess_threshold == 0
     assert method.EachGroup(sj.Bootstrap()).continuous_form() is None
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("names", "first"),
+    [(["OK", "BIASED", "NO_MODE", "IMPOSSIBLE"], 2), (["OK", "OK", "BIASED"], 2)],
+)
+def test_a_panel_has_the_first_failure_or_else_the_first_caution(names, first):
+    codes = jnp.array([sj.Status.Code[name] for name in names])
+    total = method._total(Estimate(jnp.zeros(len(codes)), sj.Status(codes, jnp.arange(len(codes)))))
+    assert (total.status.name, total.status.step) == (names[first], first)

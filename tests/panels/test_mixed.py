@@ -11,6 +11,7 @@ from scipy import special, stats
 import smcjax as sj
 from tests import exact, reference
 from tests.cases import KEY
+from tests.tiers import quick
 
 RNG = np.random.default_rng(0)
 GROUPS = np.array([3, 1, 3, 3, 1, 7, 3, 1])
@@ -51,7 +52,7 @@ def test_the_default_method_and_the_effects_of_each_group():
             {"trials": TRIALS},
             lambda eta: stats.binom.logpmf(Y, TRIALS, special.expit(eta)),
         ),
-        (
+        quick(
             sj.models.NegativeBinomialMixed(B, COVARIANCE, 2.5),
             {},
             lambda eta: stats.nbinom.logpmf(Y, 2.5, 2.5 / (2.5 + np.exp(eta))),
@@ -77,6 +78,8 @@ SEEN = ~np.isnan(Y)
 MARGINAL_COV = (0.6 * np.equal.outer(GROUPS, GROUPS) + np.diag((1.5 / TRIALS) ** 2))[SEEN][:, SEEN]
 
 
+@pytest.mark.shapes
+@pytest.mark.quick
 def test_a_users_family_with_a_random_intercept():
     panel = sj.Panel(Y, GROUPS, inputs={"covariates": X, "weight": TRIALS[:, None]})
     truth = stats.multivariate_normal.logpdf(Y[SEEN], (X @ B)[SEEN], MARGINAL_COV)
@@ -107,6 +110,7 @@ def test_simulation_draws_one_group():
     np.testing.assert_array_equal(drawn.states, np.tile(drawn.states[0], (8, 1)))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("inputs", "message"),
     [({"covariates": X}, r'2 column\(s\) in inputs\["effects"\]'), ({"ofset": Y > 0}, "ofset")],
@@ -130,12 +134,14 @@ def epilepsy():
     return sj.Panel(rows.y, rows.subject, inputs=inputs)
 
 
+@pytest.mark.exhaustive
 def test_epilepsy_likelihood():
     model, panel = sj.models.PoissonMixed(LME4, LME4_ROOT @ LME4_ROOT.T), epilepsy()
     found = exact.estimates(model, panel, sj.GaussianImportance(1000, refine=False), 50)
     exact.assert_unbiased(found, -655.6814, precision=0.01)
 
 
+@pytest.mark.exhaustive
 def test_epilepsy_fit_finds_the_estimates_of_lme4():
     result = sj.fit(sj.models.PoissonMixed(np.zeros(6), np.eye(2)), epilepsy(), sj.Laplace())
     assert result.converged

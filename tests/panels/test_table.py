@@ -6,6 +6,8 @@ import pytest
 import smcjax as sj
 from tests import cases
 
+pytestmark = pytest.mark.quick
+
 
 def test_rows_are_grouped_and_sorted_by_date():
     dates = pd.to_datetime(["2020-01-05", "2020-01-02", "2020-01-01", "2020-01-02"])

@@ -10,6 +10,7 @@ from smcjax import extend
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
+from tests.tiers import quick
 
 
 def heavy_proposal(model, x, y, step):
@@ -24,14 +25,14 @@ def heavy_start(model, y, step):
     "method",
     [
         sj.Bootstrap(4, ess_threshold=0),
-        sj.Bootstrap(4, ess_threshold=0.5),
+        quick(sj.Bootstrap(4, ess_threshold=0.5)),
         sj.Bootstrap(4, ess_threshold=1, resampling="multinomial"),
         sj.Bootstrap(4, ess_threshold=0.8, resampling="stratified"),
         sj.Bootstrap(4, ess_threshold=1, resampling="residual"),
-        sj.Guided(4, heavy_proposal, initial_proposal=heavy_start),
-        sj.Auxiliary(4, ess_threshold=1),
+        quick(sj.Guided(4, heavy_proposal, initial_proposal=heavy_start)),
+        quick(sj.Auxiliary(4, ess_threshold=1)),
         sj.Auxiliary(4, adaption="first_order"),
-        sj.Auxiliary(4, adaption="second_order", ess_threshold=0.9),
+        quick(sj.Auxiliary(4, adaption="second_order", ess_threshold=0.9)),
         sj.Auxiliary(4, first_stage=lambda model, x, y, step: y * x / 3, ess_threshold=1),
     ],
     ids=lambda method: type(method).__name__,
@@ -41,7 +42,7 @@ def test_likelihood_of_counts_is_unbiased(method):
     assert_unbiased(found, exact_counts().log_likelihood, precision=0.015)
 
 
-@pytest.mark.parametrize("method", [sj.Guided(3), sj.Auxiliary(3, ess_threshold=1)])
+@pytest.mark.parametrize("method", [sj.Guided(3), quick(sj.Auxiliary(3, ess_threshold=1))])
 def test_optimal_proposals_are_unbiased_with_singular_noise_and_gaps(method):
     truth = exact.dense_gaussian(cases.singular(), PAIRS).log_likelihood
     assert_unbiased(estimates(cases.singular(), PAIRS, method, 20_000), truth, precision=0.005)
@@ -67,6 +68,7 @@ def test_a_first_stage_of_zero_does_not_bias_the_likelihood():
     assert_unbiased(found, truth)
 
 
+@pytest.mark.quick
 def test_summaries_are_those_of_the_filtering_law():
     truth, levels = exact.dense_gaussian(cases.linear(), PAIRS), np.array([0.1, 0.7])
     result = over_keys(
@@ -134,12 +136,14 @@ class SometimesNaN(Counts):
         return dist.Normal(jnp.where((step.index == 3) & (x > 2), jnp.nan, x), 1.0)
 
 
+@pytest.mark.quick
 def test_one_nan_particle_is_a_status_even_at_a_missing_row():
     with pytest.warns(sj.StatusWarning, match="NOT_A_NUMBER at step 3"):
         result = sj.filter(SometimesNaN(), COUNTS, sj.Bootstrap(500, ess_threshold=0), key=KEY)
     assert np.isnan(result.log_likelihood)
 
 
+@pytest.mark.quick
 def test_a_history_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r"GB.*fewer particles"):
         sj.smooth(Counts(), np.ones(100_000), sj.Bootstrap(10**7), key=KEY)
@@ -155,6 +159,7 @@ class MisshapenFilter(extend.ParticleMethod):
         return extend.Plan(Misshapen(model), data)
 
 
+@pytest.mark.quick
 def test_potentials_of_the_wrong_shape_are_not_broadcast():
     with pytest.raises(AssertionError, match="one log potential for each particle"):
         sj.log_likelihood(sj.models.PoissonAR(0.5, 1.0), [1, 2], MisshapenFilter(4), key=KEY)

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smcjax.particle.resampling import SCHEMES, resample
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 from tests.exact import assert_mean, over_keys
 
-pytestmark = pytest.mark.parametrize("scheme", SCHEMES)
+pytestmark = [pytest.mark.quick, pytest.mark.parametrize("scheme", SCHEMES)]
 COMPILED = {name: jax.jit(function) for name, function in SCHEMES.items()}
 ALMOST_ONE = np.nextafter(np.float32(1), np.float32(0))
 

@@ -5,14 +5,15 @@ import smcjax as sj
 from tests import cases, exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts
 from tests.exact import assert_mean, over_keys
+from tests.tiers import quick
 
 
 @pytest.mark.parametrize(
     ("smoother", "method"),
     [
         ("genealogy", sj.Bootstrap(400)),
-        ("marginal", sj.Auxiliary(400)),
-        ("backward", sj.Auxiliary(400, ess_threshold=1)),
+        quick("marginal", sj.Auxiliary(400)),
+        quick("backward", sj.Auxiliary(400, ess_threshold=1)),
         ("backward", sj.Twisted(400)),
     ],
 )

@@ -8,10 +8,12 @@ import numpyro.distributions as dist
 import pytest
 
 import smcjax as sj
-from smcjax.runtime.traces import inner_programs
+from smcjax.runtime.jaxpr.traces import inner_programs
 from tests.cases import KEY
+from tests.methods import METHODS, NAMES, Counts
 from tests.online.cases import Reader
-from tests.pitfalls.table import COUNT_ROWS, METHODS, Counts, Row
+from tests.pitfalls.table import COUNT_ROWS, Row
+from tests.tiers import tiered
 
 VERBS = {
     "log_likelihood": sj.log_likelihood,
@@ -33,7 +35,12 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize(
+    "verb",
+    tiered(
+        VERBS, quick=["log_likelihood", "filter", "fit", "replicate", "sample_posterior", "update"]
+    ),
+)
 def test_eager_calls_name_what_is_wrong(verb, subtests):
     for label, row in COUNT_ROWS.items():
         if row.status.startswith("INVALID"):
@@ -49,7 +56,7 @@ def count_equations(jaxpr):
     return sum(1 + sum(map(count_equations, inner_programs(each))) for each in jaxpr.eqns)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_program_does_not_grow_with_the_series(name):
     entry = METHODS[name]
 
@@ -64,6 +71,7 @@ def test_the_program_does_not_grow_with_the_series(name):
     assert size(20_000) == size(2000)
 
 
+@pytest.mark.quick
 def test_forgotten_inputs_are_named():
     model = Counts(*Row().parameters)
     with pytest.raises(TypeError, match="no `inputs`"):

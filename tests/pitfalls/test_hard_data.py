@@ -10,6 +10,7 @@ from tests import cases, exact
 from tests.cases import KEY
 from tests.exact import assert_unbiased
 from tests.pitfalls.table import MILLIONS, NAN
+from tests.tiers import exhaustive
 
 ZEROS = np.array([0, 1, 1] + [0] * 49)
 CALM = np.array([0.3, 0.0, -0.8, 0.0, 1.1, -0.2] + [NAN] * 4)
@@ -27,7 +28,7 @@ def test_the_default_is_right_on_hard_returns(wide):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("wide", [exhaustive(True), False], ids=["float64", "float32"])
 def test_the_default_is_right_on_hard_counts(wide):
     def counts(y, x):
         return stats.poisson.pmf(y, np.exp(x))

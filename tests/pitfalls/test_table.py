@@ -3,8 +3,8 @@
 A cell is one method, verb and precision. It sees all the rows in one `vmap` under `jit`, so each
 row also shows that a failure spoils no other run. `log_likelihood` goes through `grad` too.
 
-A cell takes seconds to compile. So a plain run takes a share of them, in which every method and
-every verb appears, and `pytest --exhaustive` takes all.
+A cell takes seconds to compile. So CI takes a share of them, in which every method and every verb
+appears, and `pytest --exhaustive` takes all.
 """
 
 import itertools
@@ -21,7 +21,8 @@ import smcjax as sj
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased
 from tests.inference.problems import assert_chain_mean, maximum
-from tests.pitfalls.table import METHODS, SHARED, Readings, Row, mean_ranks, truth
+from tests.methods import METHODS, Readings
+from tests.pitfalls.table import SHARED, Row, mean_ranks, rows_for, truth
 
 N_KEYS = 24
 GAPS = "gaps at both ends"
@@ -100,23 +101,37 @@ def exact_means(verb, answer, phi):
 def cell(name, *rest, usual):
     marks = [] if usual else [pytest.mark.exhaustive]
     marks += [pytest.mark.optimised] * METHODS[name].heavy
+    marks += [pytest.mark.quick] * ((name, *rest) in QUICK)
     return pytest.param(name, *rest, marks=marks)
 
 
-# Beside each method's gradient in float64 and filter in float32, a plain run takes these.
+# Beside each method's gradient in float64 and filter in float32, CI takes these.
 ALSO_USUAL = {
     ("Bootstrap", "smooth", "float32"),
     ("Auxiliary", "replicate", "float64"),
     ("Grid", "forecast", "float32"),
     ("Laplace", "pit", "float64"),
     ("Twisted", "smooth", "float64"),
-    ("LaplaceTwisted", "replicate", "float32"),
     ("PolarEIS", "filter", "float64"),
     ("ImportanceFilter", "update", "float64"),
     ("StudentImportance", "smooth", "float32"),
     ("Kalman", "update", "float32"),
     ("ExtendedKalman", "forecast", "float64"),
     ("Guided", "pit", "float32"),
+    ("ExactPropagation", "filter", "float32"),
+}
+# It leaves out these and the heavy methods. They are slow, and have such tests of their own.
+NOT_USUAL = {
+    "log_likelihood": {"IAPF", "EIS", "ImportanceFilter", "GaussianImportance", "RandomWeight"},
+    "filter": {"default", "IAPF", "BatchTwisted", "ImportanceFilter"},
+}
+QUICK = {
+    ("Bootstrap", "log_likelihood", "float64"),
+    ("Bootstrap", "filter", "float32"),
+    ("Kalman", "update", "float32"),
+    ("LaplaceGuided", "filter", "float32"),
+    ("PolarEIS", "filter", "float64"),
+    ("Kalman", 1, "float64"),
 }
 
 
@@ -124,6 +139,7 @@ def cells():
     for name, verb, precision in itertools.product(METHODS, VERBS, PRECISIONS):
         entry = METHODS[name]
         main = (verb, precision) in (("log_likelihood", "float64"), ("filter", "float32"))
+        main &= name not in NOT_USUAL.get(verb, ()) and not entry.heavy
         listed = (name, verb, precision) in ALSO_USUAL or verb in entry.lacks
         yield cell(name, verb, precision, usual=listed or (main and not entry.variant))
 
@@ -137,7 +153,7 @@ def rounding(precision):
 def run_table(entry, verb):
     """Each row's outcomes, along an axis of keys."""
     parameters, y, inputs = (
-        np.array([getattr(row, field) for row in entry.rows.values()], float)
+        np.array([getattr(row, field) for row in rows_for(entry).values()], float)
         for field in ("parameters", "y", "inputs")
     )
 
@@ -194,7 +210,7 @@ def check_ranks(entry, row, ranks):
 
 def check_row(name, verb, label, found, rounding):
     entry = METHODS[name]
-    row, status = entry.rows[label], expected_status(name, entry.rows[label])
+    row, status = rows_for(entry)[label], expected_status(name, rows_for(entry)[label])
     if found.log_likelihood is not None:
         check_log_likelihood(name, row, found.log_likelihood, rounding)
     if found.status is not None:
@@ -221,7 +237,7 @@ def test_under_jit_vmap_and_grad(name, verb, precision, rounding, subtests):
         with pytest.raises(TypeError, match=f"{name} .* Use .*Bootstrap"):
             run_table(entry, verb)
         return
-    for label, found in zip(entry.rows, run_table(entry, verb), strict=True):
+    for label, found in zip(rows_for(entry), run_table(entry, verb), strict=True):
         with subtests.test(label):
             floats = [leaf for leaf in jax.tree.leaves(found) if leaf.dtype.kind == "f"]
             assert {leaf.dtype.name for leaf in floats} == {precision}
@@ -245,7 +261,7 @@ def ending_at_the_fault(row, length):
 )
 def test_eagerly_on_one_or_two_rows(name, length, precision, rounding, subtests):
     entry = METHODS[name]
-    for label, whole in entry.rows.items():
+    for label, whole in rows_for(entry).items():
         row = ending_at_the_fault(whole, length)
 
         def call(key, row=row):
@@ -322,9 +338,3 @@ def test_inference_under_vmap_keeps_failures_to_their_own_rows(verb):
     assert {label for label in found if np.isfinite(found[label])} == {
         label for label, row in SHARED.items() if row.status == "OK"
     }
-
-
-def test_the_table_has_every_public_method():
-    public = {name for name in sj.__all__ if isinstance(getattr(sj, name), type)}
-    methods = {name for name in public if issubclass(getattr(sj, name), sj.Method)}
-    assert methods - {"Method"} == METHODS.keys() - {"default"}

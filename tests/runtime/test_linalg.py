@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smcjax.runtime import linalg
+from smcjax.runtime.numerics import linalg
+from tests.tiers import quick
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("n", [1, 3, 6])
 def test_factors_and_solves_agree_with_numpy(n):
     wide = np.random.default_rng(n).normal(size=(n, n + 2))
@@ -23,7 +25,7 @@ def test_factors_and_solves_agree_with_numpy(n):
         np.testing.assert_allclose(found, value, atol=1e-10)
 
 
-@pytest.mark.parametrize("n", [3, 6])
+@pytest.mark.parametrize("n", [3, quick(6)])
 def test_rank_deficient_factors_have_right_values_and_derivatives(n):
     rng = np.random.default_rng(n)
     left, right = rng.normal(size=(n, 2)), rng.normal(size=(2, n + 1))
@@ -40,7 +42,7 @@ def test_rank_deficient_factors_have_right_values_and_derivatives(n):
             np.testing.assert_allclose(found, truth, atol=1e-9)
 
 
-@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("transpose", [quick(False), True])
 def test_library_calls_are_never_batched_on_a_cpu_and_keep_their_derivatives(transpose):
     def ours(matrix, right):
         return linalg.solve_lower(linalg.cholesky(matrix), right, transpose=transpose)
@@ -64,3 +66,16 @@ def test_library_calls_are_never_batched_on_a_cpu_and_keep_their_derivatives(tra
     ]
     assert calls
     assert not [line for line in calls if "3x6x6" in line]
+
+
+@pytest.mark.parametrize("rank", [3, 6])
+def test_a_semidefinite_factor_has_the_derivative_of_its_covariance(rank):
+    root, change = np.random.default_rng(0).normal(size=(2, 6, rank))
+    root[1] = change[1] = 0 if rank < 6 else root[1]
+
+    def rebuilt(root):
+        return linalg.gram(linalg.semidefinite_cholesky(linalg.gram(root)))
+
+    found = jax.jit(lambda: jax.jvp(rebuilt, (root,), (change,)))()
+    expected = root @ root.T, root @ change.T + change @ root.T
+    np.testing.assert_allclose(found, expected, atol=1e-10)

@@ -1,6 +1,8 @@
 import pytest
 
-from smcjax.runtime import memory
+from smcjax.runtime.compile import memory
+
+pytestmark = pytest.mark.quick
 
 
 @pytest.mark.parametrize(

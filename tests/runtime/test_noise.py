@@ -1,12 +1,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from smcjax.runtime.noise import Noise, _box_muller, _polar, threefry
+from smcjax.runtime.random.noise import Noise, _box_muller, _polar, threefry
 from tests.cases import KEY
 from tests.exact import assert_mean
+
+pytestmark = pytest.mark.quick
 
 
 def test_generator_is_the_one_in_jax():

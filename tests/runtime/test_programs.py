@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smcjax.runtime import programs, progress
+from smcjax.runtime.compile import programs, progress
 
 
 def recursion(start, rows, unused, constant):
@@ -28,9 +28,9 @@ def recursion(start, rows, unused, constant):
 @pytest.mark.skipif(not programs._TESTED, reason="loops are joined only on tested releases of XLA")
 @pytest.mark.parametrize(("size", "joined"), [(32, True), (5000, False)])
 def test_small_loops_become_one_kernel_with_the_same_values(size, joined):
-    from smcjax.runtime.small_loops import with_loops_joined
-
     """An argument that XLA drops, or replaces by a constant, would abort the process."""
+    from smcjax.runtime.compile.small_loops import with_loops_joined
+
     rows = np.random.default_rng(0).normal(size=(50, size))
 
     def plain(start, rows):
@@ -43,19 +43,41 @@ def test_small_loops_become_one_kernel_with_the_same_values(size, joined):
         np.testing.assert_allclose(own, expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("bound", [False, True])
-def test_a_loop_that_xla_refuses_to_join_is_compiled_plainly(monkeypatch, bound):
-    monkeypatch.setattr("smcjax.runtime.small_loops._LARGEST_PRODUCT", 100)
-    monkeypatch.setattr(programs, "_refused", set())
-    matrix = np.random.default_rng(0).normal(size=(12, 12)) / 4
+@pytest.mark.optimised
+@pytest.mark.skipif(not programs._TESTED, reason="loops are joined only on tested releases of XLA")
+@pytest.mark.parametrize(
+    ("bound", "switch", "step", "refusal"),
+    [
+        (False, "1", lambda x: x @ x, "UNIMPLEMENTED"),
+        (True, "1", lambda x: x @ x, "UNIMPLEMENTED"),
+        (False, "1", lambda x: jax.lax.sort(-x), "Failed to materialize"),
+        (False, "0", lambda x: x @ x, None),
+    ],
+)
+def test_a_loop_that_xla_refuses_to_join_is_compiled_plainly(
+    monkeypatch, bound, switch, step, refusal
+):
+    from smcjax.runtime.compile import small_loops
 
-    def power(start, matrix):
-        return jax.lax.fori_loop(0, 5, lambda _, x: x @ matrix, start)
+    # The emitter of joined loops has no large product and no sort.
+    monkeypatch.setattr(small_loops._Joiner, "_is_small", lambda *_: True)
+    monkeypatch.setenv("SMCJAX_JOIN_LOOPS", switch)
+    errors, recovers_from = [], programs._Program.recovers_from
+    monkeypatch.setattr(
+        programs._Program,
+        "recovers_from",
+        lambda own, error: errors.extend([str(error)] * bool(error)) or recovers_from(own, error),
+    )
 
-    eager = programs.program(power)
+    def repeated(x):
+        return jax.lax.fori_loop(0, 3, lambda _, x: step(x), x)
+
+    eager, x = programs.program(repeated), np.random.default_rng(0).normal(size=(40, 40)) / 6
     for _ in range(2):
-        found = programs.Bound(power, matrix, matrix)(matrix) if bound else eager(matrix, matrix)
-        np.testing.assert_allclose(found, np.linalg.matrix_power(matrix, 6), atol=1e-12)
+        found = programs.Bound(repeated, x)(x) if bound else eager(x)
+        np.testing.assert_allclose(found, step(step(step(x))), atol=1e-12)
+    # XLA is asked once, and never if the switch is off.
+    assert [refusal in error for error in errors] == [True] * bool(refusal)
 
 
 def test_a_loop_that_sorts_is_left_alone():

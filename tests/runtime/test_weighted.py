@@ -3,10 +3,13 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from smcjax.runtime.weighted import log_sum
+from smcjax.runtime.numerics.weighted import log_sum
+
+pytestmark = pytest.mark.quick
 
 
 def test_a_log_sum_and_its_slopes_at_ties_zeros_and_nan():

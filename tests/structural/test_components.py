@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import smcjax as sj
-from smcjax.laws.stationary import stationary
+from smcjax.distributions.stationary import stationary
 from smcjax.structural import (
     AR,
     Cycle,
@@ -27,6 +27,7 @@ from smcjax.structural import (
 from tests.cases import KEY
 from tests.exact import assert_unbiased, estimates
 from tests.reference import table
+from tests.tiers import exhaustive
 
 matplotlib.use("Agg")
 RNG = np.random.default_rng(0)
@@ -70,6 +71,7 @@ CASES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", CASES)
 def test_components_meet_statsmodels_in_any_unit(case):
     components, options, parameters, places = CASES[case]
@@ -86,6 +88,7 @@ def test_components_meet_statsmodels_in_any_unit(case):
             assert_allclose(own.variance / unit**2, covariance.sum(axis=(0, 1)), atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_all_the_waves_of_a_fixed_seasonal_are_its_dummies():
     def seasonal(**options):
         model = Structural(level=Level(0.5), s=Seasonal(4, 0, **options), family=Gaussian(0.9))
@@ -95,6 +98,7 @@ def test_all_the_waves_of_a_fixed_seasonal_are_its_dummies():
     assert_allclose([waves.mean, waves.variance], [dummies.mean, dummies.variance], atol=1e-9)
 
 
+@pytest.mark.shapes
 def test_drifting_coefficients_and_a_damped_cycle_meet_least_squares():
     y, x = Y[:12], TABLE.price.to_numpy()[:12]
     model = Structural(z=Regression("price", 0.2), c=Cycle(6.0, 0.5, 0.8), family=Gaussian(0.9))
@@ -132,6 +136,7 @@ def test_an_autoregression_stays_stationary():
         sj.log_likelihood(Structural(ar=AR([0.7, 0.4], 1.0)), Y)
 
 
+@pytest.mark.quick
 def test_mistakes_are_named():
     model = Structural(level=Level(), z=Regression(["Law"]))
     with pytest.raises(ValueError, match="no column 'Law'"):
@@ -152,6 +157,7 @@ def test_a_proper_start_serves_a_bootstrap_filter():
     assert_unbiased(estimates(model, y, sj.Bootstrap(128), 400), exact)
 
 
+@pytest.mark.exhaustive
 def test_the_nile():
     model = Structural(level=Level(1469.1**0.5), family=Gaussian(15099**0.5))
     found = sj.smooth(model, table("nile").set_index("year").flow)
@@ -172,6 +178,7 @@ def test_the_drivers():
     assert np.flatnonzero(np.isnan(residuals)).tolist() == [*range(13), 169]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_van_drivers():
     data = table("seatbelts")
@@ -183,7 +190,7 @@ def test_the_van_drivers():
     assert_unbiased(runs.log_likelihood, -488.862, precision=0.002, slack=0.002)
 
 
-@pytest.mark.parametrize("wide", [True, False])
+@pytest.mark.parametrize("wide", [exhaustive(True), False])
 def test_a_yearly_wave_in_daily_data_is_least_squares(wide):
     # Over the first weeks its columns are collinear to every digit.
     days = np.arange(500)
@@ -206,4 +213,21 @@ def test_a_yearly_wave_in_daily_data_is_least_squares(wide):
     assert_allclose(filtered.mean[-1], found.mean[-1], **close)
     assert_allclose(
         slopes.family.sd / 500, (((y - design @ best) ** 2).sum() / 0.09 - 478) / 0.3 / 500, **close
+    )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("component", [Cycle(6.0, 0.5, 0.8), AR([0.5, -0.3], 0.7)])
+def test_a_stationary_component_starts_from_its_stationary_law(component):
+    matrix, noise, start = map(np.asarray, jax.jit(lambda part: part.block())(component))
+    spread = start @ start.T
+    assert_allclose(matrix @ spread @ matrix.T + noise @ noise.T, spread, atol=1e-12)
+
+
+def test_a_long_season_is_a_shift_with_the_likelihood_of_statsmodels():
+    y = np.random.default_rng(0).normal(size=90).cumsum()
+    model = Structural(level=Level(0.5), season=Seasonal(40, 0.1), family=Gaussian(1.0))
+    peer = UnobservedComponents(y, "llevel", seasonal=40, use_exact_diffuse=True)
+    assert_allclose(
+        sj.log_likelihood(model, y), peer.loglike([1, 0.25, 0.01]) + 20 * np.log(2 * np.pi)
     )

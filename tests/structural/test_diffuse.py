@@ -12,17 +12,20 @@ import smcjax as sj
 from smcjax import structural as st
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, quadrature
+from tests.tiers import exhaustive, quick, tiered
 from tests.trust.models import Custom, slope
 
 MATRIX = np.array([[0.9, 0.5, 0.0], [-0.2, 1.0, 0.3], [0.0, 0.1, 0.5]])
 DESIGN, NOISE = np.array([[1.0, 2.0, 0.0], [0.5, 1.0, 1.0]]), np.array([[0.5, 0.0], [0.3, 0.4]])
 PAIRS = np.array([[np.nan, np.nan], [1, 3], [np.nan, 0.5], [2, np.nan], [-1, 0.3], [4, 2]])
 SHOCK = np.array([[0.3], [0.0], [0.6]])
+# As lists, since JAX 0.10 keeps a NumPy constant in the precision in which it was first traced.
+MOVE, LOADINGS = MATRIX.tolist(), DESIGN.tolist()
 MODEL = Custom(
     0.9,
     lambda theta: sj.Diffuse(jnp.array([5.0, 0, 1]), where=[1, 1, 0], factor=[[0], [0], [theta]]),
-    lambda theta, x, step: sj.SingularNormal(theta * jnp.array(MATRIX) @ x + 0.2, SHOCK.tolist()),
-    lambda theta, x, step: sj.SingularNormal(jnp.array(DESIGN) @ x, NOISE.tolist()),
+    lambda theta, x, step: sj.SingularNormal(theta * jnp.array(MOVE) @ x + 0.2, SHOCK.tolist()),
+    lambda theta, x, step: sj.SingularNormal(jnp.array(LOADINGS) @ x, NOISE.tolist()),
 )
 
 
@@ -50,8 +53,16 @@ def least_squares(theta=0.9, y=PAIRS):
     )
 
 
-@pytest.mark.parametrize("wide", [True, False])
-@pytest.mark.parametrize("method", [sj.Kalman(), sj.Laplace()], ids=["Kalman", "Laplace"])
+@pytest.mark.parametrize(
+    ("method", "wide"),
+    [
+        quick(sj.Kalman(), True),
+        (sj.Kalman(), False),
+        (sj.Laplace(), True),
+        exhaustive(sj.Laplace(), False),
+    ],
+    ids=["Kalman-float64", "Kalman-float32", "Laplace-float64", "Laplace-float32"],
+)
 def test_a_partly_flat_start_is_least_squares(method, wide):
     close = {"atol": 1e-8 if wide else 1e-3, "rtol": 1e-8 if wide else 1e-3}
     value, mean, variance = least_squares()
@@ -75,7 +86,7 @@ def test_a_partly_flat_start_is_least_squares(method, wide):
 
 @pytest.mark.parametrize(
     "method",
-    [sj.Twisted(8), sj.LaplaceTwisted(8), sj.GaussianImportance(8)],
+    [sj.Twisted(8), exhaustive(sj.LaplaceTwisted(8)), sj.GaussianImportance(8)],
     ids=lambda m: m._label,
 )
 def test_samplers_are_exact_for_a_linear_model(method):
@@ -161,6 +172,14 @@ FAMILIES = {
 }
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_family_has_its_density(name):
+    family, y, density = FAMILIES[name]
+    found = jax.jit(lambda x, y, n: family.law(x, {"size": n}).log_prob(y))(-0.7, y[3], SIZES[3])
+    assert_allclose(found, np.log(density(y[3], -0.7, SIZES[3])), rtol=1e-6)
+
+
 def exact_level(name):
     _, y, density = FAMILIES[name]
     rows = np.where(np.isnan(y), np.nan, np.arange(len(y)))
@@ -174,7 +193,9 @@ def exact_level(name):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", tiered(FAMILIES, exhaustive=["NegativeBinomial", "Binomial", "Gamma", "Poisson"])
+)
 def test_families_meet_quadrature(name):
     family, y, _ = FAMILIES[name]
     model, exact = st.Structural(level=st.Level(0.3), family=family), exact_level(name)
@@ -182,7 +203,9 @@ def test_families_meet_quadrature(name):
     assert_unbiased(runs.log_likelihood, exact.log_likelihood)
 
 
-@pytest.mark.parametrize("method", [None, sj.StudentImportance(4096)], ids=["default", "paths"])
+@pytest.mark.parametrize(
+    "method", [exhaustive(None), sj.StudentImportance(4096)], ids=["default", "paths"]
+)
 def test_counts_are_smoothed_and_filtered_in_float32(method, float32):
     model, exact = (
         st.Structural(level=st.Level(0.3), family=st.Poisson("size")),
@@ -201,3 +224,11 @@ def test_counts_are_smoothed_and_filtered_in_float32(method, float32):
     assert (
         np.abs(found.mean[1:, 0] - exact.filtered_mean[1:]) < exact.filtered_variance[1:] ** 0.5 / 2
     ).all()
+
+
+@pytest.mark.quick
+def test_a_twist_that_was_cut_short_cannot_vouch_for_a_diffuse_start():
+    model = st.Structural(level=st.Level(0.3), family=st.Poisson())
+    method = sj.Twisted(8, refine=False, max_iterations=1)
+    with pytest.warns(sj.StatusWarning, match="NO_MODE"):
+        assert np.isnan(sj.log_likelihood(model, [3, 9, 4], method, key=KEY))

@@ -1,4 +1,4 @@
-"""Run methods on the random models, to count wrong numbers that pass and needless cautions."""
+"""Run methods on the random models, to count wrong numbers that pass and false alarms."""
 
 import warnings
 from typing import NamedTuple

@@ -1,6 +1,7 @@
 """Runs that fail must say so, in every verb."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import smcjax as sj
+from smcjax.particle.check_filters import _WideSearch
+from smcjax.verbs.cross_check import needs_cross_check
 from tests import exact, reference
 from tests.cases import KEY
 from tests.exact import assert_unbiased, over_keys
+from tests.tiers import tiered
 from tests.trust.models import Custom
 
 OUTLIER = np.array([0.3, -0.5, 0.1, 14.0, 0.2, 0.6])
@@ -25,15 +29,21 @@ class RobustLevel(sj.models.LocalLevel):
         return dist.StudentT(5.0, x, jnp.sqrt(self.observation_variance))
 
 
-def test_the_nile_with_student_noise_is_right_or_says_so():
+@pytest.mark.exhaustive
+def test_the_nile_with_student_noise_is_right():
     model, y = RobustLevel(35.0**2, 100.0**2), reference.nile().y
     smoothed = sj.smooth(model, y, key=KEY)
     assert abs(smoothed.log_likelihood + 647.831) < 0.02 and abs(smoothed.mean[0] - 1122) < 10
+
+
+def test_a_twisted_filter_that_ran_untwisted_says_so():
+    model, y = RobustLevel(35.0**2, 100.0**2), reference.nile().y
     with pytest.warns(sj.StatusWarning, match="COLLAPSED at step 0.*ran untwisted"):
         untwisted = sj.smooth(model, y, sj.Twisted(cautious=True), key=KEY)
     assert untwisted.method == "Bootstrap(1024)"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_bootstrap_on_the_van_drivers_says_so():
     model, y, _, inputs = reference.van_drivers()
@@ -59,7 +69,7 @@ def sharp(theta, x, step):
     return dist.Normal(x + theta, 0.2)
 
 
-@pytest.mark.parametrize("verb", SINGLE_RUN_VERBS)
+@pytest.mark.parametrize("verb", tiered(SINGLE_RUN_VERBS, quick=["log_likelihood", "filter"]))
 def test_every_verb_tells_the_step_and_the_cure(verb):
     with pytest.warns(sj.StatusWarning, match=COLLAPSED):
         SINGLE_RUN_VERBS[verb](Custom(emit=sharp), OUTLIER, sj.Bootstrap(256))
@@ -74,7 +84,7 @@ def test_each_run_under_vmap_has_its_own_status(float32):
 
 
 @pytest.mark.optimised
-def test_many_mild_steps_add_up_to_a_caution():
+def test_many_mild_steps_add_up_to_a_warning():
     model = sj.models.LocalLevel(1.0, 0.5, initial_variance=1.0)
     y = sj.simulate(model, 2000, key=KEY).observations
     y = np.cumsum(np.clip(np.diff(y, prepend=0), -2, 2))
@@ -107,6 +117,7 @@ def test_a_part_without_noise_collapses_though_the_weights_stay_even():
     assert_allclose(twisted.variance, truth.variance, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_lags_and_known_values_are_no_collapse():
     def move(theta, x, step):
         return sj.SingularNormal(jnp.stack([0.5 * x[0], x[0], 1.5]), jnp.eye(3, 1))
@@ -155,3 +166,21 @@ class LogRicker(sj.Model):
 def test_a_failed_refinement_falls_back_on_the_laplace_twist():
     y = reference.table("ricker")["y"].to_numpy()
     assert_unbiased(exact.estimates(LogRicker(), y, sj.Twisted(), 20), -137.1788, precision=0.01)
+
+
+@pytest.mark.quick
+def test_a_check_filter_draws_ancestors_by_the_square_roots_of_their_weights():
+    weights = np.array([0.64, 0.04, 0.32])
+    ahead = _WideSearch(None).look_ahead(SimpleNamespace(log_weights=np.log(weights)), None)
+    chances = weights * np.exp(ahead)
+    assert_allclose(chances / chances.sum(), weights**0.5 / (weights**0.5).sum())
+
+
+@pytest.mark.quick
+def test_only_a_run_in_doubt_or_on_one_of_several_modes_is_cross_checked():
+    sound, modes = sj.Status.success(), sj.Status.when(True, sj.Status.Code.SEVERAL_MODES)
+    asked = [
+        [bool(needs_cross_check(status, verb)) for status in (sound, sound.doubting(True), modes)]
+        for verb in ("filter", "smooth")
+    ]
+    assert asked == [[False, True, True], [False, True, False]]

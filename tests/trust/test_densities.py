@@ -15,6 +15,7 @@ import smcjax as sj
 from tests import exact
 from tests.cases import KEY
 from tests.exact import assert_mean, over_keys
+from tests.tiers import exhaustive
 from tests.trust.models import Custom, forward_backward, slope
 
 Y = np.array([0.4, 1.3, 0.9, 2.6, 2.2, 1.7, 2.9, 2.4])
@@ -50,11 +51,13 @@ def exact_rare_shocks(drift):
 RARE_SHOCKS = Custom(0.3, move=rare_shocks)
 
 
+@pytest.mark.quick
 def test_a_point_mass_that_moves_has_the_right_gradient():
     expected = slope(lambda drift: exact_rare_shocks(drift)[0], 0.3)
     assert_mean(scores(RARE_SHOCKS, Y, 200), expected, precision=0.05, slack=0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_a_point_mass_that_moves_is_fitted():
     best = optimize.minimize_scalar(lambda drift: -exact_rare_shocks(drift)[0], (0.3, 0.8)).x
@@ -65,7 +68,7 @@ def test_a_point_mass_that_moves_is_fitted():
     assert_allclose(fitted.standard_errors["theta"], error, rtol=0.2)
 
 
-@pytest.mark.parametrize("smoother", ["backward", "marginal"])
+@pytest.mark.parametrize("smoother", ["backward", exhaustive("marginal")])
 def test_a_point_mass_is_smoothed(smoother):
     def means(key):
         return sj.smooth(
@@ -75,6 +78,7 @@ def test_a_point_mass_is_smoothed(smoother):
     assert_mean(over_keys(means, 60), exact_rare_shocks(0.3)[1], precision=0.02, slack=0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", [sj.Grid(64), sj.ImportanceFilter(16)])
 def test_methods_that_need_a_density_refuse_a_point_mass(method):
     with pytest.raises(ValueError, match="point mass"):
@@ -108,6 +112,7 @@ def exact_stub(drift):
     return exact.latent_ar(0.8, 0.6, stats.norm.pdf, Y, drift=drift, start=(0, 1))
 
 
+@pytest.mark.quick
 def test_a_stub_with_smooth_draws_has_the_right_gradient():
     expected = slope(lambda drift: exact_stub(drift).log_likelihood, 0.3)
     assert_mean(scores(SMOOTH_STUB, Y), expected, precision=0.05, slack=0.02)
@@ -129,6 +134,7 @@ def test_a_stub_with_rough_draws_refuses_only_the_gradient_that_it_lacks():
     assert_mean(scores(model, Y), slope(truth, 0.0), precision=0.03)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_a_stub_with_rough_draws_is_fitted_by_differences():
     def loss(logit):
@@ -149,7 +155,7 @@ def assert_smooths_and_tells(model, y, smoother, pick, expected):
     assert set(runs.status.name) == {"DENSITY_MISMATCH"}
 
 
-@pytest.mark.parametrize("smoother", ["backward", "marginal"])
+@pytest.mark.parametrize("smoother", ["backward", exhaustive("marginal")])
 def test_a_stub_is_smoothed_by_ancestors(smoother):
     assert_smooths_and_tells(SMOOTH_STUB, Y, smoother, np.asarray, exact_stub(0.3).smoothed_mean)
 
@@ -186,6 +192,7 @@ def lagged(whole):
     )
 
 
+@pytest.mark.quick
 def test_a_density_that_leaves_out_a_lag_is_not_used_to_smooth():
     pairs = np.array(list(np.ndindex(2, 2)))
     kernel = SWITCHES[pairs[:, None, 0], pairs[None, :, 0]] * (

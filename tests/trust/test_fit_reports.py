@@ -14,6 +14,7 @@ from scipy import signal
 import smcjax as sj
 from tests import reference
 from tests.cases import KEY
+from tests.tiers import exhaustive
 from tests.trust.models import Custom
 from tests.trust.test_collapse import OUTLIER, RobustLevel, sharp
 
@@ -30,6 +31,7 @@ def assert_level_at_bound(fitted, rtol):
     assert_allclose(fitted.standard_errors["observation_variance"], variance / 39.5**0.5, rtol=rtol)
 
 
+@pytest.mark.quick
 def test_a_variance_of_zero_is_at_its_bound():
     with pytest.warns(RuntimeWarning, match="at its bound"):
         fitted = sj.fit(sj.models.LocalLevel(1.0, 1.0), WHITE)
@@ -39,6 +41,7 @@ def test_a_variance_of_zero_is_at_its_bound():
     assert heights[1] > heights[0] - 1.92 > heights[2]
 
 
+@pytest.mark.exhaustive
 def test_a_bound_is_found_under_jit_in_float32(float32):
     model = sj.models.LocalLevel(1.0, 1.0, initial_variance=100.0)
     assert_level_at_bound(jax.jit(lambda y: sj.fit(model, y))(WHITE), 0.02)
@@ -89,6 +92,7 @@ def chains_of(draws):
     return sj.PosteriorResult({"a": draws}, *held, None, None, sj.Kalman(), "mixture")
 
 
+@pytest.mark.quick
 def test_diagnostics_agree_with_arviz():
     shocks = np.random.default_rng(0).standard_t(2, size=(4, 1001))
     draws = signal.lfilter([1], [1, -0.7], shocks) * np.array([[1], [1], [1.2], [1.5]])
@@ -99,6 +103,7 @@ def test_diagnostics_agree_with_arviz():
     assert_allclose(found.ess_tail["a"], tail, rtol=0.05)
 
 
+@pytest.mark.quick
 def test_chains_that_differ_in_spread_alone_and_short_chains_are_problems():
     draws = np.random.default_rng(1).normal(size=(4, 1000))
     assert chains_of(draws).problems == []
@@ -133,7 +138,9 @@ class Die(sj.Model):
         return dist.Categorical(self.faces)
 
 
-@pytest.mark.parametrize("counts", [(30, 10, 0), (0, 10, 30), (30, 0, 10), (40, 0, 0)])
+@pytest.mark.parametrize(
+    "counts", [(30, 10, 0), exhaustive((0, 10, 30)), exhaustive((30, 0, 10)), (40, 0, 0)]
+)
 def test_only_the_shares_that_are_0_or_1_are_at_a_bound(counts):
     with pytest.warns(RuntimeWarning, match="at its bound"):
         fitted = sj.fit(Die(np.ones(3) / 3), np.repeat([0, 1, 2], counts))

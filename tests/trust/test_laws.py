@@ -12,6 +12,7 @@ import smcjax as sj
 from tests import exact
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, over_keys
+from tests.tiers import quick, tiered
 from tests.trust.models import Custom, forward_backward, slope
 
 UPPER = [[1.0, 0.8], [0.0, 0.5]]
@@ -46,9 +47,11 @@ INSIDE_A_MIXTURE = Custom(
         ],
         (UPPER_FACTOR, PAIRS, sj.GaussianImportance(8), "`scale_tril`"),
         (UPPER_FACTOR, PAIRS, sj.Auxiliary(64), "`scale_tril`"),
-        (MARKOV, BITS, None, "step 1.*`transition`, `probs` of Categorical.* does not sum to 1"),
+        quick(
+            MARKOV, BITS, None, "step 1.*`transition`, `probs` of Categorical.* does not sum to 1"
+        ),
         (REAL_CHANCE, BITS, None, "`probs` of Bernoulli.* is (negative|above 1)"),
-        (ASYMMETRIC, PAIRS, None, "`covariance_matrix` .* not symmetric"),
+        quick(ASYMMETRIC, PAIRS, None, "`covariance_matrix` .* not symmetric"),
         (INSIDE_A_MIXTURE, BITS, sj.Bootstrap(64), "`probs` of Categorical"),
     ],
 )
@@ -88,7 +91,7 @@ def test_bounds_states_never_visited_and_missing_rows_are_legal():
     assert sj.filter(model, y, sj.Bootstrap(64), key=KEY, inputs=inputs).status.ok
 
 
-@pytest.mark.parametrize("method", [sj.ExtendedKalman(), sj.UnscentedKalman(), sj.Laplace()])
+@pytest.mark.parametrize("method", [quick(sj.ExtendedKalman()), sj.UnscentedKalman(), sj.Laplace()])
 def test_a_masked_observation_is_missing(method):
     model = Custom(emit=lambda theta, x, step: dist.Normal(x, 1.0).mask(step.inputs))
     found = sj.log_likelihood(model, [0.3, 50, 0.1, -0.4], method, inputs=[True, False, True, True])
@@ -138,7 +141,7 @@ REPORTS = {
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", REPORTS)
+@pytest.mark.parametrize("name", tiered(REPORTS, exhaustive=["binomial", "zero-inflated"]))
 def test_a_population_may_die_out(name):
     law, pmf = REPORTS[name]
     model = Custom(
@@ -235,6 +238,7 @@ MILLIONS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", MILLIONS)
 def test_counts_in_the_millions_in_float32(name, float32):
     law, y, truth = MILLIONS[name]
@@ -299,6 +303,7 @@ def test_awkward_count_laws_work(law, y, inputs, expected):
     assert np.isfinite(sj.log_likelihood(model, drawn, sj.Bootstrap(2), key=KEY, inputs=inputs))
 
 
+@pytest.mark.quick
 def test_a_point_mass_in_an_observation_is_not_added_to_a_density():
     def law():
         parts = [dist.Delta(0.0), dist.Normal(0.0, 1.0)]
@@ -309,6 +314,7 @@ def test_a_point_mass_in_an_observation_is_not_added_to_a_density():
     assert_allclose(found, np.log(0.3 * 0.7 * stats.norm.pdf(0.5)))
 
 
+@pytest.mark.quick
 def test_a_mixture_has_the_support_of_all_its_parts():
     def law():
         parts = [dist.Uniform(0.0, 1.0), dist.Uniform(0.0, 4.0)]
@@ -328,7 +334,7 @@ damped.defjvp(lambda primals, tangents: (primals[0], 0.3 * tangents[0]))
 @pytest.mark.parametrize(
     ("rule", "method"),
     [
-        (damped, sj.Kalman()),
+        quick(damped, sj.Kalman()),
         (damped, sj.Laplace()),
         (damped, sj.GaussianImportance(4)),
         (jax.jit(jax.lax.stop_gradient), sj.ExtendedKalman()),

@@ -12,6 +12,7 @@ import pytest
 
 import smcjax as sj
 from tests.cases import KEY
+from tests.tiers import quick
 from tests.trust.models import Custom
 
 Y = np.array([0.3, -0.2, 1.1, 0.4])
@@ -71,7 +72,7 @@ def stream(model, path):
         (study, with_body),
         (study, with_sampler),
         (chain, with_body),
-        (stream, with_partial),
+        quick(stream, with_partial),
         (stream, with_body),
     ],
 )
@@ -101,6 +102,7 @@ def header(n_bytes):
     return content.getvalue()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("compressed", [True, False])
 def test_a_small_file_cannot_take_much_memory(compressed, tmp_path):
     path, n_bytes = tmp_path / "file", 50_000_000

@@ -9,6 +9,7 @@ from tests.cases import COUNTS
 METHOD = sj.LaplaceTwisted(64, expand_at="observation")
 
 
+@pytest.mark.quick
 def test_the_twist_is_algorithm_11():
     twist = sj.fit_twist(cases.Counts(), COUNTS, METHOD)
     centre, positive = np.ravel(twist.centre), COUNTS > 0
@@ -27,6 +28,7 @@ def test_the_twist_is_algorithm_11():
         assert twist.psi.slope[t].item() == pytest.approx(shift - precision * centre[t])
 
 
+@pytest.mark.quick
 def test_it_is_unbiased():
     draws = exact.estimates(cases.Counts(), COUNTS, METHOD, 2000)
     exact.assert_unbiased(draws, cases.exact_counts().log_likelihood, precision=0.004)

@@ -12,10 +12,11 @@ from scipy import special, stats
 import smcjax as sj
 from tests import exact
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
+from tests.tiers import exhaustive, tiered
 from tests.trust.models import Custom
 
 Y = np.array([0.5, 0.9, np.nan, 0.45, 0.7])
-# Noise that leaves a state of 0 plausible calls for a defence, and has a test of its own.
+# Noise that leaves a state of 0 plausible needs a defensive mixture, and has its own test.
 NOISE = 0.12
 LINE = np.linspace(-15, 15, 1201)
 
@@ -35,11 +36,12 @@ class Kind(NamedTuple):
 
     def exact(self, theta=0.0, moment=0, noise=NOISE):
         """With `moment`, the first observation's density is multiplied by the state."""
+        kernel = self.scipy_move(theta, self.to(LINE[:, None])).pdf(self.to(LINE)) * self.slope(
+            LINE
+        )
         return exact.quadrature(
             lambda z: self.scipy_start.pdf(self.to(z)) * self.slope(z) * self.to(z) ** moment,
-            lambda new, old, t: (
-                self.scipy_move(theta, self.to(old)).pdf(self.to(new)) * self.slope(new)
-            ),
+            lambda *_: kernel,
             lambda y, z: stats.norm.pdf(y, self.to(z), noise),
             Y,
             LINE,
@@ -82,7 +84,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", tiered(KINDS, quick=["Gamma"], exhaustive=["truncated"]))
 def test_it_is_unbiased_and_more_precise(name):
     kind = KINDS[name]
     found = estimates(kind.model(), Y, sj.Twisted(128), 3000)
@@ -96,11 +98,11 @@ def test_it_is_unbiased_and_more_precise(name):
     ("name", "method"),
     [
         ("Student", sj.Twisted(32)),
-        ("Student", sj.Twisted(32).continuous_form()),
+        exhaustive("Student", sj.Twisted(32).continuous_form()),
         ("Gamma", sj.Twisted(32, refine=False, defensive=0.25)),
         ("truncated", sj.LaplaceGuided(64)),
     ],
-    ids=["mixture", "continuous", "defended", "guided"],
+    ids=["mixture", "continuous", "defensive", "guided"],
 )
 def test_the_gradient_is_that_of_an_unbiased_estimate(name, method):
     kind = KINDS[name]
@@ -116,7 +118,8 @@ def test_the_gradient_is_that_of_an_unbiased_estimate(name, method):
     assert_mean(np.exp(values - kind.exact()) * slopes, expected, precision=0.03)
 
 
-def test_a_defence_covers_the_long_tail_of_a_state_near_zero():
+@pytest.mark.exhaustive
+def test_a_defensive_mixture_covers_the_long_tail_of_a_state_near_zero():
     kind = KINDS["Gamma"]
     model = Custom(
         start=kind.start, move=kind.move, emit=lambda theta, x, step: dist.Normal(x, 0.6)
@@ -125,6 +128,7 @@ def test_a_defence_covers_the_long_tail_of_a_state_near_zero():
     assert_unbiased(found, kind.exact(noise=0.6), precision=0.003)
 
 
+@pytest.mark.exhaustive
 def test_the_default_smooths_in_float32(float32):
     kind = KINDS["Gamma"]
     runs = over_keys(lambda key: sj.smooth(kind.model(), Y, key=key), 150)
@@ -163,6 +167,7 @@ def test_a_vector_with_one_student_scale():
     assert_unbiased(estimates(model, y, sj.Twisted(32), 400), total, precision=0.003)
 
 
+@pytest.mark.quick
 def test_a_support_that_moves_is_refused():
     model = Custom(move=lambda theta, x, step: dist.Uniform(x - 1, x + 1))
     assert sj.explain(model, Y).startswith("Bootstrap")

@@ -53,6 +53,7 @@ def test_nonlinear_mean_and_state_dependent_noise():
     assert_unbiased(found, truth.log_likelihood, precision=0.003)
 
 
+@pytest.mark.quick
 def test_filter_gives_the_filtering_law_and_not_the_twisted_one():
     result = over_keys(lambda key: sj.filter(Counts(), COUNTS, sj.Twisted(1000), key=key), 100)
     truth = exact_counts()
@@ -85,6 +86,7 @@ class Mirrored(Counts):
         return dist.Normal(x**2, 0.3)
 
 
+@pytest.mark.exhaustive
 def test_the_default_is_safe_where_the_posterior_has_several_modes():
     y, model = np.array([1.1, 0.8, 1.3, 0.9]), Mirrored(drift=0.0)
     truth = exact.latent_ar(
@@ -97,6 +99,7 @@ def test_the_default_is_safe_where_the_posterior_has_several_modes():
         sj.fit_twist(model, y)
 
 
+@pytest.mark.exhaustive
 def test_the_default_twists_a_log_concave_model():
     found = estimates(Counts(), COUNTS, None, 100)
     assert found.var() < estimates(Counts(), COUNTS, sj.Bootstrap(), 100).var() / 30

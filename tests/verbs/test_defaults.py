@@ -11,31 +11,36 @@ import smcjax as sj
 from tests import exact, ordinary, reference
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
+from tests.tiers import tiered
 from tests.trust.models import Custom
 
-SHORT = [name for name in ordinary.CASES if name.startswith(("Nile", "Ricker", "Nutria"))]
+IN_CI = ["Nile, Student shocks", "Ricker counts"]
+OTHERS = ["Nile, Student noise", "Nutria", "S&P, log-normal variance", "S&P, with jumps"]
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", [*SHORT, "S&P, log-normal variance", "S&P, with jumps"])
+@pytest.mark.parametrize("name", tiered([*IN_CI, *OTHERS], exhaustive=OTHERS))
 def test_ordinary_models_meet_their_exact_values(name):
     model, y, value, _ = ordinary.CASES[name]()
     found = estimates(model, y, None, 12)
     assert_unbiased(found, value, precision=0.012, slack=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_gamma_variance_meets_its_exact_value():
     model, y, value, _ = ordinary.CASES["S&P, Gamma variance"]()
     assert_unbiased(estimates(model, y, sj.Twisted(), 8), value, precision=0.04)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_robust_noise_with_a_vague_seasonal_is_precise():
     model, y, *_ = ordinary.log_drivers()
     assert estimates(model, y, sj.Twisted(), 20).std() < 0.05
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_ricker_maximum_is_found_from_afar():
     fitted = sj.fit(ordinary.Ricker(20.0, 1.0, 20.0), ordinary.CASES["Ricker counts"]().y, key=KEY)
@@ -46,7 +51,7 @@ def test_the_ricker_maximum_is_found_from_afar():
 
 
 @pytest.mark.optimised
-def test_the_growth_model_is_defended_and_says_so():
+def test_the_growth_model_gets_a_defensive_mixture_and_says_so():
     model, y, value, _ = reference.growth()
     runs = over_keys(lambda key: sj.filter(model, y, key=key), 100)
     assert_unbiased(runs.log_likelihood, value, precision=0.1)
@@ -103,13 +108,14 @@ def test_a_fit_that_began_in_one_mode_is_made_again_with_both():
     assert abs(fitted.log_likelihood - truth) < 4 * fitted.log_likelihood_error < 0.2
 
 
+@pytest.mark.exhaustive
 def test_a_stream_of_the_nile_with_student_shocks():
     model, y, value, _ = ordinary.CASES["Nile, Student shocks"]()
     found = over_keys(lambda key: sj.update(sj.start(model, key=key), y)[0].log_likelihood, 20)
     assert_unbiased(found, value, precision=0.1)
 
 
-def test_a_defence_is_unbiased_whatever_the_twist():
+def test_a_defensive_mixture_is_unbiased_whatever_the_twist():
     model, y = Custom(emit=lambda theta, x, step: dist.StudentT(2.0, x, 0.3)), [0.2, 3.0, 0.1]
     total = exact.latent_ar(0.8, 0.6, lambda y, x: stats.t.pdf(y, 2, x, 0.3), y, start=(0, 1))
     wrong = sj.fit_twist(Custom(), [-4.0, -4.0, -4.0])
@@ -119,6 +125,7 @@ def test_a_defence_is_unbiased_whatever_the_twist():
         sj.Twisted(defensive="yes")
 
 
+@pytest.mark.quick
 def test_every_result_names_its_method():
     model, y = Custom(), [0.3, 1.2]
     state, piece = sj.update(sj.start(model), y)

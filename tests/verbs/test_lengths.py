@@ -9,10 +9,10 @@ import pytest
 
 import smcjax as sj
 from smcjax.structural import Level, Poisson, Regression, Seasonal, Structural
-from smcjax.verbs import lengths
+from smcjax.verbs import padding
 from tests import cases, ordinary
 from tests.cases import KEY
-from tests.regimes.models import SwitchingLevel
+from tests.distributions.regimes import SwitchingLevel
 
 pytestmark = pytest.mark.filterwarnings("ignore::smcjax.StatusWarning")
 RANDOM = np.random.default_rng(0)
@@ -58,13 +58,12 @@ class Quadratic(sj.Model):
 def both(monkeypatch, call):
     """The results at the series' own length and with padding."""
     found = []
-    for capacity in (0, 60):
-        monkeypatch.setattr(lengths, "_served", {})
-        monkeypatch.setattr(lengths, "_capacity", lambda *_, capacity=capacity: capacity)
-        pad, calls = lengths.padded, []
-        monkeypatch.setattr(lengths, "padded", lambda *a, p=pad, c=calls: c.append(a[1]) or p(*a))
+    for capacity in (0, 48):
+        monkeypatch.setattr(padding, "_served", lambda *_, capacity=capacity: {N: capacity})
+        pad, calls = padding.padded, []
+        monkeypatch.setattr(padding, "padded", lambda *a, p=pad, c=calls: c.append(a[1]) or p(*a))
         found.append(call())
-        assert (60 in calls) == bool(capacity)
+        assert (48 in calls) == bool(capacity)
     return found
 
 
@@ -75,24 +74,22 @@ def assert_same(own, padded, tolerance=1e-8):
         np.testing.assert_allclose(b, a, rtol=tolerance, atol=tolerance)
 
 
-def case(name, model, y, method=None, inputs=None, *, always=False):
-    marks = () if always else pytest.mark.exhaustive
-    return pytest.param(model, y, method, inputs, id=name, marks=marks)
+def case(name, model, y, method=None, inputs=None, *, quick=False):
+    return pytest.param(model, y, method, inputs, id=name, marks=[pytest.mark.quick] * quick)
 
 
 OUTLIER = np.append(NOISE[:-1], 40.0)
 FILTERED = [
-    case("explosive", Explosive(jnp.arange(N) / N), np.nan_to_num(NOISE), always=True),
+    case("explosive", Explosive(jnp.arange(N) / N), np.nan_to_num(NOISE), quick=True),
     case(
         "last row collapses",
         cases.Volatility(0.9, 0.3, 1.0),
         OUTLIER,
         sj.Bootstrap(64),
-        always=True,
     ),
-    case("twisted", cases.Counts(), COUNTS, always=True),
-    case("runaway", Quadratic(), np.abs(NOISE), sj.Twisted(64), always=True),
-    case("regimes", ordinary.ROUGH_FUNDS, 5 + 3 * NOISE, always=True),
+    case("twisted", cases.Counts(), COUNTS),
+    case("runaway", Quadratic(), np.abs(NOISE), sj.Twisted(64)),
+    case("regimes", ordinary.ROUGH_FUNDS, 5 + 3 * NOISE),
     case("pilots", Quadratic(), np.abs(NOISE)),
     case("diffuse", Structural(**SEASONS), NOISE, None, COVARIATE),
     case("diffuse counts", Structural(**SEASONS, family=Poisson()), COUNTS, None, COVARIATE),
@@ -119,7 +116,49 @@ def test_padding_changes_no_filter(monkeypatch, model, y, method, inputs):
     assert_same(*both(monkeypatch, call), tolerance=1e-6)
 
 
-def test_padding_changes_no_smoother_or_forecast(monkeypatch):
+SMOOTHED = [
+    case("particles", cases.Counts(), COUNTS, sj.Bootstrap(64), quick=True),
+    case("twisted", ordinary.Jumps(), NOISE, sj.Twisted(64)),
+    case("laplace", ordinary.ThetaLogistic(), NOISE, sj.Laplace()),
+    case("regimes", ordinary.ROUGH_FUNDS, 5 + 3 * NOISE),
+    case("switching", SwitchingLevel(), NOISE, sj.RaoBlackwellised(64)),
+]
+
+
+@pytest.mark.parametrize(("model", "y", "method", "inputs"), SMOOTHED)
+def test_padding_changes_no_smoother(monkeypatch, model, y, method, inputs):
+    def call():
+        return sj.smooth(model, y, method, key=KEY, inputs=inputs, quantiles=(0.1,), n_paths=3)
+
+    assert_same(*both(monkeypatch, call), tolerance=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"smoother": "marginal"}, {"lag": 3}], ids=str)
+def test_padding_changes_no_other_particle_smoother(monkeypatch, options):
+    def call():
+        return sj.smooth(cases.Counts(), COUNTS, sj.Bootstrap(64), key=KEY, n_paths=3, **options)
+
+    assert_same(*both(monkeypatch, call))
+
+
+@pytest.mark.parametrize(
+    ("verb", "options"),
+    [
+        (sj.predictions, {"n_draws": 64}),
+        (sj.pit, {"n_draws": 15}),
+        (sj.likelihood_variance, {}),
+        (sj.replicate, {"n_runs": 2, "verb": "filter"}),
+        (sj.forecast, {"horizon": 2, "n_draws": 16}),
+    ],
+)
+def test_padding_changes_no_other_verb(monkeypatch, verb, options):
+    def call():
+        return verb(cases.Counts(), COUNTS, sj.Bootstrap(64), key=KEY, **options)
+
+    assert_same(*both(monkeypatch, call))
+
+
+def test_padding_changes_nothing_that_a_kalman_filter_gives(monkeypatch):
     model, y = Structural(**SEASONS), pd.Series(NOISE)
 
     def call():
@@ -127,14 +166,8 @@ def test_padding_changes_no_smoother_or_forecast(monkeypatch):
         return (
             sj.smooth(model, y, key=KEY, inputs=COVARIATE, n_paths=3),
             sj.forecast(model, y, key=KEY, inputs=COVARIATE, **ahead),
+            sj.predictions(model, y, inputs=COVARIATE),
         )
-
-    assert_same(*both(monkeypatch, call))
-
-
-def test_padding_changes_no_forecast_from_particles(monkeypatch):
-    def call():
-        return sj.forecast(cases.Counts(), COUNTS, sj.Bootstrap(64), key=KEY, horizon=2, n_draws=16)
 
     assert_same(*both(monkeypatch, call))
 
@@ -144,7 +177,7 @@ def test_padding_changes_no_fit(monkeypatch):
     assert_same(*both(monkeypatch, lambda: sj.fit(model, y)), tolerance=1e-5)
 
 
-def test_fifty_windows_compile_twice():
+def test_growing_windows_compile_twice_in_each_verb():
     compiled, y = [], np.random.default_rng(1).poisson(3.0, 200)
 
     class Own(cases.Counts):
@@ -154,17 +187,28 @@ def test_fifty_windows_compile_twice():
         if event.endswith("backend_compile_duration"):
             compiled.append(details["fun_name"])
 
-    model, method = Own(), sj.Bootstrap(256)
+    # A subclass that has no check filters to compile.
+    class Unchecked(sj.Bootstrap):
+        _takes_padding = True
+
+    model, method = Own(), Unchecked(64)
+
+    def run(n):
+        sj.smooth(model, y[:n], method, key=KEY, n_paths=0)
+        sj.predictions(model, y[:n], method, key=KEY, n_draws=64)
+        sj.forecast(model, y[:n], method, key=KEY, horizon=1, n_draws=16)
+        return sj.log_likelihood(model, y[:n], method, key=KEY)
+
+    found = [run(150), run(151)]
     # It stays registered: JAX 0.8 has no public way to remove one listener.
     jax.monitoring.register_event_duration_secs_listener(count)
-    found = [sj.log_likelihood(model, y[:n], method, key=KEY) for n in range(150, 200)]
-    assert compiled.count("jit(compute)") == 2 and len(compiled) < 10
-    alone = jax.jit(lambda y: sj.log_likelihood(model, y, method, key=KEY))(y[:177])
-    np.testing.assert_allclose(found[27], alone, rtol=1e-7)
+    found += [run(n) for n in range(152, 160)]
+    assert compiled == []
+    alone = jax.jit(lambda y: sj.log_likelihood(model, y, method, key=KEY))(y[:157])
+    np.testing.assert_allclose(found[7], alone, rtol=1e-7)
 
 
 def test_bad_rows_keep_their_numbers(monkeypatch):
-    monkeypatch.setattr(lengths, "_served", {})
-    monkeypatch.setattr(lengths, "_capacity", lambda *_: 60)
+    monkeypatch.setattr(padding, "_served", lambda *_: {N: 48})
     with pytest.raises(ValueError, match=f"negative at row {N - 1}"):
         sj.log_likelihood(cases.Counts(), np.append(COUNTS[:-1], -1), sj.Bootstrap(8), key=KEY)

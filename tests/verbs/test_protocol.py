@@ -10,6 +10,7 @@ from scipy import stats
 import smcjax as sj
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
+from tests.tiers import quick
 
 TIMES, PUSH = np.array([0.5, 1.0, 2.5, 2.7]), np.array([0.4, -1.0, 2.0, 0.3])
 DATA = {"times": TIMES, "inputs": {"push": PUSH}}
@@ -42,7 +43,7 @@ def joint_law():
     return stats.multivariate_normal(rows[:, 0], rows[:, 1:] @ rows[:, 1:].T)
 
 
-@pytest.mark.parametrize("method", [None, sj.Twisted(2), sj.Grid(512)])
+@pytest.mark.parametrize("method", [quick(None), sj.Twisted(2), sj.Grid(512)])
 def test_steps_reach_the_model(method):
     found = sj.log_likelihood(Everything(), Y, method, key=KEY, **DATA)
     np.testing.assert_allclose(found, joint_law().logpdf(Y), atol=1e-6)
@@ -53,6 +54,7 @@ def test_steps_reach_the_bootstrap_filter():
     assert_unbiased(found, joint_law().logpdf(Y))
 
 
+@pytest.mark.quick
 def test_simulation_has_the_joint_law():
     draws = over_keys(lambda key: sj.simulate(Everything(), 4, key=key, **DATA), 50_000)
     centred = draws.observations - joint_law().mean
@@ -60,6 +62,7 @@ def test_simulation_has_the_joint_law():
     assert_mean(centred[:, :, None] * centred[:, None], joint_law().cov, precision=0.2)
 
 
+@pytest.mark.quick
 def test_a_missing_previous_observation_is_never_filled_in():
     with pytest.warns(sj.StatusWarning, match="step 2.*previous_observation"):
         assert np.isnan(sj.log_likelihood(Everything(), [51, np.nan, 30, 27], **DATA))
@@ -76,6 +79,7 @@ class Shares(sj.Model):
         return dist.Dirichlet(jnp.exp(x) * jnp.ones(3))
 
 
+@pytest.mark.quick
 def test_a_law_without_a_marginal_refuses_partly_missing_rows():
     y = np.array([[0.2, 0.3, 0.5], [np.nan] * 3, [0.2, np.nan, 0.1]])
     with pytest.raises(ValueError, match=r"partly missing.*row 2"):
@@ -87,6 +91,7 @@ class Lopsided(Shares):
         return dist.Normal(x, jnp.ones(2))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
@@ -140,6 +145,7 @@ class PositiveScale(sj.Model):
         return dist.HalfNormal(x)
 
 
+@pytest.mark.quick
 def test_the_input_check_does_not_need_zero_to_be_a_valid_state():
     with pytest.raises(ValueError, match="negative at row 1"):
         sj.log_likelihood(PositiveScale(), [1.0, -1.0], sj.Bootstrap(4), key=KEY)

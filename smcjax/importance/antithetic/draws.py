@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
+from smcjax.core.model import Law
+from smcjax.distributions.normal import as_gaussian
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.mixture import standard_log_density
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import draw_layout
-from smcjax.laws.normal import as_gaussian
 from smcjax.laws.sampling import draw
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
 # The points, and the log importance density at each.
 Draws = tuple[PyTree, Float[Array, " n"]]
@@ -66,7 +68,7 @@ class Scheme(NamedTuple):
             # No coins: each component gets a whole lattice, and its due share of the density.
             share, coins = self.n_free / self.n, jnp.ones(self.n_free, bool)
         else:
-            share, coins = 0.5, noise.substream(1).uniform((self.n_free,)) < 0.5
+            share, coins = 0.5, noise.substream(streams.COMPONENTS).uniform((self.n_free,)) < 0.5
         coins = self._paired(coins, ~coins if self.antithetic == "across" else coins)
         normals = self.normals(noise, len(one.mean))
         first, second = (part.mean[None] + matmul(normals, part.factor.T) for part in (one, other))
@@ -80,7 +82,7 @@ class Scheme(NamedTuple):
             math.log(share) + log_part(one), math.log1p(-share) + log_part(other)
         )
 
-    def from_law(self, law: Any, noise: Noise) -> Draws:
+    def from_law(self, law: Law, noise: Noise) -> Draws:
         """Through its normals or its quantile function; without either, independently."""
         points = self._transformed(law, noise)
         if points is None:
@@ -89,7 +91,7 @@ class Scheme(NamedTuple):
             score = jnp.zeros(self.n)
         return points, jax.vmap(lambda x: log_density(law, x))(points) - score
 
-    def _transformed(self, law: Any, noise: Noise) -> Array | None:
+    def _transformed(self, law: Law, noise: Noise) -> Array | None:
         if (gaussian := as_gaussian(law)) is not None:
             return jax.vmap(gaussian.from_noise)(self.normals(noise, gaussian.noise_size))
         layout = draw_layout(law)

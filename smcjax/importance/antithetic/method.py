@@ -11,38 +11,61 @@ so it is unbiased however the draws of one step depend on each other and on earl
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.status import Code
-from smcjax.core.trees import is_traced
+from smcjax.core.trees import Tree, is_traced
 from smcjax.data.options import check_choice, code_option
-from smcjax.gaussian.square_root import Belief
+from smcjax.data.types import Rows
+from smcjax.gaussian import square_root
+from smcjax.gaussian.kalman import ExtendedKalman
+from smcjax.gaussian.square_root import Belief, Linearised
 from smcjax.importance.antithetic.draws import Draws, Scheme
-from smcjax.importance.antithetic.guides import fitted_guide, kalman_guides
-from smcjax.importance.mixture import PredictiveMixture, is_singular, replace_dead
-from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
-from smcjax.laws.rows import Data, example_state
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import summarise
+from smcjax.importance.eis.kernels import GaussianKernel
+from smcjax.importance.mixture import (
+    PredictiveMixture,
+    covariance,
+    is_singular,
+    replace_dead,
+    standard_log_density,
+)
+from smcjax.importance.sequential import Advance, SequentialMethod, StepResult, Weights
+from smcjax.laws.moments import expanded_moments
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import summarise
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
-Importance = str | tuple[Any, Any] | Callable[[Model, Step, Array], Law]
+_MAX_REGRESSIONS = 100
+
+Importance = str | Sequence[Rows] | Callable[[Model, Step, Array], Law]
 
 
 class _Memory(NamedTuple):
     points: PyTree
     log_weights: Float[Array, " n"]
     kalman: Belief | None
+
+    def predicted(self, model: Model, step: Step, of: Callable[[PredictiveMixture], Tree]) -> Tree:
+        """A function of the predictive density, which at the first row is the initial law."""
+        return jax.lax.cond(
+            step.index == 0,
+            lambda: of(PredictiveMixture.first(model, step)),
+            lambda: of(PredictiveMixture.after(model, step, self.points, self.log_weights)),
+        )
 
 
 class ImportanceFilter(SequentialMethod):
@@ -87,6 +110,7 @@ class ImportanceFilter(SequentialMethod):
     lattice: bool = eqx.field(static=True, default=True)
 
     unbiased: ClassVar[bool] = True
+    _cross_checked: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_choice("antithetic", self.antithetic, ("across", "within", None))
@@ -96,7 +120,7 @@ class ImportanceFilter(SequentialMethod):
         given = self.importance
         if isinstance(given, tuple | list) and len(given) == 2:
             if not is_traced(given):
-                width = np.subtract(given[1], given[0])
+                width = np.asarray(given[1]) - np.asarray(given[0])
                 if not np.all((width > 0) & np.isfinite(width)):
                     raise ValueError(f"`importance` needs finite bounds, lower first; got {given}.")
         elif isinstance(given, str):
@@ -107,57 +131,49 @@ class ImportanceFilter(SequentialMethod):
                 f"(model, step, y) that returns a distribution; got {given!r}."
             )
 
-    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
+    def recursion(
+        self, model: Model, data: Data, request: FilterRequest
+    ) -> tuple[_Memory, Advance]:
         row, n = data[0], self.n_particles
         state = example_state(model, row.step)
         laws = (lambda _: model.initial(row.step), lambda x: model.transition(x, row.step))
         if any(is_singular(law_at, state) for law_at in laws):
-            raise self.refuse(model, "state noise of full rank", "EIS, Twisted or Bootstrap")
+            raise self.refuse(model, "state noise of full rank")
         if not (callable(self.importance) or eqx.is_inexact_array(state)):
             needs = "a state that is one array of real numbers"
-            raise self.refuse(model, needs, "a function for `importance`, or Bootstrap")
+            raise self.refuse(model, needs, "a function for `importance`")
         kalman = None
         if self.importance == "kalman":
             kalman = Belief(jnp.zeros(state.size), jnp.eye(state.size))
             try:
-                jax.eval_shape(lambda: kalman_guides(model, state.shape, kalman, row))
+                jax.eval_shape(lambda: _extended_kalman_step(model, state.shape, kalman, row))
             except (AttributeError, NotImplementedError) as error:
                 needs = "laws that give their mean and covariance for importance='kalman'"
                 raise self.refuse(model, needs, "importance='adaptive'") from error
         points = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape), leaf.dtype), state)
-        blank = _Memory(points, jnp.zeros(n), kalman)
-        return blank, lambda *arguments: self._advance(model, request, *arguments)
+        return _Memory(points, jnp.zeros(n), kalman), partial(self._advance, model, request)
 
     def _advance(
         self, model: Model, request: FilterRequest, memory: _Memory, row: Data, noise: Noise
-    ) -> tuple[_Memory, Stage]:
-        def of_predictive(question: Callable[[PredictiveMixture], Any]) -> Any:
-            return jax.lax.cond(
-                row.step.index == 0,
-                lambda: question(PredictiveMixture.first(model, row.step)),
-                lambda: question(
-                    PredictiveMixture.after(model, row.step, memory.points, memory.log_weights)
-                ),
-            )
-
-        (points, log_importance), kalman, converged = self._draw(
-            model, memory, row, noise, of_predictive
-        )
+    ) -> tuple[_Memory, StepResult]:
+        (points, log_importance), kalman, converged = self._draw(model, memory, row, noise)
         points = jax.tree.map(lambda new, old: new.astype(old.dtype), points, memory.points)
-        log_predicted = of_predictive(lambda mixture: mixture.log_density(points))
+        log_predicted = memory.predicted(model, row.step, lambda law: law.log_density(points))
         possible = replace_dead(points, log_predicted)
-        log_fit = jax.vmap(lambda x: row.log_density(model, x))(possible)
-        log_joint = jnp.where(log_predicted == -jnp.inf, -jnp.inf, log_predicted + log_fit)
+        log_observed = jax.vmap(lambda x: row.log_density(model, x))(possible)
+        log_joint = jnp.where(log_predicted == -jnp.inf, -jnp.inf, log_predicted + log_observed)
         predicted, filtered = (
-            Weighed.of(top - log_importance) for top in (log_predicted, log_joint)
+            Weights.of(top - log_importance) for top in (log_predicted, log_joint)
         )
 
-        ahead = summarise(predicted.weights, points, FilterRequest())
+        ahead = summarise(predicted.normalised, points, FilterRequest())
         details = {f"predicted_{name}": value for name, value in ahead.items()}
-        fields: dict[str, Any] = filtered.fields(points, request) | {"details": details}
+        fields = filtered.fields(points, request, details)
         if eqx.is_array(points) and points.ndim == 2:
-            details["predicted_covariance"] = _covariance(predicted, points, ahead["mean"])
-            fields["covariance"] = _covariance(filtered, points, fields["mean"])
+            details["predicted_covariance"] = covariance(
+                predicted.normalised, points, ahead["mean"]
+            )
+            fields["covariance"] = covariance(filtered.normalised, points, fields["mean"])
         if request.particles:
             details["log_predicted_density"] = log_predicted - jax.nn.logsumexp(
                 jnp.where(row.step.index == 0, -math.log(self.n_particles), memory.log_weights)
@@ -166,15 +182,15 @@ class ImportanceFilter(SequentialMethod):
             details["log_filtered_density"] = log_joint - total
         log_weights = filtered.carried(row)
         memory = _Memory(replace_dead(possible, log_weights), log_weights, kalman)
-        # A guide may fail harmlessly, as between two modes. With collapsed weights it has not.
+        # A failed fit is harmless, as between two modes, unless the weights have collapsed.
         lost = (filtered.ess < 0.02 * self.n_particles) & jnp.logical_not(converged)
         code = jnp.where(lost, Code.NOT_CONVERGED, Code.OK)
-        return memory, Stage(filtered.increment(row), code, fields)
+        return memory, StepResult(filtered.increment(row), code, fields)
 
     def _draw(
-        self, model: Model, memory: _Memory, row: Data, noise: Noise, of_predictive: Any
+        self, model: Model, memory: _Memory, row: Data, noise: Noise
     ) -> tuple[Draws, Belief | None, ArrayLike]:
-        """The draws, the Kalman filter's belief if there is one, and whether to trust the guide."""
+        """The draws, the Kalman filter's belief if there is one, and whether the fit converged."""
         scheme = Scheme(self.n_particles, self.antithetic, self.lattice)
         if callable(self.importance):
             law = self.importance(model, row.step, row.y_with_gaps)
@@ -188,18 +204,51 @@ class ImportanceFilter(SequentialMethod):
             bounds = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in self.importance)
             return scheme.from_law(dist.Uniform(*bounds), noise), None, True
         if memory.kalman is not None:
-            guides = kalman_guides(model, shape, memory.kalman, row)
+            gaussians = _extended_kalman_step(model, shape, memory.kalman, row)
             converged = jnp.array(False)
         else:
-            predicted = of_predictive(lambda mixture: mixture.moments(noise.substream(2)))
-            fitted, converged = fitted_guide(model, shape, predicted, row, noise.substream(3))
-            guides = predicted, fitted
-        one, other = (Belief(mean, jnp.sqrt(self.inflation) * factor) for mean, factor in guides)
+            for_moments, for_fit = map(noise.substream, (streams.PREDICTED_MOMENTS, streams.GUIDE))
+            predicted = memory.predicted(model, row.step, lambda law: law.moments(for_moments))
+            fitted, converged = _fitted_update(model, shape, predicted, row, for_fit)
+            gaussians = predicted, fitted
+        one, other = (Belief(mean, jnp.sqrt(self.inflation) * factor) for mean, factor in gaussians)
         points, log_importance = scheme.from_two_normals(one, other, noise)
-        kalman = None if memory.kalman is None else guides[1]
+        kalman = None if memory.kalman is None else gaussians[1]
         return (points.reshape(-1, *shape), log_importance), kalman, converged
 
 
-def _covariance(weighed: Weighed, points: Float[Array, "n d"], mean: Array) -> Float[Array, "d d"]:
-    gaps = points - mean[None]
-    return matmul(gaps.T, weighed.weights[:, None] * gaps)
+def _extended_kalman_step(
+    model: Model, shape: tuple[int, ...], last: Belief, row: Data
+) -> tuple[Belief, Belief]:
+    """One step of the extended Kalman filter. Unlike `ExtendedKalman` it takes an observation
+    whose mean is free of the state, and then learns nothing."""
+    d, kalman = len(last.mean), ExtendedKalman()
+
+    def first() -> Belief:
+        mean, noise = expanded_moments(model.initial(row.step))
+        return square_root.predict(Linearised(mean, jnp.zeros((d, d)), noise))[0]
+
+    def later() -> Belief:
+        return square_root.predict(kalman.move(model, shape, last, row))[0]
+
+    predicted = jax.lax.cond(row.step.index == 0, first, later)
+    return predicted, kalman.observe(model, shape, predicted, row)[0]
+
+
+def _fitted_update(
+    model: Model, shape: tuple[int, ...], predicted: Belief, row: Data, noise: Noise
+) -> tuple[Belief, Bool[Array, ""]]:
+    """The Gaussian that efficient importance sampling fits to `predicted` times the observation
+    density, and whether it converged. Unlike a linearisation it needs no moments of the
+    observation, and does not overshoot."""
+
+    def log_target(u: Array) -> Array:
+        state = (predicted.mean + matmul(predicted.factor, u)).reshape(shape)
+        value = standard_log_density(u) + row.log_density(model, state)
+        # A Gaussian approximation may reach states that the model never does.
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    start = GaussianKernel(jnp.zeros(len(predicted.mean)))
+    fit = start.fit(jax.vmap(log_target), noise, None, _MAX_REGRESSIONS)
+    mean = predicted.mean + matmul(predicted.factor, fit.kernel.mean)
+    return Belief(mean, matmul(predicted.factor, fit.kernel.factor)), fit.converged

@@ -1,35 +1,24 @@
 """Efficient importance sampling for one integral (DeJong et al., 2009, Algorithm 1)."""
 
-import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from smcjax.core.status import Code, Status, StatusWarning
+from smcjax.core.status import Code, Status, warn_of
 from smcjax.core.trees import all_finite, is_traced
 from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Kernel
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise, rescale
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.numerics.weighted import normalise, rescale
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
 
 class Integral(eqx.Module):
-    """An integral by importance sampling.
-
-    Attributes:
-        log_integral: the log of an unbiased estimate.
-        kernel: the fitted sampler.
-        draws, log_weights: the weighted draws; the weights sum to 1.
-        r_squared: of the last regression.
-        weight_dispersion: the coefficient of variation of the integrand over the sampler.
-        converged: whether the sampler reached its fixed point.
-        repaired: whether a step was cut short because it gave an improper sampler, such as a
-            Gaussian with an indefinite precision.
-    """
+    """The result of `efficient_importance_sampling`, which describes the fields."""
 
     log_integral: Float[Array, ""]
     status: Status
@@ -44,7 +33,7 @@ class Integral(eqx.Module):
 
 
 def efficient_importance_sampling(
-    log_integrand: Callable[[Any], Any],
+    log_integrand: Callable[[PyTree], ArrayLike],
     kernel: Kernel,
     n_draws: int = 1024,
     *,
@@ -95,28 +84,27 @@ def efficient_importance_sampling(
     if n_regression is not None:
         check_count("n_regression", n_regression)
     result = _integrate(log_integrand, kernel, n_draws, key, n_regression, max_iterations)
-    if not is_traced(result.status) and int(result.status.code) != Code.OK:
-        warnings.warn(result.status.message, StatusWarning, stacklevel=2)
+    warn_of(result.status)
     return result
 
 
-@eqx.filter_jit
+@jitted
 def _integrate(
-    log_integrand: Callable[[Any], Any],
+    log_integrand: Callable[[PyTree], ArrayLike],
     kernel: Kernel,
     n_draws: int,
     key: PRNGKeyArray,
     n_regression: int | None,
     max_iterations: int,
 ) -> Integral:
-    def integrand(points: Any) -> Array:
-        values = jax.vmap(log_integrand)(points)
+    def integrand(points: PyTree) -> Array:
+        values = jnp.asarray(jax.vmap(log_integrand)(points))
         if values.ndim != 1:
             raise ValueError(f"`log_integrand` must give a scalar, got shape {values.shape[1:]}.")
         return values.astype(float)
 
     noise = Noise.from_key(key)
-    fit = kernel.fit(integrand, noise.substream(1), n_regression, max_iterations)
+    fit = kernel.fit(integrand, noise.substream(streams.REGRESSION), n_regression, max_iterations)
     draws, shares = fit.kernel.draw(noise, n_draws)
     log_ratios = integrand(draws) - jax.vmap(fit.kernel.log_density)(draws)
     log_weights = log_ratios + jnp.log(shares)

@@ -2,7 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -14,23 +15,17 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from smcjax.core.model import Law
 from smcjax.core.trees import map_floats
 from smcjax.gaussian.quadratic import tilt
-from smcjax.importance.eis.regression import (
-    Design,
-    Fit,
-    RegressionStep,
-    Scalar,
-    Values,
-    fixed_point,
-)
+from smcjax.importance.eis import regression
+from smcjax.importance.eis.regression import Fit, Points, RegressionStep, Scalar, Values
 from smcjax.importance.mixture import standard_log_density
 from smcjax.laws.densities import log_density
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import log_sum
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import log_sum
+from smcjax.runtime.random.noise import Noise
 
 # Takes a batch of points.
-Integrand = Callable[[Any], Values]
+Integrand = Callable[[PyTree], Values]
 
 
 class Kernel(eqx.Module):
@@ -41,7 +36,7 @@ class Kernel(eqx.Module):
         """n points, and the share of the sampler's mass that each stands for."""
 
     @abc.abstractmethod
-    def log_density(self, x: Any) -> Scalar: ...
+    def log_density(self, x: PyTree) -> Scalar: ...
 
     @abc.abstractmethod
     def fit(self, integrand: Integrand, noise: Noise, n: int | None, max_iterations: int) -> Fit:
@@ -73,17 +68,17 @@ class RegressionKernel(Kernel):
     def fit(self, integrand: Integrand, noise: Noise, n: int | None, max_iterations: int) -> Fit:
         n = self.regression_size(n)
 
-        def regress(kernel: RegressionKernel) -> RegressionStep:
+        def step_at(kernel: RegressionKernel) -> RegressionStep:
             points, shares = kernel.draw(noise, n)
 
             def log_sampler(step: Array) -> Values:
                 return jax.vmap(kernel.moved(step).log_density)(points)
 
             origin = jnp.zeros(kernel.size)
-            design = Design.of(jax.jacfwd(log_sampler)(origin), shares, ridge=1e-3)
-            return design.regress(integrand(points), log_sampler(origin))
+            design = regression.centred_design(jax.jacfwd(log_sampler)(origin), shares, ridge=1e-3)
+            return regression.regress(design, integrand(points), log_sampler(origin))
 
-        return fixed_point(regress, self, max_iterations)
+        return regression.fixed_point(step_at, self, max_iterations)
 
 
 class GaussianKernel(RegressionKernel):
@@ -125,14 +120,14 @@ class GaussianKernel(RegressionKernel):
     def size(self) -> int:
         return self.mean.size * (self.mean.size + 3) // 2
 
-    def from_normals(self, normals: Float[Array, "n d"]) -> Float[Array, "n *d"]:
+    def from_normals(self, normals: Points) -> Float[Array, "n *d"]:
         points = self.mean.reshape(1, -1) + matmul(normals, self.factor.T)
         return points.reshape(len(normals), *self.mean.shape)
 
-    def log_density_of_normals(self, normals: Float[Array, "n d"]) -> Values:
+    def log_density_of_normals(self, normals: Points) -> Values:
         return jax.vmap(standard_log_density)(normals) - linalg.log_determinant(self.factor)
 
-    def log_weights(self, integrand: Integrand, normals: Float[Array, "n d"]) -> Values:
+    def log_weights(self, integrand: Integrand, normals: Points) -> Values:
         return integrand(self.from_normals(normals)) - self.log_density_of_normals(normals)
 
     def draw(self, noise: Noise, n: int) -> tuple[Array, Values]:
@@ -155,30 +150,28 @@ class GaussianKernel(RegressionKernel):
 
     def fit(self, integrand: Integrand, noise: Noise, n: int | None, max_iterations: int) -> Fit:
         normals = noise.antithetic_normal((self.regression_size(n), self.mean.size))
-        return fixed_point(gaussian_regression(normals)(integrand), self, max_iterations)
+        step_at = partial(gaussian_regression(normals), integrand)
+        return regression.fixed_point(step_at, self, max_iterations)
 
 
-def gaussian_regression(
-    normals: Float[Array, "n d"],
-) -> Callable[[Integrand], Callable[[GaussianKernel], RegressionStep]]:
+def gaussian_regression(normals: Points) -> Callable[[Integrand, GaussianKernel], RegressionStep]:
     """Regress on the normals, not the points: the design is then well conditioned whatever the
     sampler's scale, and is factored once for all samplers and integrands."""
     n, d = normals.shape
     rows, columns = np.tril_indices(d)
     squares = normals[:, rows] * normals[:, columns] * jnp.where(rows == columns, -0.5, -1)[None]
-    design = Design.of(jnp.hstack([normals, squares]), jnp.full(n, 1 / n))
+    design = regression.centred_design(jnp.hstack([normals, squares]), jnp.full(n, 1 / n))
 
-    def regress(integrand: Integrand, kernel: GaussianKernel) -> RegressionStep:
+    def step_at(integrand: Integrand, kernel: GaussianKernel) -> RegressionStep:
         values = integrand(kernel.from_normals(normals))
-        found = design.regress(values, kernel.log_density_of_normals(normals))
+        found = regression.regress(design, values, kernel.log_density_of_normals(normals))
         # Centre on the best draw with a quarter of the spread; NaN if no draw is any good.
         ranks = jnp.where(jnp.isnan(values), -jnp.inf, values)
         best = jnp.where(ranks.max() > -jnp.inf, normals[jnp.argmax(ranks)], jnp.nan)
-        return found._replace(
-            zoom=jnp.concatenate([16 * best, jnp.where(rows == columns, 15.0, 0)])
-        )
+        restart = jnp.concatenate([16 * best, jnp.where(rows == columns, 15.0, 0)])
+        return found._replace(restart=restart)
 
-    return lambda integrand: lambda kernel: regress(integrand, kernel)
+    return step_at
 
 
 class GaussianMixtureKernel(RegressionKernel):
@@ -249,7 +242,7 @@ class ParametricKernel(RegressionKernel):
         parameters: where the fit starts, as any pytree of floats.
     """
 
-    family: Callable[[Any], Law] = eqx.field(static=True)
+    family: Callable[[PyTree], Law] = eqx.field(static=True)
     parameters: PyTree = eqx.field(
         converter=lambda tree: jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
     )
@@ -262,7 +255,7 @@ class ParametricKernel(RegressionKernel):
         keys = jax.random.split(noise.key(), n)
         return jax.vmap(self.family(self.parameters).sample)(keys), jnp.full(n, 1 / n)
 
-    def log_density(self, x: Any) -> Scalar:
+    def log_density(self, x: PyTree) -> Scalar:
         return log_density(self.family(self.parameters), x)
 
     def moved(self, step: Float[Array, " p"]) -> Self:

@@ -2,22 +2,31 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from smcjax.analysis.structure import structure
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model
 from smcjax.core.status import Code
 from smcjax.data.options import check_choice, check_count
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.kernels import GaussianKernel, Integrand
-from smcjax.importance.eis.predictive import Frame, Memory, Points, Predictive, interpolation_nodes
-from smcjax.importance.eis.regression import Fit, Values
+from smcjax.importance.eis.predictive import (
+    AffineMap,
+    Memory,
+    Predictive,
+    from_normals,
+    interpolation_nodes,
+)
+from smcjax.importance.eis.regression import Fit, Points, Scalar, Values
 from smcjax.importance.eis.samplers import (
     Sample,
     Sampler,
@@ -27,14 +36,15 @@ from smcjax.importance.eis.samplers import (
     piecewise_sampler,
 )
 from smcjax.importance.mixture import is_singular, standard_log_density
-from smcjax.importance.sequential import Advance, SequentialMethod, Stage, Weighed
+from smcjax.importance.sequential import Advance, SequentialMethod, StepResult, Weights
 from smcjax.laws.moments import moments
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import log_sum
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import log_sum
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
 _PROBES = 256
 _JOINT_NODES = 16
@@ -70,10 +80,10 @@ class RegressionFilter(SequentialMethod):
             sets = [jnp.stack([half, -half], axis=1).reshape(-1, d) for half in sets]
         return [normals[:size] for normals, size in zip(sets, sizes, strict=True)]
 
-    def diagnose(self, fit: Fit, weighed: Weighed, least_ess: float) -> tuple[Array, dict]:
+    def diagnose(self, fit: Fit, weights: Weights, least_ess: float) -> tuple[Array, dict]:
         """A status code and the details. Very uneven weights count as a failure to converge."""
-        poor = ~fit.converged | (weighed.ess < least_ess * self.n_particles)
-        dispersion = jnp.std(jax.lax.stop_gradient(weighed.weights)) * self.n_particles
+        poor = ~fit.converged | (weights.ess < least_ess * self.n_particles)
+        dispersion = jnp.std(jax.lax.stop_gradient(weights.normalised)) * self.n_particles
         code = jnp.where(poor, Code.NOT_CONVERGED, Code.OK)
         return code, fit.details() | {"weight_dispersion": dispersion}
 
@@ -141,6 +151,8 @@ class EIS(RegressionFilter):
     sampler: str = eqx.field(static=True, default="gaussian")
     n_components: int = eqx.field(static=True, default=2)
 
+    _cross_checked: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_choice("predictive", self.predictive, (None, "mixture", "constant", "inner", "joint"))
         check_choice("sampler", self.sampler, ("gaussian", "mixture", "piecewise"))
@@ -173,7 +185,7 @@ class EIS(RegressionFilter):
             return carry
         return {"unevenness": jnp.zeros_like(carry["log_shares"][..., 0])} | carry
 
-    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
+    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Memory, Advance]:
         predictive = self._choose(model, data)
         d = len(predictive.order)
         if predictive.by_mixture:
@@ -183,13 +195,13 @@ class EIS(RegressionFilter):
         even = jnp.full(size, -math.log(size), float)
         standard = Belief(jnp.zeros(d), jnp.eye(d))
         blank = Memory(standard, jnp.zeros((size, d)), even, even, jnp.zeros(()))
-        return blank, lambda *arguments: self._advance(predictive, request, *arguments)
+        return blank, partial(self._advance, predictive, request)
 
     def _choose(self, model: Model, data: Data) -> Predictive:
         step = data[0].step
         state = example_state(model, step)
         if not eqx.is_inexact_array(state):
-            raise self.refuse(model, "a state that is one array of real numbers", "Bootstrap")
+            raise self.refuse(model, "a state that is one array of real numbers")
         fitted = self.fitted_components or tuple(range(state.size))
         if max(fitted) >= state.size:
             raise ValueError(
@@ -222,163 +234,160 @@ class EIS(RegressionFilter):
         memory: Memory,
         row: Data,
         noise: Noise,
-    ) -> tuple[Memory, Stage]:
-        size, d = memory.nodes.shape
-        frame, correction = predictive.at(memory, row.step, noise.substream(1))
+    ) -> tuple[Memory, StepResult]:
+        affine, correction = predictive.at(memory, row.step, noise.substream(streams.PREDICTIVE))
 
         def target(u: Points) -> Values:
             log_predictive = jax.vmap(standard_log_density)(u) + correction(u)
             outside = log_predictive == -jnp.inf
-            states = predictive.states(frame.points(jnp.where(outside[:, None], 0, u)))
-            log_fit = jax.vmap(lambda x: row.log_density(predictive.model, x))(states)
-            return jnp.where(outside, -jnp.inf, log_predictive + log_fit)
+            states = predictive.states(affine, jnp.where(outside[:, None], 0, u))
+            log_observed = jax.vmap(lambda x: row.log_density(predictive.model, x))(states)
+            return jnp.where(outside, -jnp.inf, log_predictive + log_observed)
 
-        sampler, normals, probes = self._sampler(predictive, noise)
+        sampler, probes = self._sampler(predictive.width, noise)
         sample = sampler(target, None)
-        if predictive.interpolates:
-            nodes, log_shares, log_ratios, at_nodes = _with_nodes(sample, target, size, d, noise)
-        else:
-            log_ratios = target(sample.points) - sample.log_densities
-            nodes = (sample.points if normals is None else normals)[:size]
-            log_shares, at_nodes = memory.log_shares, log_ratios[:size]
-        weighed = Weighed.of(log_ratios)
-
-        law = Belief(frame.mean, frame.factor)
-        if normals is not None:
-            factor = matmul(frame.factor, sample.kernel.factor[:d, :d])
-            law = Belief(frame.points(sample.kernel.mean[None])[0], factor)
-        if predictive.kind == "constant" and not predictive.by_mixture:
-            memory = memory._replace(sampler=law)
-        else:
-            if predictive.kind == "constant":
-                # The draws of a mixture stand for unequal shares of it.
-                own = jax.vmap(sample.kernel.log_density)(sample.points) - sample.log_densities
-                alive = jnp.where(at_nodes == -jnp.inf, at_nodes, own[:size])
-                log_weights = Weighed.of(alive).carried(row)
-            else:
-                on_grid = predictive.interpolates and d == 1
-                log_weights = _node_weights(log_shares, at_nodes, weighed, row, on_grid)
-            memory = Memory(law, nodes, log_shares, log_weights, memory.unevenness)
-
-        # Gauss-Newton steps need not settle where a mixture has more components than it needs.
-        judged = sample.fit._replace(converged=sample.fit.converged | (self.sampler == "mixture"))
-        code, details = self.diagnose(
-            judged, weighed, 0.5 if predictive.kind == "constant" else 0.05
-        )
-        details["converged"] = sample.fit.converged
-        if predictive.loses_weights:
-            error = _ERROR_RATE * jnp.sqrt(memory.unevenness)
-            details["approximation_error"] = error
-            code = jnp.where((code == Code.OK) & (error > _TOLERATED_ERROR), Code.BIASED, code)
-            unevenness = memory.unevenness + jnp.nan_to_num(details["weight_dispersion"] ** 2)
-            memory = memory._replace(unevenness=unevenness)
+        weights, memory = _weigh(predictive, affine, sample, target, memory, row, noise)
+        code, details, memory = self._judge(predictive, sample.fit, weights, memory)
         probes, probe_shares = interpolation_nodes(probes)
         missed = misses_mass(
             jax.vmap(sample.kernel.log_density)(probes),
-            target(probes) - weighed.log_mean,
+            target(probes) - weights.log_mean,
             jax.vmap(standard_log_density)(probes) - probe_shares - math.log(_PROBES),
         )
         code = jnp.where(missed, Code.SEVERAL_MODES, code)
-        states = predictive.states(frame.points(sample.points))
-        fields = self._summarise(states, weighed, law, request) | {"details": details}
+
+        states = predictive.states(affine, sample.points)
+        fields = weights.fields(states, request, details)
+        if self.antithetic and self.sampler == "gaussian":
+            # The sampler's own moments are known, so the draws' errors in them can be taken out.
+            (mean, factor), drawn = memory.sampler, states.var(axis=0)
+            variance = linalg.diagonal(linalg.gram(factor)).reshape(predictive.shape)
+            fields["mean"] += mean.reshape(predictive.shape) - states.mean(axis=0)
+            fields["variance"] *= variance / jnp.where(drawn > 0, drawn, 1)
         if self.positive_expectation and request.expectation is not None:
-
-            def log_numerator(factor: Integrand) -> Float[Array, ""]:
-                def product(u: Points) -> Values:
-                    log_target = target(u)
-                    return log_target + jnp.where(log_target == -jnp.inf, 0, factor(u))
-
-                own = sampler(product, sample.fit)
-                return Weighed.of(product(own.points) - own.log_densities).log_mean
-
-            fields["expectation"], valid = _refine(
-                predictive, frame, request, log_numerator, weighed
+            fields["expectation"], valid = _positive_expectation(
+                request.expectation,
+                predictive,
+                affine,
+                lambda product: sampler(product, sample.fit),
+                target,
+                weights.log_mean,
             )
             code = jnp.where(valid, code, Code.NOT_A_NUMBER)
-        return memory, Stage(weighed.increment(row), code, fields)
+        return memory, StepResult(weights.increment(row), code, fields)
 
-    def _sampler(
-        self, predictive: Predictive, noise: Noise
-    ) -> tuple[Sampler, Points | None, Points]:
-        """The step's sampler, the normals behind its draws if it is Gaussian, and the probes."""
-        n, width = self.n_particles, predictive.width
+    def _sampler(self, width: int, noise: Noise) -> tuple[Sampler, Points]:
+        """The step's sampler, and the normals behind the probes for missed modes."""
+        n, limit = self.n_particles, self.max_iterations
         if self.sampler == "gaussian":
             k = len(self.fitted_components or range(width))
             n_regression = GaussianKernel(jnp.zeros(k)).regression_size(self.n_regression)
             normals, regressed, probes = self.normals(noise, [n, n_regression, _PROBES], width)
-            return gaussian_sampler(normals, regressed[:, :k], self.max_iterations), normals, probes
-        probes, own = noise.antithetic_normal((_PROBES, width)), noise.substream(2)
+            return gaussian_sampler(normals, regressed[:, :k], limit), probes
+        probes, own = noise.antithetic_normal((_PROBES, width)), noise.substream(streams.SAMPLER)
         if self.sampler == "piecewise":
-            return piecewise_sampler(n, own), None, probes
-        fitting = self.n_regression, self.max_iterations
-        return mixture_sampler((n, width), self.n_components, own, *fitting), None, probes
+            return piecewise_sampler(n, own), probes
+        return mixture_sampler(n, width, self.n_components, self.n_regression, limit, own), probes
 
-    def _summarise(
-        self, states: Array, weighed: Weighed, sampler: Belief, request: FilterRequest
-    ) -> dict[str, Any]:
-        fields = weighed.fields(states, request)
-        if self.antithetic and self.sampler == "gaussian":
-            # The sampler's own moments are known, so the draws' errors in them can be taken out.
-            shape = states.shape[1:]
-            variance = linalg.diagonal(linalg.gram(sampler.factor)).reshape(shape)
-            drawn = states.var(axis=0)
-            fields["mean"] += sampler.mean.reshape(shape) - states.mean(axis=0)
-            fields["variance"] *= variance / jnp.where(drawn > 0, drawn, 1)
-        return fields
+    def _judge(
+        self, predictive: Predictive, fit: Fit, weights: Weights, memory: Memory
+    ) -> tuple[Array, dict[str, Array], Memory]:
+        """The status code, the details, and the memory with this step's `unevenness` added."""
+        # Gauss-Newton steps need not settle where a mixture has more components than it needs.
+        judged = fit._replace(converged=fit.converged | (self.sampler == "mixture"))
+        least_ess = 0.5 if predictive.kind == "constant" else 0.05
+        code, details = self.diagnose(judged, weights, least_ess)
+        details["converged"] = fit.converged
+        if predictive.loses_weights:
+            details["approximation_error"] = error = _ERROR_RATE * jnp.sqrt(memory.unevenness)
+            code = jnp.where((code == Code.OK) & (error > _TOLERATED_ERROR), Code.BIASED, code)
+            unevenness = memory.unevenness + jnp.nan_to_num(details["weight_dispersion"] ** 2)
+            memory = memory._replace(unevenness=unevenness)
+        return code, details, memory
+
+
+def _weigh(
+    predictive: Predictive,
+    affine: AffineMap,
+    sample: Sample,
+    target: Integrand,
+    memory: Memory,
+    row: Data,
+    noise: Noise,
+) -> tuple[Weights, Memory]:
+    """The draws' weights, and what the next step's predictive density is built from."""
+    size, d = memory.nodes.shape
+    if predictive.interpolates:
+        nodes, log_shares, log_ratios, at_nodes = _with_nodes(sample, target, size, d, noise)
+    else:
+        log_ratios = target(sample.points) - sample.log_densities
+        nodes = (sample.points if sample.normals is None else sample.normals)[:size]
+        log_shares, at_nodes = memory.log_shares, log_ratios[:size]
+    weights, law = Weights.of(log_ratios), Belief(affine.mean, affine.factor)
+    if isinstance(sample.kernel, GaussianKernel):
+        factor = matmul(affine.factor, sample.kernel.factor[:d, :d])
+        law = Belief(from_normals(affine, sample.kernel.mean[None])[0], factor)
+
+    if predictive.kind != "constant":
+        on_nodes, total = Weights.of(log_shares + at_nodes), weights.log_mean
+        if predictive.interpolates and d == 1:
+            # An even grid integrates better than the draws, so the next step cancels their error.
+            total = on_nodes.log_mean + math.log(size)
+        rest = total - weights.increment(row)
+        log_weights = on_nodes.log_weights + jnp.where(jnp.isfinite(rest), rest, 0)
+    elif predictive.by_mixture:
+        # The draws of a mixture stand for unequal shares of it.
+        own = jax.vmap(sample.kernel.log_density)(sample.points) - sample.log_densities
+        log_weights = Weights.of(jnp.where(at_nodes == -jnp.inf, at_nodes, own[:size])).carried(row)
+    else:
+        return weights, memory._replace(sampler=law)
+    return weights, Memory(law, nodes, log_shares, log_weights, memory.unevenness)
 
 
 def _with_nodes(
     sample: Sample, target: Integrand, size: int, d: int, noise: Noise
-) -> tuple[Points, Values, Values, Values]:
+) -> tuple[Points, Values, Float[Array, " draw"], Values]:
     """Nodes to interpolate from, their log shares, and the log weights of the draws and of them.
 
     In joint EIS a node's weight is the mean over the last state, given the node.
     """
-    n, width = sample.points.shape
-    nodes, log_shares = interpolation_nodes(noise.substream(2).antithetic_normal((size, d)))
+    kernel, (n, width) = sample.kernel, sample.points.shape
+    assert isinstance(kernel, GaussianKernel)
+    for_nodes, for_inner = map(noise.substream, (streams.NODES, streams.JOINT_NODES))
+    nodes, log_shares = interpolation_nodes(for_nodes.antithetic_normal((size, d)))
     normals, inner_shares = nodes, jnp.zeros((size, 1))
     if width > d:
-        inner = noise.substream(3).antithetic_normal((_JOINT_NODES, size, d))
+        inner = for_inner.antithetic_normal((_JOINT_NODES, size, d))
         inner, inner_shares = jax.vmap(interpolation_nodes, 1)(inner)
         normals = jnp.hstack([jnp.repeat(nodes, _JOINT_NODES, axis=0), inner.reshape(-1, d)])
-    values = target(jnp.vstack([sample.points, sample.kernel.from_normals(normals)]))
-    at_nodes = values[n:] - sample.kernel.log_density_of_normals(normals)
+    values = target(jnp.vstack([sample.points, kernel.from_normals(normals)]))
+    at_nodes = values[n:] - kernel.log_density_of_normals(normals)
     if width > d:
         at_nodes = jax.vmap(log_sum)(inner_shares + at_nodes.reshape(size, -1))
     return nodes, log_shares, values[:n] - sample.log_densities, at_nodes
 
 
-def _node_weights(
-    log_shares: Values, log_ratios: Values, weighed: Weighed, row: Data, on_grid: bool
-) -> Values:
-    at_nodes = Weighed.of(log_shares + log_ratios)
-    total = weighed.log_mean
-    if on_grid:
-        # An even grid integrates better than the draws, so let the next step cancel their error.
-        total = at_nodes.log_mean + math.log(len(log_shares))
-    rest = total - weighed.increment(row)
-    return at_nodes._replace(log_mean=jnp.zeros(())).carried(row) + jnp.where(
-        jnp.isfinite(rest), rest, 0
-    )
-
-
-def _refine(
+def _positive_expectation(
+    function: Callable[[Array], PyTree],
     predictive: Predictive,
-    frame: Frame,
-    request: FilterRequest,
-    log_numerator: Any,
-    weighed: Weighed,
-) -> tuple[Any, Bool[Array, ""]]:
+    affine: AffineMap,
+    refit: Callable[[Integrand], Sample],
+    target: Integrand,
+    log_integral: Scalar,
+) -> tuple[PyTree, Bool[Array, ""]]:
     """(90) for each entry of the expectation, and whether all were positive."""
-    function: Any = request.expectation
-    example, rebuild = ravel_pytree(function(frame.mean.reshape(predictive.shape)))
+    example, rebuild = ravel_pytree(function(affine.mean.reshape(predictive.shape)))
 
-    def of_entry(entry: Array) -> Array:
-        def log_factor(x: Array) -> Array:
-            return jnp.log(ravel_pytree(function(x))[0][entry])
+    def log_numerator(entry: Array) -> Scalar:
+        log_entry = jax.vmap(lambda x: jnp.log(ravel_pytree(function(x))[0][entry]))
 
-        return log_numerator(lambda u: jax.vmap(log_factor)(predictive.states(frame.points(u))))
+        def product(u: Points) -> Values:
+            log_target, log_factor = target(u), log_entry(predictive.states(affine, u))
+            return log_target + jnp.where(log_target == -jnp.inf, 0, log_factor)
 
-    values = jnp.exp(jax.lax.map(of_entry, jnp.arange(example.size)) - weighed.log_mean)
-    values = jnp.where(weighed.log_mean == -jnp.inf, example, values)
+        own = refit(product)
+        return Weights.of(product(own.points) - own.log_densities).log_mean
+
+    values = jnp.exp(jax.lax.map(log_numerator, jnp.arange(example.size)) - log_integral)
+    values = jnp.where(log_integral == -jnp.inf, example, values)
     return rebuild(values.astype(example.dtype)), ~jnp.isnan(values).any()

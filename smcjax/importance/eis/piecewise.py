@@ -12,7 +12,7 @@ from smcjax.core.trees import is_traced
 from smcjax.data.options import check_count
 from smcjax.importance.eis.kernels import Integrand, Kernel
 from smcjax.importance.eis.regression import Fit, Scalar, Values, r_squared
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 
 # The ε of the paper: the mass left beyond the outermost moving nodes.
 _TAIL = 1e-4

@@ -6,8 +6,8 @@ Gaussian for all bearings, which after a wild observation cannot hold both of th
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from smcjax.analysis.structure import structure
 from smcjax.core.method import FilterRequest
 from smcjax.core.model import Model, Step
 from smcjax.core.status import Code
@@ -28,20 +29,20 @@ from smcjax.importance.eis.rays import Ray, log_positive_part, range_moments
 from smcjax.importance.eis.regression import Fit, Values, r_squared
 from smcjax.importance.eis.samplers import misses_mass
 from smcjax.importance.mixture import in_blocks, standard_log_density
-from smcjax.importance.sequential import Advance, Stage, Weighed
+from smcjax.importance.sequential import Advance, StepResult, Weights
 from smcjax.laws.moments import moments, nearest_turn
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
 from smcjax.particle.resampling import categorical
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.storage import named_leaves
-from smcjax.runtime.weighted import log_sum
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import log_sum
+from smcjax.runtime.random.noise import Noise
+from smcjax.runtime.storage.container import named_leaves
 
 _INTERVALS = 100
 _AROUND_SEEN, _AROUND_PREDICTED = 25, 64
-_REACH = 4.0
+_SCORE_LIMIT = 4.0
 _PROBES = 64
 # The next step ignores the weights, so they must be nearly even.
 _LEAST_ESS = 0.7
@@ -81,17 +82,20 @@ class PolarEIS(RegressionFilter):
         True
     """
 
-    def recursion(self, model: Model, data: Data, request: FilterRequest) -> tuple[Any, Advance]:
+    _cross_checked: ClassVar[bool] = True
+
+    def recursion(
+        self, model: Model, data: Data, request: FilterRequest
+    ) -> tuple[_Memory, Advance]:
         state = example_state(model, data[0].step)
         linear = structure(model, data).linear_states
         if not (linear and state.ndim == 1 and state.size >= 2 and data.y[0].size == 1):
             needs = "linear Gaussian states that start with a position, and one angle a step"
-            raise self.refuse(model, needs, "EIS or Bootstrap")
+            raise self.refuse(model, needs)
         size, d = self.n_predictive or 64, state.size
         ray = Ray(jnp.zeros(()), jnp.ones(d - 1), jnp.eye(d - 1), jnp.zeros(()))
         rays = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), ray)
-        blank = _Memory(rays, jnp.zeros(size))
-        return blank, lambda *arguments: self._advance(model, request, *arguments)
+        return _Memory(rays, jnp.zeros(size)), partial(self._advance, model, request)
 
     def _upgraded(self, carry: dict[str, Array], version: int) -> dict[str, Array]:
         """Before version 4 all bearings shared one Gaussian."""
@@ -105,29 +109,29 @@ class PolarEIS(RegressionFilter):
 
     def _advance(
         self, model: Model, request: FilterRequest, memory: _Memory, row: Data, noise: Noise
-    ) -> tuple[_Memory, Stage]:
+    ) -> tuple[_Memory, StepResult]:
         n, (size, m) = self.n_particles, memory.rays.mean.shape
         parts = jax.lax.cond(
             row.step.index == 0,
-            lambda: _Parts.first(model, row.step, size),
-            lambda: _Parts.after(model, row.step, memory),
+            lambda: _Components.first(model, row.step, size),
+            lambda: _Components.after(model, row.step, memory),
         )
-        gaussians = jax.vmap(_Parts.gaussian)(parts)
+        gaussians = jax.vmap(_Components.gaussian)(parts)
         rays = jax.vmap(lambda bearing: Ray.of_mixture(gaussians, parts.log_shares, bearing))
-        log_fit = jax.vmap(lambda x: row.log_density(model, x))
+        log_observed = jax.vmap(lambda x: row.log_density(model, x))
 
         # Angles are offsets from the observed one, where the digits are needed.
         ahead = matmul(jnp.exp(parts.log_shares), gaussians.mean)
         seen = jnp.where(row.observed.all(), row.y.reshape(()), _bearing(ahead))
 
-        def log_bearing(offsets: Values) -> Values:
-            heading = jnp.stack([jnp.cos(seen + offsets), jnp.sin(seen + offsets)], axis=1)
-            states = jnp.hstack([heading, jnp.tile(ahead[2:], (len(offsets), 1))])
-            return rays(seen + offsets).log_marginal + log_fit(states)
+        def log_bearing(rays: Ray) -> Values:
+            heading = jnp.stack([jnp.cos(rays.bearing), jnp.sin(rays.bearing)], axis=1)
+            states = jnp.hstack([heading, jnp.tile(ahead[2:], (len(heading), 1))])
+            return rays.log_marginal + log_observed(states)
 
-        sampler = _bearing_sampler(log_bearing, gaussians, seen)
+        sampler = _bearing_sampler(lambda at: log_bearing(rays(seen + at)), gaussians, seen)
         normals, shocks = self.normals(noise, [n, _PROBES], m + 1)
-        scores = jnp.linspace(-_REACH, _REACH, size)
+        scores = jnp.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, size)
         offsets, log_sampler = sampler.quantiles(ndtr(jnp.concatenate([normals[:, 0], scores])))
         probes = _probes(gaussians, parts.log_shares, shocks)
         probed = nearest_turn(jax.vmap(_bearing)(probes) - seen, jnp.zeros(()))
@@ -137,22 +141,22 @@ class PolarEIS(RegressionFilter):
         states, log_given = jax.vmap(Ray.draw)(drawn, normals[:, 1:])
         everywhere = jnp.vstack([states, probes])
         log_predictive = parts.log_density(everywhere)
-        log_target = log_predictive + log_fit(everywhere)
+        log_target = log_predictive + log_observed(everywhere)
         log_ratios = log_target[:n] - log_given - log_sampler[:n]
-        weighed = Weighed.of(log_ratios)
+        weights = Weights.of(log_ratios)
         fit = Fit(sampler, r_squared(log_target[:n], log_ratios), *map(jnp.array, (True, False, 1)))
-        code, details = self.diagnose(fit, weighed, _LEAST_ESS)
+        code, details = self.diagnose(fit, weights, _LEAST_ESS)
         missed = misses_mass(
             jax.vmap(sampler.log_density)(probed) + jax.vmap(Ray.log_density)(at_probes, probes),
-            log_target[n:] - weighed.log_mean,
+            log_target[n:] - weights.log_mean,
             log_predictive[n:],
         )
         code = jnp.where(missed, Code.SEVERAL_MODES, code)
-        fields = weighed.fields(states, request) | {"details": details}
+        fields = weights.fields(states, request, details)
 
-        log_shares = log_bearing(offsets[n:]) - log_sampler[n:] - scores**2 / 2
-        memory = _Memory(kept, Weighed.of(log_shares).log_weights)
-        return memory, Stage(weighed.increment(row), code, fields)
+        log_shares = log_bearing(kept) - log_sampler[n:] - scores**2 / 2
+        memory = _Memory(kept, Weights.of(log_shares).log_weights)
+        return memory, StepResult(weights.increment(row), code, fields)
 
 
 def _bearing(state: Float[Array, " d"]) -> Float[Array, ""]:
@@ -185,7 +189,7 @@ def _bearing_sampler(log_bearing: Integrand, gaussians: Belief, seen: Array) -> 
     return family.through(jnp.sort(nodes), log_bearing).refined(log_bearing, _INTERVALS)
 
 
-class _Parts(NamedTuple):
+class _Components(NamedTuple):
     """The predictive density (76), one part for each earlier bearing.
 
     Were the earlier range t Gaussian, a part would be N(mean, factor factorᵀ). Its true density
@@ -201,41 +205,39 @@ class _Parts(NamedTuple):
     log_shares: Values
 
     @staticmethod
-    def first(model: Model, step: Step, n: int) -> "_Parts":
+    def first(model: Model, step: Step, n: int) -> "_Components":
         mean, noise = moments(model.initial(step))
         # With no gain the range's factor is 1.
         one = mean, linalg.triangularise(noise)[0], jnp.zeros(len(mean)), 0.0, 0.0
-        parts = _Parts(*(jnp.broadcast_to(jnp.asarray(x, float), (n, *jnp.shape(x))) for x in one))
+        parts = _Components(
+            *(jnp.broadcast_to(jnp.asarray(x, float), (n, *jnp.shape(x))) for x in one)
+        )
         return parts._replace(log_shares=parts.log_shares - math.log(n))
 
     @staticmethod
-    def after(model: Model, step: Step, memory: _Memory) -> "_Parts":
-        def part(ray: Ray, log_share: Array) -> _Parts:
+    def after(model: Model, step: Step, memory: _Memory) -> "_Components":
+        def part(ray: Ray, log_share: Array) -> _Components:
             last = ray.in_plane()
             state = ExtendedKalman().linearise(lambda x: moments(model.transition(x, step)), last)
             factor, basis = linalg.triangularise(jnp.hstack([state.slope, state.noise]))
-            return _Parts(state.mean, factor, basis[:, 0], ray.centre, log_share)
+            return _Components(state.mean, factor, basis[:, 0], ray.centre, log_share)
 
         return jax.vmap(part)(*memory)
 
     def gaussian(self) -> Belief:
         """For one part, the Gaussian with its mean and covariance."""
         shift, spread = range_moments(self.centre)
-        pull = matmul(self.factor, self.gain)
-        narrowed = jnp.eye(len(pull)) - (1 - spread**2) * jnp.outer(self.gain, self.gain)
-        return Belief(self.mean + shift * pull, matmul(self.factor, linalg.cholesky(narrowed)))
+        slope = matmul(self.factor, self.gain)
+        narrowed = jnp.eye(len(slope)) - (1 - spread**2) * jnp.outer(self.gain, self.gain)
+        return Belief(self.mean + shift * slope, matmul(self.factor, linalg.cholesky(narrowed)))
 
     def log_density(self, states: Float[Array, "m d"]) -> Values:
-        return in_blocks(self._at(), states, len(self.centre))
-
-    def _at(self) -> Callable[[Array], Array]:
         d = self.mean.shape[1]
         inverse = jax.vmap(lambda lower: linalg.solve_lower(lower, jnp.eye(d)), 0, -1)(self.factor)
         left = jnp.sqrt(jnp.maximum(1 - (self.gain**2).sum(axis=1), 1e-6))
         offsets = self.log_shares - jax.vmap(linalg.log_determinant)(self.factor)
-        offsets += (
-            jnp.log(left) - log_positive_part(self.centre) + standard_log_density(jnp.zeros(d))
-        )
+        constant = standard_log_density(jnp.zeros(d))
+        offsets += jnp.log(left) - log_positive_part(self.centre) + constant
         mean, gain = self.mean.T, self.gain.T
 
         def at(x: Array) -> Array:
@@ -244,4 +246,4 @@ class _Parts(NamedTuple):
             centres = self.centre + sum(g * w for g, w in zip(gain, white, strict=True))
             return log_sum(terms + log_positive_part(centres / left))
 
-        return at
+        return in_blocks(at, states, len(self.centre))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from smcjax.distributions.normal import LOG_2PI
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.eis.regression import Scalar
 from smcjax.importance.mixture import standard_log_density
-from smcjax.laws.normal import LOG_2PI
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.weighted import normalise
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import normalise
 
 # A ray that points away from the Gaussian has next to no mass; its range is drawn as for this c.
 _LEAST_CENTRE = -4.0

@@ -11,27 +11,36 @@ None of this moves the fixed point.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from smcjax.core.trees import all_finite, detach, detach_unless, select
-from smcjax.runtime import linalg
-from smcjax.runtime.least_squares import LeastSquares
-from smcjax.runtime.linalg import matmul
+from smcjax.core.trees import all_finite, detach, detach_unless, select, zeros_like_result
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.least_squares import LeastSquares
+from smcjax.runtime.numerics.linalg import matmul
 
+Points = Float[Array, "n d"]
 Values = Float[Array, " n"]
 Scalar = Float[Array, ""]
-_HOPELESS = 30.0
+_LARGEST_MISFIT = 30.0
+
+
+class _Movable(Protocol):
+    def moved(self, step: Float[Array, " p"]) -> Self: ...
+
+
+Family = TypeVar("Family")
+Movable = TypeVar("Movable", bound=_Movable)
 
 
 class RegressionStep(NamedTuple):
     """The proposed step, its effect on log g at the draws, the residuals' standard deviation, R²,
     and the mean log weight, which bounds the log integral from below.
 
-    `zoom` is a step to take instead if the fit is hopeless, for a family that has one.
+    `restart` is a step to take instead if the fit has `failed`, for a family that has one.
     """
 
     direction: Float[Array, " p"]
@@ -39,41 +48,39 @@ class RegressionStep(NamedTuple):
     misfit: Scalar
     r_squared: Scalar
     bound: Scalar
-    zoom: Float[Array, " p"] | None = None
+    restart: Float[Array, " p"] | None = None
 
     @property
-    def hopeless(self) -> Bool[Array, ""]:
-        if self.zoom is None:
+    def failed(self) -> Bool[Array, ""]:
+        if self.restart is None:
             return jnp.array(False)
-        return ~(self.misfit < _HOPELESS) & all_finite(self.zoom)
+        return ~(self.misfit < _LARGEST_MISFIT) & all_finite(self.restart)
 
 
-class Design(NamedTuple):
+def centred_design(
+    regressors: Float[Array, "n p"], shares: Values, ridge: float = 0.0
+) -> LeastSquares:
     """Regressors centred under the draws' shares, which sum to 1."""
+    centred = regressors - (shares[:, None] * regressors).sum(axis=0, keepdims=True)
+    return LeastSquares.of(centred, shares, relative_ridge=ridge**2)
 
-    centred: LeastSquares
 
-    @staticmethod
-    def of(regressors: Float[Array, "n p"], shares: Values, ridge: float = 0.0) -> "Design":
-        centred = regressors - (shares[:, None] * regressors).sum(axis=0, keepdims=True)
-        return Design(LeastSquares.of(centred, shares, relative_ridge=ridge**2))
+def regress(design: LeastSquares, log_integrand: Values, log_sampler: Values) -> RegressionStep:
+    """Regress the log weights on the design. Draws at which the integrand is zero do not count."""
+    alive = log_integrand != -jnp.inf
+    shares, lengths = jnp.where(alive, design.weights, 0), jnp.sqrt(design.weights)
 
-    def regress(self, log_integrand: Values, log_sampler: Values) -> RegressionStep:
-        """Draws at which the integrand is zero do not count."""
-        alive = log_integrand != -jnp.inf
-        shares, lengths = jnp.where(alive, self.centred.weights, 0), jnp.sqrt(self.centred.weights)
+    def centre(values: Values) -> tuple[Values, Scalar]:
+        values = jnp.where(alive, values, 0)
+        mean = (shares * values).sum() / shares.sum()
+        return jnp.where(alive, values - mean, 0), mean
 
-        def centre(values: Values) -> tuple[Values, Scalar]:
-            values = jnp.where(alive, values, 0)
-            mean = (shares * values).sum() / shares.sum()
-            return jnp.where(alive, values - mean, 0), mean
-
-        response, bound = centre(log_integrand - log_sampler)
-        direction = self.centred.solve(response)
-        effect = lengths * matmul(self.centred.features, direction)
-        misfit, total = norm(lengths * response - effect), norm(lengths * centre(log_integrand)[0])
-        r_squared = 1 - (misfit / jnp.where(total > 0, total, 1)) ** 2
-        return RegressionStep(direction, effect, misfit, r_squared, bound)
+    response, bound = centre(log_integrand - log_sampler)
+    direction = design.solve(response)
+    effect = lengths * matmul(design.features, direction)
+    misfit, total = norm(lengths * response - effect), norm(lengths * centre(log_integrand)[0])
+    r_squared = 1 - (misfit / jnp.where(total > 0, total, 1)) ** 2
+    return RegressionStep(direction, effect, misfit, r_squared, bound)
 
 
 def norm(values: Values) -> Scalar:
@@ -90,10 +97,10 @@ def r_squared(log_integrand: Values, log_ratios: Values) -> Scalar:
     return jax.lax.stop_gradient(1 - misfit / jnp.where(total > 0, total, 1))
 
 
-class Fit(NamedTuple):
+class Fit(NamedTuple, Generic[Family]):
     """A fitted kernel. `repaired` says that some regression gave an improper sampler."""
 
-    kernel: Any
+    kernel: Family
     r_squared: Scalar
     converged: Bool[Array, ""]
     repaired: Bool[Array, ""]
@@ -103,8 +110,8 @@ class Fit(NamedTuple):
         return {name: value for name, value in self._asdict().items() if name != "kernel"}
 
 
-class _Search(NamedTuple):
-    kernel: Any
+class _Search(NamedTuple, Generic[Movable]):
+    kernel: Movable
     best: RegressionStep
     length: Scalar
     converged: Bool[Array, ""]
@@ -112,23 +119,25 @@ class _Search(NamedTuple):
     n_iterations: Int[Array, ""]
 
 
-def fixed_point(regress: Callable[[Any], RegressionStep], start: Any, max_iterations: int) -> Fit:
+def fixed_point(
+    step_at: Callable[[Movable], RegressionStep], start: Movable, max_iterations: int
+) -> Fit[Movable]:
     """Iterate from the kernel `start`. Derivatives come from the implicit function theorem."""
-    regress = jax.jit(regress)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(regress, start))
+    step_at = jax.jit(step_at)
+    blank = zeros_like_result(step_at, start)
     eps = jnp.finfo(blank.bound.dtype).eps
     tolerance, rounding = (1e-7, 1e-4) if eps < 1e-10 else (1e-4, 3e-2)
 
     def iterate(search: _Search) -> _Search:
         best, length, first = search.best, search.length, search.n_iterations == 0
-        step, fresh = length * best.direction, first | best.hopeless
+        step, fresh = length * best.direction, first | best.failed
         trial = search.kernel.moved(
-            step if best.zoom is None else jnp.where(best.hopeless, best.zoom, step)
+            step if best.restart is None else jnp.where(best.failed, best.restart, step)
         )
-        found = detach(regress(trial))
+        found = detach(step_at(trial))
         slack = best.misfit / 2 + 0.01 + 64 * eps * jnp.abs(best.bound)
         better = all_finite(found) & (found.bound > best.bound - slack)
-        accept = jnp.where(fresh, all_finite(found) | found.hopeless, better)
+        accept = jnp.where(fresh, all_finite(found) | found.failed, better)
 
         turn = found.effect - best.effect
         growth = -(best.effect * turn).sum() / (turn**2).sum()
@@ -163,7 +172,7 @@ def fixed_point(regress: Callable[[Any], RegressionStep], start: Any, max_iterat
         return matmul(basis.T, linalg.solve_lower(linalg.fill_null_pivots(lower)[0], right))
 
     last_step = jax.lax.custom_root(
-        lambda step: regress(kernel.moved(step)).direction,
+        lambda step: step_at(kernel.moved(step)).direction,
         jnp.where(converged, search.length * search.best.direction, 0),
         lambda _, step: step,
         solve_linear,

@@ -1,11 +1,12 @@
 """The families of samplers that the EIS filter can fit to a step (DeJong et al., 2009, 4.2).
 
-They work in the coordinates of the predictive density's frame, where that is near N(0, I).
+They work in coordinates in which the predictive density is near N(0, I).
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,65 +21,72 @@ from smcjax.importance.eis.kernels import (
     gaussian_regression,
 )
 from smcjax.importance.eis.piecewise import PiecewiseKernel, scattered
-from smcjax.importance.eis.regression import Fit, Scalar, Values, fixed_point
+from smcjax.importance.eis.regression import Fit, Points, Scalar, Values, fixed_point
 from smcjax.importance.mixture import standard_log_density
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import log_sum, normalise, weighted_quantiles
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
+from smcjax.runtime.numerics.weighted import log_sum, normalise, weighted_quantiles
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 
-Points = Float[Array, "n d"]
 # The piecewise sampler is linear in asinh u, and so reaches 1,500 standard deviations.
-_REACH = 8.0
+_ASINH_LIMIT = 8.0
 _EVEN_INTERVALS, _ADDED_INTERVALS = 200, 40
 # Each pass closes in on a narrow peak about twentyfold.
 _POWERS = (1 / 8, 1 / 8, 1 / 4, 1.0)
 # In nats. A Gaussian falls this far in 4.5 standard deviations.
 _NEAR_PEAK = 10.0
-_SCOUTS, _SCOUT_SPREAD, _SORTINGS = 256, 1.5, 12
+_PILOTS, _PILOT_SCALE, _EM_STEPS = 256, 1.5, 12
 
 
 class Sample(NamedTuple):
-    """A fitted sampler, its draws, and the log densities to weigh those by."""
+    """A fitted sampler, its draws, and the log densities to weigh those by.
+
+    Attributes:
+        normals: those behind the draws, if the sampler is Gaussian.
+    """
 
     fit: Fit
-    kernel: Any
+    kernel: "GaussianKernel | GaussianMixtureKernel | _Stretched"
     points: Points
     log_densities: Values
+    normals: Points | None = None
 
 
 # Takes the log integrand, and the fit of a similar one to start from.
 Sampler = Callable[[Integrand, Fit | None], Sample]
 
 
-def gaussian_sampler(normals: Points, regressed: Points, max_iterations: int) -> Sampler:
+def gaussian_sampler(
+    normals: Points, regressed: Float[Array, "m k"], max_iterations: int
+) -> Sampler:
     """Fitted in as many leading coordinates as `regressed` has, and N(0, 1) in the rest."""
     d, k = normals.shape[1], regressed.shape[1]
     regression = gaussian_regression(regressed)
 
     def sample(integrand: Integrand, like: Fit | None) -> Sample:
-        regress = regression(lambda u: integrand(jnp.pad(u, ((0, 0), (0, d - k)))))
+        step_at = partial(regression, lambda u: integrand(jnp.pad(u, ((0, 0), (0, d - k)))))
         start = GaussianKernel(jnp.zeros(k)) if like is None else like.kernel
-        fit = fixed_point(regress, start, max_iterations)
+        fit = fixed_point(step_at, start, max_iterations)
         factor = jnp.eye(d).at[:k, :k].set(fit.kernel.factor)
         kernel = GaussianKernel.from_factor(jnp.pad(fit.kernel.mean, (0, d - k)), factor)
         log_densities = kernel.log_density_of_normals(normals)
-        return Sample(fit, kernel, kernel.from_normals(normals), log_densities)
+        return Sample(fit, kernel, kernel.from_normals(normals), log_densities, normals)
 
     return sample
 
 
 def mixture_sampler(
-    shape: tuple[int, int], n_components: int, noise: Noise, *fitting: Any
+    n: int, d: int, n_components: int, n_regression: int | None, max_iterations: int, noise: Noise
 ) -> Sampler:
-    """`fitting` is the size of a regression and the most iterations."""
-    n, d = shape
+    """A sampler of n points in d dimensions, which is a mixture of Gaussians."""
+    for_search, for_fit = map(noise.substream, (streams.MODE_SEARCH, streams.MIXTURE_FIT))
 
     def sample(integrand: Integrand, like: Fit | None) -> Sample:
-        scouts = _SCOUT_SPREAD * noise.substream(1).antithetic_normal((_SCOUTS * d, d))
-        start = _clusters(integrand, scouts, n_components) if like is None else like.kernel
+        pilots = _PILOT_SCALE * for_search.antithetic_normal((_PILOTS * d, d))
+        start = _clusters(integrand, pilots, n_components) if like is None else like.kernel
         # Its steps need not reach a fixed point, so there is none to differentiate.
-        fit = detach(start.fit(integrand, noise.substream(2), *fitting))
+        fit = detach(start.fit(integrand, for_fit, n_regression, max_iterations))
         points, shares = fit.kernel.draw(noise, n)
         log_densities = jax.vmap(fit.kernel.log_density)(points) - jnp.log(n * shares)
         return Sample(fit, fit.kernel, points, log_densities)
@@ -86,38 +94,38 @@ def mixture_sampler(
     return sample
 
 
-def _clusters(integrand: Integrand, scouts: Points, k: int) -> GaussianMixtureKernel:
-    """A start with a component on each mode that the scouts find.
+def _clusters(integrand: Integrand, pilots: Points, k: int) -> GaussianMixtureKernel:
+    """A start with a component on each mode that the pilot draws find.
 
     It is the best of d runs of weighted EM, each begun from slices along one axis.
     """
-    n, d = scouts.shape
-    log_ratios = integrand(scouts) - jax.vmap(standard_log_density)(scouts / _SCOUT_SPREAD)
+    n, d = pilots.shape
+    log_ratios = integrand(pilots) - jax.vmap(standard_log_density)(pilots / _PILOT_SCALE)
     # The square root keeps a faint mode in sight.
     weights = normalise(jax.lax.stop_gradient(log_ratios) / 2)[0]
 
-    def component(belonging: Values) -> tuple[GaussianKernel, Values]:
-        # An empty cluster starts again from all the scouts.
-        masses = weights * (belonging + 1e-6)
-        centre = matmul(masses, scouts) / masses.sum()
-        spread = linalg.gram((jnp.sqrt(masses / masses.sum())[:, None] * (scouts - centre[None])).T)
-        # No narrower than the gaps between the scouts.
+    def component(membership: Values) -> tuple[GaussianKernel, Values]:
+        # An empty cluster starts again from all the draws.
+        masses = weights * (membership + 1e-6)
+        centre = matmul(masses, pilots) / masses.sum()
+        spread = linalg.gram((jnp.sqrt(masses / masses.sum())[:, None] * (pilots - centre[None])).T)
+        # No narrower than the gaps between the draws.
         kernel = GaussianKernel(centre, spread + n ** (-2 / d) * 4 * jnp.eye(d))
-        return kernel, jnp.log(masses.sum()) + jax.vmap(kernel.log_density)(scouts)
+        return kernel, jnp.log(masses.sum()) + jax.vmap(kernel.log_density)(pilots)
 
     def run(axis: Values) -> tuple[GaussianKernel, Scalar]:
         cuts = weighted_quantiles(weights, axis, tuple(np.arange(k) / k))
         slices = (axis[None] >= cuts[:, None]).sum(axis=0)[None] == np.arange(1, k + 1)[:, None]
-        belonging = jax.lax.fori_loop(
+        membership = jax.lax.fori_loop(
             0,
-            _SORTINGS,
-            lambda _, belonging: jax.nn.softmax(jax.vmap(component)(belonging)[1], axis=0),
+            _EM_STEPS,
+            lambda _, membership: jax.nn.softmax(jax.vmap(component)(membership)[1], axis=0),
             slices.astype(float),
         )
-        kernels, terms = jax.vmap(component)(belonging)
+        kernels, terms = jax.vmap(component)(membership)
         return kernels, matmul(weights, log_sum(terms))
 
-    kernels, scores = jax.vmap(run, 1)(scouts)
+    kernels, scores = jax.vmap(run, 1)(pilots)
     return GaussianMixtureKernel.of(take(kernels, jnp.argmax(scores)))
 
 
@@ -133,7 +141,7 @@ class _Stretched(NamedTuple):
 def piecewise_sampler(n: int, noise: Noise) -> Sampler:
     """A sampler of n scalar points, whose log density is piecewise linear in their arcsinh."""
     with jax.ensure_compile_time_eval():
-        family = PiecewiseKernel(-_REACH, _REACH, _EVEN_INTERVALS)
+        family = PiecewiseKernel(-_ASINH_LIMIT, _ASINH_LIMIT, _EVEN_INTERVALS)
     # Each level is uniform, and any run of them covers the interval evenly.
     levels = (noise.uniform() + scattered(n)) % 1
 

@@ -10,12 +10,14 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
+from smcjax.analysis.structure import structure
 from smcjax.core.model import Model
-from smcjax.laws.forms import is_discrete, scale_and_shape
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
-from smcjax.runtime.degree import Degree, degree, output_degrees
-from smcjax.runtime.traces import opened
+from smcjax.laws.classes import class_of
+from smcjax.laws.properties import is_discrete, scale_and_shape
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.jaxpr.degree import Degree, degree, output_degrees
+from smcjax.runtime.jaxpr.traces import opened
 
 _PRODUCTS = frozenset(
     {"mul", "div", "sqrt", "rsqrt", "integer_pow", "square"}
@@ -41,8 +43,7 @@ def is_linearly_bounded(model: Model, data: Data) -> bool:
     if scale_and_shape(law) is not None:
         same_shape = degree(lambda x: scale_and_shape(law_at(x))[1], state) == Degree.CONSTANT
         return same_shape and _is_log_affine(lambda x: scale_and_shape(law_at(x))[0], state)
-    # The catalogue's volatility laws, whose `standard` densities are all bounded.
-    if type(law).__module__.startswith("smcjax.") and hasattr(law, "log_scale"):
+    if class_of(law).log_scale:
         return degree(lambda x: law_at(x).log_scale, state) <= Degree.AFFINE
     return False
 

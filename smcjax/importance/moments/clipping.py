@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from smcjax.importance.moments.existence import check_order, whiten
-from smcjax.runtime import linalg
-from smcjax.runtime.linalg import matmul
+from smcjax.runtime.numerics import linalg
+from smcjax.runtime.numerics.linalg import matmul
 
 Matrix = Float[Array, "n n"]
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from smcjax.core.trees import detach, is_traced
 from smcjax.data.options import check_number
 from smcjax.data.reading import read_array, reject_rows
-from smcjax.runtime.weighted import effective_sample_size, normalise
+from smcjax.runtime.compile.programs import jitted
+from smcjax.runtime.numerics.weighted import effective_sample_size, normalise
 
 Scalar = Float[Array, ""]
 
@@ -20,17 +21,7 @@ _SEARCH_POINTS, _SEARCH_ROUNDS = 16, 6
 
 
 class WeightDiagnostics(eqx.Module):
-    """How far a sample of weights can be trusted.
-
-    Attributes:
-        log_mean: the log of the mean weight.
-        standard_error: that of `log_mean`, which is the relative one of the mean weight. It means
-            little if the variance is infinite.
-        ess: the effective sample size, (Σw)² / Σw².
-        tail_index: the shape ξ of a generalised Pareto law fitted to the largest weights. Moments
-            of order 1/ξ and above are infinite. NaN if under five weights exceed the threshold.
-        p_value: of the hypothesis ξ ≤ ½. A small one is evidence of an infinite variance.
-    """
+    """The result of `diagnose_weights`, which describes the fields."""
 
     log_mean: Scalar
     standard_error: Scalar
@@ -81,9 +72,9 @@ def diagnose_weights(log_weights: ArrayLike, *, tail_share: float = 0.1) -> Weig
     return _diagnose(jnp.asarray(values, float), int(tail_share * len(values)))
 
 
-@eqx.filter_jit
+@jitted
 def _diagnose(log_weights: Float[Array, " n"], n_tail: int) -> WeightDiagnostics:
-    ess, error = precision_of(log_weights)
+    ess, error = ess_and_error(log_weights)
     top = jnp.sort(detach(log_weights))[-n_tail - 1 :]
     index, count = _tail_index(top[1:], top[0])
     # At ξ = ½ the estimate's asymptotic variance is (1 + ξ)² / count.
@@ -92,7 +83,7 @@ def _diagnose(log_weights: Float[Array, " n"], n_tail: int) -> WeightDiagnostics
     return WeightDiagnostics(log_mean, error, ess, index, p_value)
 
 
-def precision_of(
+def ess_and_error(
     log_weights: Float[Array, " n"], copies: int = 1, split: int = 0
 ) -> tuple[Scalar, Scalar]:
     """The ESS, and the standard error of the log of the mean weight.

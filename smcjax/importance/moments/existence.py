@@ -7,7 +7,6 @@ positive definite.
 
 import math
 import numbers
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,9 +15,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from smcjax.core.trees import all_finite, detach, is_traced
+from smcjax.data.options import check_number
 from smcjax.gaussian.chain import Link, Posterior, Staged, condition
 from smcjax.gaussian.quadratic import Quadratic
-from smcjax.runtime import linalg
+from smcjax.runtime.numerics import linalg
 
 Curvature = Float[Array, "time d d"]
 
@@ -46,12 +46,11 @@ class MomentCheck(eqx.Module):
         return self.bounded and bool(self.holds)
 
 
-def check_order(moments: Any) -> None:
+def check_order(moments: object) -> None:
     """Raise unless `moments` is a finite Python number of at least 1."""
     if isinstance(moments, bool) or not isinstance(moments, numbers.Real):
         raise TypeError(f"`moments` must be a Python number, such as 2; got {moments!r}.")
-    if not 1 <= float(moments) < math.inf:
-        raise ValueError(f"`moments` must be finite and at least 1, got {moments}.")
+    check_number("moments", moments, "finite and at least 1", lambda order: 1 <= order < math.inf)
 
 
 def check_moments(
@@ -201,12 +200,12 @@ def with_curvature(links: Staged[Link], curvature: Curvature) -> Posterior:
     return condition(links, Quadratic(jnp.zeros(curvature.shape[:2]), curvature))
 
 
-def stays_definite(links: Staged[Link], load: Curvature) -> Bool[Array, ""]:
-    """Whether Q - load is positive definite.
+def stays_definite(links: Staged[Link], curvature: Curvature) -> Bool[Array, ""]:
+    """Whether Q - C is positive definite.
 
     The paper's determinants (18) underflow on long series. Their ratios, the pivots, do not.
     """
-    return jnp.isfinite(with_curvature(*detach((links, -load))).log_determinant())
+    return jnp.isfinite(with_curvature(*detach((links, -curvature))).log_determinant())
 
 
 _holds = jax.jit(stays_definite)

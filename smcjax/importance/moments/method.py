@@ -3,23 +3,26 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smcjax.core.method import FilterRequest, Method, SmoothRequest
+from smcjax.analysis.diffuse import flat_constant
+from smcjax.analysis.structure import structure
+from smcjax.core.method import FilterRequest, Key, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
 from smcjax.data.options import check_choice, check_count, check_number
+from smcjax.distributions.normal import Diffuse
 from smcjax.gaussian.summaries import as_paths
 from smcjax.importance.moments.bounds import is_linearly_bounded
-from smcjax.importance.moments.diagnostics import precision_of
+from smcjax.importance.moments.diagnostics import ess_and_error
 from smcjax.importance.moments.existence import MomentCheck, check_order, stays_definite
-from smcjax.importance.moments.paths import Centre
+from smcjax.importance.moments.paths import Approximation
 from smcjax.importance.moments.proposals import (
     Draws,
     draw_chain_mixture,
@@ -28,14 +31,13 @@ from smcjax.importance.moments.proposals import (
     draw_student,
 )
 from smcjax.importance.moments.repairs import CHAIN_REPAIRS, repair_sites
-from smcjax.laws.diffuse import flat_constant
-from smcjax.laws.normal import Diffuse
-from smcjax.laws.rows import Data, example_state
-from smcjax.laws.structure import structure
+from smcjax.laws.rows import Data
+from smcjax.laws.shapes import example_state
 from smcjax.particle.resampling import categorical
-from smcjax.runtime.memory import check_memory, size_in_bytes
-from smcjax.runtime.noise import Noise
-from smcjax.runtime.weighted import normalise, summarise
+from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+from smcjax.runtime.numerics.weighted import normalise, summarise
+from smcjax.runtime.random import streams
+from smcjax.runtime.random.noise import Noise
 from smcjax.twisting.twist import Twist
 from smcjax.twisting.twisted import Twisted
 
@@ -51,7 +53,7 @@ class _Sample(NamedTuple):
     weights: Float[Array, " n"]
     states: Float[Array, "time n d"]
     twist: Twist
-    details: dict[str, Any]
+    details: dict[str, Array | MomentCheck]
 
 
 class PathImportance(Method):
@@ -72,34 +74,39 @@ class PathImportance(Method):
         check_count("max_iterations", self.max_iterations)
 
     @abc.abstractmethod
-    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+    def draw(self, approx: Approximation, m: int, noise: Noise) -> Draws:
         """m paths, or m antithetic pairs."""
 
-    @abc.abstractmethod
-    def guarantee(self) -> float | None:
-        """The order up to which the proposal meets the moment condition by construction."""
+    @property
+    def _order(self) -> float:
+        """The number of moments that the `details` report on."""
+        return 2
 
     def continuous_form(self) -> Self:
         return self
 
-    def log_likelihood(self, model: Model, data: Data, key: Any) -> Estimate:
+    def _for_search(self) -> Method:
+        return dataclasses.replace(self, refine=False)
+
+    def _for_chain(self, *, tuned: bool, correlated: bool) -> Method:
+        return self._for_search() if tuned else self
+
+    def log_likelihood(self, model: Model, data: Data, key: Key) -> Estimate:
         return self._sample(model, data, Noise.from_key(key)).estimate
 
-    def filter(self, model: Model, data: Data, key: Any, request: FilterRequest) -> FilterResult:
+    def filter(self, model: Model, data: Data, key: Key, request: FilterRequest) -> FilterResult:
         # Whole paths have seen the future, so the moments come from a particle filter.
         noise = Noise.from_key(key)
         sample = self._sample(model, data, noise)
-        result = self._twisted(sample.twist).filter(model, data, noise.substream(1).key(), request)
-        status = sample.estimate.status.merge(result.status)
-        return dataclasses.replace(
-            result,
-            log_likelihood=status.settle(sample.estimate.log_likelihood),
-            status=status,
-            details=sample.details
-            | {k: v for k, v in result.details.items() if k in _OF_THE_START},
+        result = self._twisted(sample.twist).filter(
+            model, data, noise.substream(streams.PLAN).key(), request
         )
+        status = sample.estimate.status.merge(result.status)
+        value = status.settle(sample.estimate.log_likelihood)
+        details = sample.details | {k: v for k, v in result.details.items() if k in _OF_THE_START}
+        return dataclasses.replace(result, log_likelihood=value, status=status, details=details)
 
-    def smooth(self, model: Model, data: Data, key: Any, request: SmoothRequest) -> SmoothResult:
+    def smooth(self, model: Model, data: Data, key: Key, request: SmoothRequest) -> SmoothResult:
         state = example_state(model, data[0].step)
         check_memory(
             2 * len(data) * self.n_particles * size_in_bytes(state),
@@ -114,13 +121,8 @@ class PathImportance(Method):
         if request.n_paths:
             chosen = categorical(weights, noise.uniform((request.n_paths,)))
             fields["paths"] = as_paths(model, data, states[:, chosen], noise)
-        return SmoothResult(
-            estimate.log_likelihood,
-            estimate.status,
-            levels=request.levels,
-            details=details,
-            **fields,
-        )
+        value, status = estimate.log_likelihood, estimate.status
+        return SmoothResult(value, status, levels=request.levels, details=details, **fields)
 
     def _twisted(self, twist: Twist | None = None) -> Twisted:
         return Twisted(
@@ -136,29 +138,29 @@ class PathImportance(Method):
         form = structure(model, data)
         if not form.linear_states:
             needs = "Gaussian states with a linear mean, and noise that does not depend on them"
-            raise self.refuse(model, needs, "Twisted if they are Gaussian, otherwise Bootstrap")
+            raise self.refuse(model, needs)
         twist = self._twisted().twist_for(model, data)
-        centre = Centre.of(model, data, twist)
+        approx = Approximation.of(model, data, twist)
         copies = 2 if self.antithetic else 1
-        paths, log_proposal, n_heavy, met = self.draw(centre, -(-self.n_particles // copies), noise)
+        paths, log_proposal, n_heavy, met = self.draw(approx, -(-self.n_particles // copies), noise)
         log_weights = paths.log_target - jnp.tile(log_proposal, copies)
         weights, log_total = normalise(log_weights)
         log_scale = paths.log_scale + flat_constant(model, data[0].step)
         value = log_scale + log_total - math.log(len(weights))
         status = paths.status.merge(twist.status)
         status = status.merge(Status.when(~status.failed & ~(value < jnp.inf), Code.NOT_A_NUMBER))
-        ess, error = precision_of(log_weights, copies, n_heavy)
+        ess, error = ess_and_error(log_weights, copies, n_heavy)
         uneven = ess < min(_FEW_PATHS, _FEW_SHARE * len(weights))
         status = status.merge(Status.when(uneven, Code.UNEVEN_WEIGHTS))
-        status = status.after_audit(centre.landscape.audit(centre.mean))
+        status = status.after_audit(approx.log_joint.audit(approx.mean))
 
-        order, bounded = self.guarantee() or 2, is_linearly_bounded(model, data)
+        order, bounded = self._order, is_linearly_bounded(model, data)
         plain: Bool[Array, ""] = stays_definite(
-            centre.posterior.links, (order - 1) * centre.curvature
+            approx.posterior.links, (order - 1) * approx.curvature
         )
         # The approximation of a linear Gaussian model is exact, so its weights are constant.
         plain |= form.linear_gaussian & twist.active
-        details = {
+        details: dict[str, Array | MomentCheck] = {
             "log_weights": log_scale + log_weights,
             "ess": ess,
             "standard_error": error,
@@ -210,6 +212,8 @@ class GaussianImportance(PathImportance):
     heavy_share: float = eqx.field(static=True, default=0.1)
     repair: str | None = eqx.field(static=True, default=None)
 
+    _cross_checked: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         if self.moments is not None:
             check_order(self.moments)
@@ -217,26 +221,23 @@ class GaussianImportance(PathImportance):
         wanted = "above 0 and at most 1 (for no heavy part use moments=None)"
         check_number("heavy_share", self.heavy_share, wanted, lambda share: 0 < share <= 1)
 
-    def guarantee(self) -> float | None:
-        return self.moments
+    @property
+    def _order(self) -> float:
+        return self.moments or 2
 
-    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
+    def draw(self, approx: Approximation, m: int, noise: Noise) -> Draws:
         # No Gaussian has tails as heavy as a flat prior's.
-        flat = isinstance(centre.landscape.start(), Diffuse)
-        if (
-            self.moments is None
-            or self.moments == 1
-            or flat
-            or centre.landscape.form.linear_gaussian
-        ):
-            return draw_plain(centre, m, self.antithetic, noise)
+        flat = isinstance(approx.log_joint.start(), Diffuse)
+        exact = approx.log_joint.form.linear_gaussian
+        if self.moments is None or self.moments == 1 or flat or exact:
+            return draw_plain(approx, m, self.antithetic, noise)
         counts = (max(1, round(self.heavy_share * m)), m, self.antithetic)
-        short = self.repair is None and centre.noise_size <= _MOST_DENSE
+        short = self.repair is None and approx.noise_size <= _MOST_DENSE
         if short or self.repair == "eigenvalues":
-            return draw_dense_mixture(centre, self.moments, *counts, noise)
-        links = centre.posterior.links
-        repaired = repair_sites(links, centre.curvature, self.moments, self.repair)
-        return draw_chain_mixture(centre, self.moments, repaired, *counts, noise)
+            return draw_dense_mixture(approx, self.moments, *counts, noise)
+        links = approx.posterior.links
+        repaired = repair_sites(links, approx.curvature, self.moments, self.repair)
+        return draw_chain_mixture(approx, self.moments, repaired, *counts, noise)
 
 
 class StudentImportance(PathImportance):
@@ -270,11 +271,10 @@ class StudentImportance(PathImportance):
     _: dataclasses.KW_ONLY
     df: float = eqx.field(static=True, default=5.0)
 
+    _cross_checked: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         check_number("df", self.df, "finite and at least 1", lambda df: 1 <= df < math.inf)
 
-    def guarantee(self) -> float:
-        return 2
-
-    def draw(self, centre: Centre, m: int, noise: Noise) -> Draws:
-        return draw_student(centre, float(self.df), m, self.antithetic, noise)
+    def draw(self, approx: Approximation, m: int, noise: Noise) -> Draws:
+        return draw_student(approx, float(self.df), m, self.antithetic, noise)

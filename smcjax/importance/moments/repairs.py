@@ -6,9 +6,7 @@ continuous, and has the derivative that the implicit function theorem gives.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -24,9 +22,12 @@ from smcjax.importance.moments.existence import (
     stays_definite,
     with_curvature,
 )
+from smcjax.runtime.compile.programs import jitted
 
 CHAIN_REPAIRS = ("bound", "inflate", "scale")
 _LOWEST_LOG_SCALE = -80.0
+# The links, the curvatures, and their cap if there is one.
+_Chain = tuple[Staged[Link], Curvature, Array | None]
 
 
 def repair_chain(
@@ -72,7 +73,7 @@ def repair_chain(
     return repair_sites(links, sites, moments, repair).reshape(jnp.asarray(curvature).shape)
 
 
-@eqx.filter_jit
+@jitted
 def repair_sites(
     links: Staged[Link], curvature: Curvature, moments: float, repair: str | None
 ) -> Curvature:
@@ -83,19 +84,17 @@ def repair_sites(
         raise ValueError(f'repair="{repair}" needs a scalar state. Use repair="scale".')
     if moments == 1:
         return curvature
-    load = (moments - 1) / (1 - margin())
-    cap = None if repair == "scale" else (1 - margin()) * _least_precision(links) / load
+    multiple = (moments - 1) / (1 - margin())
+    cap = None if repair == "scale" else (1 - margin()) * _least_precision(links) / multiple
     if repair == "bound":
         return jnp.clip(curvature, 0, cap)
 
-    def log_determinant(chain: Any, scale: Array) -> Array:
-        return with_curvature(
-            chain[0], -load * _shrink(chain[1], chain[2], scale)
-        ).log_determinant()
+    def log_determinant(chain: _Chain, scale: Array) -> Array:
+        return with_curvature(chain[0], -multiple * _shrink(*chain[1:], scale)).log_determinant()
 
     chain = (links, curvature, cap)
     fixed = detach(chain)
-    log_scale = _bisect(lambda s: stays_definite(fixed[0], load * _shrink(fixed[1], fixed[2], s)))
+    log_scale = _bisect(lambda s: stays_definite(fixed[0], multiple * _shrink(*fixed[1:], s)))
     log_scale += _implicit_derivative(log_determinant, chain, log_scale)
     scale = smooth_minimum(jnp.exp(log_scale), 1.0, margin())
     return _shrink(curvature, cap, jnp.where(log_scale > _LOWEST_LOG_SCALE, scale, 0))
@@ -104,11 +103,9 @@ def repair_sites(
 def _shrink(curvature: Curvature, cap: Array | None, scale: Array) -> Curvature:
     if cap is None:
         return scale * curvature
-    return jnp.where(curvature < 0, scale * curvature, _between(scale * curvature, cap, curvature))
-
-
-def _between(low: Array, value: Array, high: Array) -> Array:
-    return jnp.where(high <= value, high, jnp.where(low >= value, low, value))
+    low = scale * curvature
+    capped = jnp.where(curvature <= cap, curvature, jnp.where(low >= cap, low, cap))
+    return jnp.where(curvature < 0, low, capped)
 
 
 def _least_precision(links: Staged[Link]) -> Float[Array, ""]:
@@ -142,7 +139,7 @@ def _bisect(passes: Callable[[Array], Array]) -> Float[Array, ""]:
 
 
 def _implicit_derivative(
-    log_determinant: Callable[[Any, Array], Array], chain: Any, log_scale: Array
+    log_determinant: Callable[[_Chain, Array], Array], chain: _Chain, log_scale: Array
 ) -> Float[Array, ""]:
     """Zero, with the derivative of the log scale at which the determinant vanishes.
 

@@ -8,18 +8,19 @@ from scipy import special, stats
 import smcjax as sj
 from smcjax.gaussian.square_root import Belief
 from smcjax.importance.antithetic.draws import Scheme
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 from tests import exact
 from tests.cases import COUNTS, KEY, PAIRS, Counts, linear, singular
 from tests.exact import assert_mean, assert_unbiased, estimates
 from tests.importance import cases
+from tests.tiers import quick
 
 
 @pytest.mark.parametrize(
     "method",
     [
         sj.ImportanceFilter(5),
-        sj.ImportanceFilter(21, importance="kalman", antithetic="within", lattice=False),
+        quick(sj.ImportanceFilter(21, importance="kalman", antithetic="within", lattice=False)),
     ],
     ids=["default", "paper"],
 )
@@ -28,6 +29,7 @@ def test_unbiased(method):
     assert_unbiased(found, cases.exact_bent().log_likelihood, precision=0.02)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("lattice", [False, True])
 @pytest.mark.parametrize(
     ("antithetic", "covariance"), [(None, None), ("within", 2.25 - 2.5), ("across", -2.25 - 2)]
@@ -48,6 +50,7 @@ def test_draws_follow_the_mixture_and_pairs_covary(antithetic, covariance, latti
         assert_mean((x[:, :2] - 1.5) * (x[:, 2:] - 1.5), covariance, precision=0.06)
 
 
+@pytest.mark.quick
 def test_a_vector_model_with_gaps_and_its_densities():
     def run(model):
         return sj.filter(model, PAIRS, sj.ImportanceFilter(1000), key=KEY, particles=True)
@@ -125,6 +128,7 @@ def test_streams():
     cases.assert_streams(sj.ImportanceFilter(16))
 
 
+@pytest.mark.exhaustive
 def test_hard_counts_in_float32(float32):
     cases.assert_hard_counts(sj.ImportanceFilter(500), tolerance=0.2)
 
@@ -139,6 +143,7 @@ def test_no_block_of_n_by_n_is_held_even_under_grad():
     assert score.lower(Counts()).compile().memory_analysis().temp_size_in_bytes < 5000**2
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "options",
     [{"importance": "ekf"}, {"importance": (1, 0)}, {"inflation": 0.5}, {"antithetic": True}],

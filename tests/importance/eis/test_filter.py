@@ -11,9 +11,10 @@ from tests import exact, reference
 from tests.cases import COUNTS, KEY, PAIRS, Counts, exact_counts, linear, singular
 from tests.exact import assert_mean, assert_unbiased, estimates, over_keys
 from tests.importance import cases
+from tests.tiers import exhaustive, quick
 
 
-@pytest.mark.parametrize("make", [linear, singular])
+@pytest.mark.parametrize("make", [quick(linear), quick(singular)])
 def test_equals_kalman(make):
     found, expected = (
         sj.filter(make(), PAIRS, sj.EIS(51), key=KEY),
@@ -24,6 +25,7 @@ def test_equals_kalman(make):
     np.testing.assert_allclose(found.variance, expected.filtered_variance, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_counts_agree_with_quadrature():
     found, expected = sj.filter(Counts(), COUNTS, sj.EIS(4000), key=KEY), exact_counts()
     # The sd of the log-likelihood is that of the last step alone, under 0.2 / √4000.
@@ -93,6 +95,7 @@ class Lagged(sj.Model):
         return dist.Poisson(jnp.exp(x[0]))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_a_singular_nonlinear_transition():
     method = sj.EIS(200, n_regression=60, n_predictive=64)
@@ -115,6 +118,7 @@ def test_a_partly_analytic_sampler_and_the_refined_expectation_are_exact_when_ga
     np.testing.assert_allclose(found.expectation, lognormal, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_hard_counts_in_float32(float32):
     cases.assert_hard_counts(sj.EIS(1000), tolerance=0.2)
 
@@ -146,7 +150,7 @@ def exact_squares(y=SQUARES):
 
 
 def test_a_missed_mode_is_reported():
-    """Losing one mode costs log 2, which is less than the second opinion notices."""
+    """Losing one mode costs log 2, which is less than the cross-check notices."""
     found = over_keys(lambda key: sj.filter(Squared(), SQUARES, sj.EIS(256), key=key), 48)
     missed = found.log_likelihood < exact_squares().log_likelihood - np.log(2) / 2
     assert missed.sum() >= 10
@@ -154,7 +158,9 @@ def test_a_missed_mode_is_reported():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(("sampler", "size"), [("piecewise", 1), ("mixture", 1), ("mixture", 2)])
+@pytest.mark.parametrize(
+    ("sampler", "size"), [("piecewise", 1), ("mixture", 1), exhaustive("mixture", 2)]
+)
 def test_flexible_samplers_follow_both_modes(sampler, size):
     method, expected = sj.EIS(128, sampler=sampler, max_iterations=20), exact_squares()
     found = over_keys(lambda key: sj.filter(Squared(size), SQUARES, method, key=key), 100)
@@ -165,6 +171,7 @@ def test_flexible_samplers_follow_both_modes(sampler, size):
     assert np.median(found.details["weight_dispersion"][:, 0]) < 0.3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_piecewise_sampler_keeps_narrow_modes_of_the_growth_model():
     model = sj.models.Growth()
@@ -173,6 +180,7 @@ def test_the_piecewise_sampler_keeps_narrow_modes_of_the_growth_model():
     assert_unbiased(found, sj.log_likelihood(model, y, sj.Grid()), precision=0.03)
 
 
+@pytest.mark.exhaustive
 def test_the_piecewise_sampler_on_hard_counts_in_float32(float32):
     cases.assert_hard_counts(sj.EIS(300, sampler="piecewise"), tolerance=0.2)
 
@@ -199,7 +207,7 @@ def test_the_piecewise_sampler_steps_around_nan_only_where_there_is_no_mass():
     np.testing.assert_allclose(found.log_likelihood[2], whole, atol=1e-3)
 
 
-@pytest.mark.parametrize("sampler", ["piecewise", "mixture"])
+@pytest.mark.parametrize("sampler", [exhaustive("piecewise"), "mixture"])
 def test_flexible_samplers_have_a_gradient(sampler):
     def score(key):
         method = sj.EIS(200, sampler=sampler, max_iterations=10)
@@ -240,6 +248,7 @@ def test_joint_eis_serves_a_nonlinear_transition():
     assert_mean(found.mean, expected.filtered_mean, precision=0.005, slack=0.002)
 
 
+@pytest.mark.exhaustive
 def test_the_default_restores_what_constant_weights_lose():
     model, y = Counts(phi=0.95), np.zeros(8)
     truth = exact.latent_ar(
@@ -302,11 +311,13 @@ def test_a_stream_adds_up_its_error():
     np.testing.assert_allclose(sj.update(state, y[4:])[1].details["approximation_error"], whole[4:])
 
 
+@pytest.mark.exhaustive
 def test_pound_dollar():
     model, y, expected, _ = reference.pound_dollar()
     assert abs(sj.log_likelihood(model, y, sj.EIS(1000), key=KEY) - expected) < 0.01
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "options",
     [

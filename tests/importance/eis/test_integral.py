@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import smcjax as sj
+from smcjax.importance.eis.piecewise import PiecewiseKernel
 from tests.cases import KEY
 from tests.exact import assert_mean, assert_unbiased, over_keys
 
@@ -17,6 +19,7 @@ def two_bumps(x):
     return jax.nn.logsumexp(parts + jnp.log(jnp.array([0.6, 1.4])))
 
 
+@pytest.mark.quick
 def test_a_gaussian_integrand_is_recovered_from_far_away():
     mean, covariance = jnp.array([30.0, -2.0]), jnp.array([[2.0, -0.05], [-0.05, 0.002]])
     law = dist.MultivariateNormal(mean, covariance)
@@ -59,6 +62,7 @@ def test_an_exponential_family_needs_one_regression_and_the_cap_is_reported():
     assert not found.converged and found.n_iterations == 2
 
 
+@pytest.mark.quick
 def test_gauss_newton_finds_a_mixture():
     found = eis(two_bumps, sj.GaussianMixtureKernel([-1.0, 1.0]), 101, key=KEY)
     np.testing.assert_allclose(found.log_integral, np.log(2), atol=1e-6)
@@ -66,6 +70,7 @@ def test_gauss_newton_finds_a_mixture():
     np.testing.assert_allclose(found.kernel.components.mean, [-2, 3], atol=1e-5)
 
 
+@pytest.mark.quick
 def test_the_piecewise_sampler_cuts_two_modes_into_equal_parts():
     kernel = sj.PiecewiseKernel(-200.0, 300.0)
     found = over_keys(lambda key: eis(two_bumps, kernel, 256, key=key), 100)
@@ -76,6 +81,7 @@ def test_the_piecewise_sampler_cuts_two_modes_into_equal_parts():
     assert found.converged.all() and found.r_squared.min() > 0.99
 
 
+@pytest.mark.quick
 def test_piecewise_quantiles_at_any_slope():
     levels = np.array([1e-6, 0.2, 0.5, 0.9, 1 - 1e-6])
     kernel = sj.PiecewiseKernel(0.0, 1.0, 2)
@@ -92,6 +98,7 @@ def test_piecewise_quantiles_at_any_slope():
         np.testing.assert_allclose(log_densities, expected, atol=1e-9)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -105,3 +112,10 @@ def test_piecewise_quantiles_at_any_slope():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.quick
+def test_a_piecewise_tail_keeps_the_slope_next_to_it():
+    nodes, kernel = jnp.array([-10.0, -2, -1, 0, 1, 2, 8]), PiecewiseKernel(-1.0, 1.0, 4)
+    heights = jax.jit(lambda: kernel.through(nodes, lambda x: -(x**2) / 2).log_heights)()
+    assert_allclose(heights - heights[3], [-2 - 1.5 * 8, -2, -0.5, 0, -0.5, -2, -2 - 1.5 * 6])

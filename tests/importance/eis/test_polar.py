@@ -12,8 +12,10 @@ from smcjax.models.bearing_filter import BearingGuided
 from smcjax.models.wrapped_cauchy import WrappedCauchy
 from tests.cases import COUNTS, KEY, Counts
 from tests.exact import assert_mean, assert_unbiased, over_keys
+from tests.tiers import exhaustive
 
 
+@pytest.mark.quick
 def test_range_quantiles():
     centres, scores = (grid.ravel() for grid in np.meshgrid([-4, -1, 0, 2, 30.0], [-4, -1, 0.1, 4]))
     found = jax.jit(jax.vmap(range_quantile))(centres, scores)
@@ -25,6 +27,7 @@ def test_range_quantiles():
         assert abs(stats.norm.ppf(below / (below + above)) - z) < 1e-4
 
 
+@pytest.mark.quick
 def test_range_moments():
     for c in (-4.0, 0.0, 1.5, 30.0):
         mass, first, second = (
@@ -35,6 +38,7 @@ def test_range_moments():
         np.testing.assert_allclose(range_moments(jnp.array(c)), expected, rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_bearing_and_ray_multiply_to_the_gaussian():
     mean, factor = (
         jnp.array([0.5, -0.3, 1.0]),
@@ -56,7 +60,9 @@ def test_bearing_and_ray_multiply_to_the_gaussian():
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("gaps", [[1, 1, 1, 1.0], [1, 2, 1.5, 3]], ids=["singular", "regular"])
+@pytest.mark.parametrize(
+    "gaps", [[1, 1, 1, 1.0], exhaustive([1, 2, 1.5, 3])], ids=["singular", "regular"]
+)
 def test_agrees_with_a_large_bootstrap_run(gaps):
     """Near the observer, across the cut at θ = 0, with a gap and moderate noise."""
     model = sj.models.BearingsOnly(
@@ -97,6 +103,7 @@ def errors_on_simulated_tracks(model, reference, n_sets, n_rows):
     return jax.lax.map(compare, jax.random.split(KEY, n_sets))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_keeps_the_track_when_bearings_are_often_wild():
     model = sj.models.BearingsOnly(spread=0.01)
@@ -106,6 +113,7 @@ def test_keeps_the_track_when_bearings_are_often_wild():
     assert ok.sum() >= 4 and likelihoods[ok].max() < 0.5
 
 
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_papers_sharp_bearings():
     reference = BearingGuided(50_000, share=0.85)
@@ -128,6 +136,7 @@ def test_mass_that_the_sampler_misses_is_reported(monkeypatch):
         sj.filter(sj.models.BearingsOnly(spread=0.01), np.array([3.0]), method, key=KEY)
 
 
+@pytest.mark.quick
 def test_the_transition_over_a_gap_is_that_of_its_unit_steps():
     model = sj.models.BearingsOnly(sigma=0.3)
     move = np.kron([[1, 1], [0, 1]], np.eye(2))
@@ -140,12 +149,14 @@ def test_the_transition_over_a_gap_is_that_of_its_unit_steps():
         np.testing.assert_allclose(law.mean, np.linalg.matrix_power(move, gap) @ x)
 
 
+@pytest.mark.quick
 def test_wrapped_cauchy():
     law, angles = WrappedCauchy(0.0, 0.3), np.linspace(0.1, 6.2, 7)
     np.testing.assert_allclose(law.log_prob(angles), stats.wrapcauchy(0.7).logpdf(angles))
     assert_mean(np.cos(jax.vmap(law.sample)(jax.random.split(KEY, 20_000))), 0.7, precision=0.005)
 
 
+@pytest.mark.quick
 def test_refuses_other_models():
     with pytest.raises(ValueError, match="start with a position"):
         sj.filter(Counts(), COUNTS, sj.PolarEIS(), key=KEY)

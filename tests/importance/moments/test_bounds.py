@@ -11,6 +11,8 @@ from smcjax.importance.moments.bounds import is_linearly_bounded
 from smcjax.laws.rows import match
 from tests import cases
 
+pytestmark = pytest.mark.quick
+
 
 class Emitting(cases.Counts):
     law: Any = None

@@ -1,9 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import smcjax as sj
+from smcjax.importance.moments.diagnostics import ess_and_error
+
+pytestmark = pytest.mark.quick
 
 N = 5000
 
@@ -44,3 +49,12 @@ def test_bad_arguments():
         sj.diagnose_weights(np.zeros((3, 3)))
     with pytest.raises(ValueError, match="tail_share"):
         sj.diagnose_weights(np.zeros(3), tail_share=10)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("split", "strata"), [(1, []), (2, [2]), (4, [])])
+def test_the_error_is_by_strata_unless_one_holds_a_single_draw(split, strata):
+    weights = np.array([0.1, 0.3, 0.05, 0.15, 0.4])
+    error = jax.jit(lambda: ess_and_error(jnp.log(weights), split=split)[1])()
+    parts = np.split(weights, strata)
+    assert_allclose(error**2, sum(len(part) * part.var(ddof=1) for part in parts))

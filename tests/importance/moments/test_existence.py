@@ -7,10 +7,11 @@ from scipy import linalg
 
 import smcjax as sj
 from tests.importance.moments import dense
+from tests.tiers import quick
 
 
 @pytest.mark.parametrize(
-    ("n_steps", "d", "moments"), [(1, 1, 2), (20, 1, 3), (9, 2, 2), (2, 5, 1.5)]
+    ("n_steps", "d", "moments"), [(1, 1, 2), quick(20, 1, 3), quick(9, 2, 2), (2, 5, 1.5)]
 )
 def test_both_checks_agree_with_dense_eigenvalues(n_steps, d, moments):
     rng = np.random.default_rng(d)
@@ -27,6 +28,7 @@ def test_both_checks_agree_with_dense_eigenvalues(n_steps, d, moments):
     np.testing.assert_array_equal(check(proposals, priors).holds, expected & proper)
 
 
+@pytest.mark.quick
 def test_figure_1():
     chain = dense.stationary(0.975, 0.5)
     passes = [sj.check_chain_moments(np.full(500, 1 / v), *chain).holds for v in (5, 10, 25, 40)]
@@ -52,6 +54,7 @@ def test_singular_and_time_varying_chains():
     assert not sj.check_chain_moments(np.full(3, 1 / 40.9), *chain).holds
 
 
+@pytest.mark.quick
 def test_the_condition_alone_is_not_called_finite():
     assert sj.check_moments(1.9, 1.0).verdict == "unknown"
     assert not sj.check_moments(1.9, 1.0)
@@ -59,6 +62,7 @@ def test_the_condition_alone_is_not_called_finite():
     assert sj.check_moments(2.0, 1.0, bounded=True).verdict == "not guaranteed"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -10,8 +10,10 @@ import smcjax as sj
 from smcjax.laws.densities import observed_log_density
 from tests import cases, exact
 from tests.cases import COUNTS, KEY
+from tests.tiers import exhaustive
 
 
+@pytest.mark.quick
 def test_smoothing_with_the_default_mixture():
     truth = cases.exact_counts()
     method = sj.GaussianImportance(500)
@@ -96,7 +98,7 @@ class Disguised(sj.Model):
         return Opaque(dist.MultivariateNormal(law.loc, law.covariance_matrix))
 
 
-@pytest.mark.parametrize("repair", ["scale", "eigenvalues"])
+@pytest.mark.parametrize("repair", ["scale", exhaustive("eigenvalues")])
 def test_a_vector_state_with_singular_noise_and_missing_components(repair):
     model, truth = Disguised(cases.singular()), exact.dense_gaussian(cases.singular(), cases.PAIRS)
     method = sj.GaussianImportance(200, repair=repair, heavy_share=0.5, refine=False)
@@ -166,11 +168,13 @@ def test_heavy_draws_that_overflow_do_no_harm(float32):
     exact.assert_mean(np.exp(values - truth(0.3)) * scores.drift, slope, precision=0.02)
 
 
+@pytest.mark.quick
 def test_nonlinear_states_are_refused():
     with pytest.raises(ValueError, match=r"linear mean.*Twisted"):
         sj.log_likelihood(sj.models.Growth(), [1.0, 2.0], sj.GaussianImportance(), key=KEY)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "options", [{"moments": 0}, {"moments": "2"}, {"heavy_share": 0}, {"repair": "clip"}]
 )
@@ -179,7 +183,7 @@ def test_options_are_checked(options):
         sj.GaussianImportance(**options)
 
 
-def test_collapsed_weights_draw_a_caution():
+def test_collapsed_weights_draw_a_warning():
     y, method = (
         np.tile([0.0, 0.0, 1.0], 300),
         sj.GaussianImportance(256, moments=None, refine=False),

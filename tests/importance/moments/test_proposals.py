@@ -8,11 +8,13 @@ from scipy import stats
 
 import smcjax as sj
 from smcjax.data.reading import read_series
-from smcjax.importance.moments.paths import Centre
+from smcjax.importance.moments.paths import Approximation
 from smcjax.laws.rows import match
-from smcjax.runtime.noise import Noise
+from smcjax.runtime.random.noise import Noise
 from tests import cases
 from tests.importance.moments import dense
+
+pytestmark = pytest.mark.quick
 
 CHAIN, N_PAIRS = (0.8**2, 0.7, 0.5**2), 20_000
 PRIOR = dense.prior_precision(8, *CHAIN)
@@ -23,7 +25,7 @@ def centre():
     @eqx.filter_jit
     def approximate(model, series):
         data = match(model, series)
-        return Centre.of(model, data, sj.Twisted(refine=False).twist_for(model, data))
+        return Approximation.of(model, data, sj.Twisted(refine=False).twist_for(model, data))
 
     return approximate(cases.Counts(), read_series(cases.COUNTS, None, None))
 

@@ -12,6 +12,7 @@ CHAIN = dense.stationary(0.8, 0.5)
 CURVATURE = np.random.default_rng(0).lognormal(-1.2, 1.0, 30)
 
 
+@pytest.mark.quick
 def test_the_cubic_joins_both_pieces_smoothly():
     values, slopes = jax.vmap(jax.value_and_grad(lambda x: smooth_minimum(x, 1.0, 1e-5)))(
         1 + 1e-5 * np.array([-2, -1 + 1e-6, -0.5, -1e-6, 1])
@@ -20,6 +21,7 @@ def test_the_cubic_joins_both_pieces_smoothly():
     np.testing.assert_allclose(slopes, [1, 1, 1.25, 0, 0], atol=1e-4)
 
 
+@pytest.mark.quick
 def test_clipping_changes_only_the_directions_that_fail():
     rng = np.random.default_rng(1)
     root = rng.normal(size=(5, 5))
@@ -30,6 +32,7 @@ def test_clipping_changes_only_the_directions_that_fail():
     assert sj.check_moments(repaired, prior, moments=3).holds
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("values", [[1, 1, 5, 5], [3, 3, 3, 3], [1, 1, 1, 1], [0.5, 1.5, 2.5, 9]])
 def test_clipping_has_the_right_gradient_at_repeated_eigenvalues(values):
     rng = np.random.default_rng(2)
@@ -47,6 +50,7 @@ def _clipped_sum(step, precision, direction, weights):
     return (weights * sj.repair_precision(precision + step * direction, prior)).sum()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("phi", "moments", "v"), [(0.975, 2, 39.5), (-0.6, 2, 2), (0.0, 3, 1)])
 def test_proposition_4(phi, moments, v):
     chain = dense.stationary(phi, 0.5)
@@ -55,6 +59,7 @@ def test_proposition_4(phi, moments, v):
     assert dense.slack(repaired, *chain, moments=moments) > 0
 
 
+@pytest.mark.quick
 def test_algorithm_1_is_the_limit_of_the_printed_one():
     v, variances = 0.5 * 1.8 / 0.2, 1 / CURVATURE
     while dense.slack(1 / variances, *CHAIN) <= 0:

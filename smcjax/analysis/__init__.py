@@ -1,0 +1,1 @@
+"""What a model is (linear, log-concave, finite, switching), and its reparameterisation."""

@@ -1,0 +1,81 @@
+"""Notes: what a status adds to the message of its code.
+
+A status holds a note as a number, and stored files hold statuses. So a number never changes, while
+its words may. A new note takes any unused number below 2³¹.
+"""
+
+import enum
+import zlib
+
+
+class Note(enum.IntEnum):
+    """The notes with fixed words. Those on a law's arguments come from `argument_note`."""
+
+    NONE = 0
+    ERRORS_ADD_UP = 876028334
+    STATIC_STATE_DEGENERATE = 1365018664
+    FEW_ANCESTORS = 2098250440
+    FEW_PREDICTIVE_DRAWS = 1138984630
+    START_UNDETERMINED = 1628030237
+    UNTWISTED = 421422156
+    GAUSSIAN_FILTERING_LAWS = 1003040003
+    DEFENSIVE_QUARTER = 1711359248
+    DEFENSIVE_NINE_TENTHS = 1566039751
+    CHECK_FILTERS_HIGHER = 1531239172
+
+
+_WORDS: dict[int, str] = {
+    Note.ERRORS_ADD_UP: "That step was only the worst of many whose errors add up. The filtering "
+    "laws are sound, but the log-likelihood needs more particles.",
+    Note.STATIC_STATE_DEGENERATE: "A part of the state has no noise, so resampling has left one "
+    "value of it, and more particles will help little.",
+    Note.FEW_ANCESTORS: "Here it is only the smoother that has collapsed: without a transition "
+    'density it follows ancestors, and few are left at the early steps. Use smoother="fixed_lag".',
+    Note.FEW_PREDICTIVE_DRAWS: "Here it is the draws behind that row's `log_density` that are few. "
+    "Raise `n_draws`.",
+    Note.START_UNDETERMINED: "The start is diffuse, so the data alone must determine it. Look for "
+    "too few rows, a covariate that is constant or a combination of others, or a season without a "
+    "single count.",
+    Note.UNTWISTED: "The method ran untwisted, as a bootstrap filter, since the twist's fit failed "
+    "or an observation density is not log-concave. Twisted() twists all the same.",
+    Note.GAUSSIAN_FILTERING_LAWS: "A part of the state has no noise or starts diffuse, so the "
+    "filtering laws are the twist's Gaussian approximation. The log-likelihood is not affected.",
+    Note.DEFENSIVE_QUARTER: "Pilot runs showed that the twist alone is noisy or misses part of the "
+    "posterior, so a quarter of the particles ignore it.",
+    Note.DEFENSIVE_NINE_TENTHS: "Pilot runs showed that the posterior has several modes or that "
+    "the twist does not help, so nine in ten particles ignore it.",
+    Note.CHECK_FILTERS_HIGHER: "Independent filters that search more widely found a far higher "
+    "likelihood.",
+}
+# Its number in online states of version 2.
+_WORDS[644468029] = _WORDS[Note.GAUSSIAN_FILTERING_LAWS]
+
+# What ran, after a choice at run time. {0} is the method's name and {1} its size: Twisted, (1024).
+_WHAT_RAN: dict[int, str] = {
+    Note.UNTWISTED: "Bootstrap{1}",
+    Note.DEFENSIVE_QUARTER: "{0}{1} with defensive=0.25",
+    Note.DEFENSIVE_NINE_TENTHS: "{0}{1} with defensive=0.9",
+}
+
+
+def argument_note(source: str, fault: str) -> int:
+    """The note on a faulty argument of the model's law `source`.
+
+    Any class may have one, so no list could hold them all. The number is a checksum of the words,
+    which are therefore part of the stored formats.
+    """
+    words = f"In `{source}`, {fault}."
+    number = zlib.crc32(words.encode()) >> 1 or 1
+    _WORDS[number] = words
+    return number
+
+
+def words_of(note: int) -> str:
+    """The note's sentences, or nothing if it has none."""
+    return _WORDS.get(note, "")
+
+
+def label_after(note: int, label: str) -> str:
+    """A method's label, such as "Twisted(1024)", changed by any choice that the note tells of."""
+    name, bracket, size = label.partition("(")
+    return _WHAT_RAN.get(note, "{0}{1}").format(name, bracket + size)

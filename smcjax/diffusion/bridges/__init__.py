@@ -1,0 +1,1 @@
+"""Brownian bridges: layers, Poisson estimators and the exact algorithm."""

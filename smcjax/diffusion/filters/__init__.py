@@ -1,0 +1,1 @@
+"""The particle filters for diffusions (Fearnhead, Papaspiliopoulos and Roberts, 2008)."""

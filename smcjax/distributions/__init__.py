@@ -1,0 +1,1 @@
+"""The laws that smcjax offers beside NumPyro's."""

@@ -1,0 +1,1 @@
+"""The fast forms of the Kalman filter, which work on the matrices of a linear Gaussian model."""

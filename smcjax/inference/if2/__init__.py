@@ -1,0 +1,1 @@
+"""Iterated filtering (IF2)."""

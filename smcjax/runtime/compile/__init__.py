@@ -1,0 +1,1 @@
+"""Compiling and running programs: their cache, progress, devices and memory."""

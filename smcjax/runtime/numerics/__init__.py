@@ -1,0 +1,1 @@
+"""Small matrices, weighted points, and operations that compile to fast CPU kernels."""

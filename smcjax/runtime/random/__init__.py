@@ -1,0 +1,1 @@
+"""Counter-based noise, and draws from it without rejection."""

@@ -1,0 +1,1 @@
+"""The file container, and descriptions of what a file was made for."""

@@ -1,0 +1,1 @@
+"""Twists that are learned by regression on pilot runs (Olsen, 2022)."""
