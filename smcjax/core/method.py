@@ -165,8 +165,8 @@ class Method(eqx.Module):
         """Whether to advise it for this model. A method with `_cures` must tell, and cheaply."""
         return False
 
-    def _one_step_predictions(self, model: Model, data: Data) -> "OneStep | None":
-        """Each observation's prediction by formula, or None if it must be drawn."""
+    def _one_step_predictions(self, model: Model, data: Data, key: Key) -> "OneStep | None":
+        """Each observation's prediction as the filter made it, or None if it must be drawn."""
         return None
 
     def _upgraded(self, carry: dict[str, Array], version: int) -> dict[str, Array]:

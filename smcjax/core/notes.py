@@ -22,6 +22,8 @@ class Note(enum.IntEnum):
     DEFENSIVE_QUARTER = 1711359248
     DEFENSIVE_NINE_TENTHS = 1566039751
     CHECK_FILTERS_HIGHER = 1531239172
+    ENSEMBLE_APPROXIMATION = 1994000001
+    ENSEMBLE_OUT_OF_RANGE = 1994000002
 
 
 _WORDS: dict[int, str] = {
@@ -46,6 +48,11 @@ _WORDS: dict[int, str] = {
     "the twist does not help, so nine in ten particles ignore it.",
     Note.CHECK_FILTERS_HIGHER: "Independent filters that search more widely found a far higher "
     "likelihood.",
+    Note.ENSEMBLE_APPROXIMATION: "The ensemble Kalman filter is an approximation: it updates the "
+    "states linearly, and its log-likelihood is that of Gaussian predictions.",
+    Note.ENSEMBLE_OUT_OF_RANGE: "The ensemble Kalman filter needs observations of finite variance, "
+    "and its update can move a state to any real value. Write a positive state in logs, or use a "
+    "particle method.",
 }
 # Its number in online states of version 2.
 _WORDS[644468029] = _WORDS[Note.GAUSSIAN_FILTERING_LAWS]

@@ -48,7 +48,7 @@ def warn_caller(message: str, category: type[Warning]) -> None:
 
 
 class Code(enum.IntEnum):
-    """Codes below `IMPOSSIBLE` are cautions and leave the numbers as computed."""
+    """`DIVERGED` and the codes below `IMPOSSIBLE` are cautions: the numbers are as computed."""
 
     OK = 0
     NOT_CONVERGED = 1
@@ -70,6 +70,7 @@ class Code(enum.IntEnum):
     BOUND_VIOLATED = 17
     NO_MODE = 18
     STATE_NOT_LISTED = 19
+    DIVERGED = 20
 
 
 # These name no other method. Which ones would serve depends on the model; see `Status._advising`.
@@ -113,6 +114,9 @@ _EXPLANATIONS = {
     "iterations. A particle filter's status tells if the model or the data are at fault",
     Code.STATE_NOT_LISTED: "the model reaches a state that FiniteState does not list. List it in "
     "`states`",
+    Code.DIVERGED: "the data stay further from their predictions than the filter's spread allows, "
+    "so it has lost the state or the model does not fit them. The means may be far off and the "
+    "variances too small. Check the model's noise, or raise `n_particles` or `inflation`",
 }
 # By the id of each living status that has any.
 _ADVICE: dict[int, str] = {}
@@ -244,7 +248,7 @@ class Status(eqx.Module):
     @property
     def failed(self) -> Bool[Numeric, "..."]:
         """Whether each run failed, so that its numbers cannot be used. A caution is no failure."""
-        return self.code >= Code.IMPOSSIBLE
+        return (self.code >= Code.IMPOSSIBLE) & (self.code != Code.DIVERGED)
 
     @property
     def name(self) -> str | list:

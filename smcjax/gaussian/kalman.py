@@ -131,7 +131,7 @@ class ExtendedKalman(Method):
             return square_root.predict(square_root.opening(model.initial(row.step)))
         return square_root.predict(self.move(model, shape, belief, row))
 
-    def _one_step_predictions(self, model: Model, data: Data) -> OneStep | None:
+    def _one_step_predictions(self, model: Model, data: Data, key: Key) -> OneStep | None:
         run, shape = self._run(model, data), example_state(model, data[0].step).shape
         log_densities, starts = run.increments, None
         if run.before is not None and run.information is not None:

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import i0e, i1e
 from jaxtyping import Array, Float
 
-from smcjax.distributions.normal import as_gaussian
+from smcjax.distributions.normal import DiagonalNormal, as_gaussian
 from smcjax.laws.classes import class_of
 from smcjax.laws.wrappers import Sampler, unmasked, unwrap
 from smcjax.runtime.numerics import linalg
@@ -19,10 +19,28 @@ Moments = tuple[Float[Array, " p"], Float[Array, "p r"]]
 
 def moments(law: Any) -> Moments:
     """A law's mean as a flat vector, and a factor of its covariance. A mask changes neither."""
+    if (independent := independent_moments(law)) is not None:
+        return independent[0], DiagonalNormal(*independent).factor
     law = unmasked(law)
     if (gaussian := as_gaussian(law)) is not None:
         return gaussian.loc.ravel(), gaussian.factor
+    base, mean = unwrap(law).base, jnp.asarray(law.mean, float)
+    if hasattr(base, "covariance_matrix") and not isinstance(base, dist.MultivariateStudentT):
+        if base.covariance_matrix.shape == (mean.size, mean.size):
+            return mean.ravel(), linalg.semidefinite_cholesky(base.covariance_matrix)
+        raise NotImplementedError(f"A batch of {type(base).__name__} has no one covariance.")
+    raise NotImplementedError(f"{type(base).__name__} does not give its covariance.")
+
+
+def independent_moments(law: Any) -> tuple[Float[Array, " p"], Float[Array, " p"]] | None:
+    """The mean and standard deviation of each entry, or None if entries may be correlated."""
+    law = unmasked(law)
+    if isinstance(gaussian := as_gaussian(law), DiagonalNormal):
+        return gaussian.loc.ravel(), jnp.broadcast_to(gaussian.scale, gaussian.loc.shape).ravel()
     base, shape, _ = unwrap(law)
+    vector = getattr(base, "event_shape", ()) or hasattr(base, "covariance_matrix")
+    if vector or gaussian is not None:
+        return None
     if is_angle(law):
         # NumPyro's are the wrapped mean and 1 - R. This is the wrapped normal with the same R.
         kappa = jnp.asarray(base.concentration, float)
@@ -31,16 +49,9 @@ def moments(law: Any) -> Moments:
         )
         mean = jnp.broadcast_to(base.loc, shape)
     else:
-        mean, variance = law.mean, None
+        mean, variance = law.mean, law.variance
     mean = jnp.asarray(mean, float)
-    if hasattr(base, "covariance_matrix") and not isinstance(base, dist.MultivariateStudentT):
-        if base.covariance_matrix.shape == (mean.size, mean.size):
-            return mean.ravel(), linalg.semidefinite_cholesky(base.covariance_matrix)
-        raise NotImplementedError(f"A batch of {type(base).__name__} has no one covariance.")
-    if getattr(base, "event_shape", ()):
-        raise NotImplementedError(f"{type(base).__name__} does not give its covariance.")
-    sd = jnp.sqrt(law.variance if variance is None else variance)
-    return mean.ravel(), jnp.diag(jnp.broadcast_to(sd, mean.shape).ravel())
+    return mean.ravel(), jnp.broadcast_to(jnp.sqrt(variance), mean.shape).ravel()
 
 
 def expanded_moments(law: Sampler) -> Moments:

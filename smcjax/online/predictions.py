@@ -129,7 +129,7 @@ def _predict(problem: Problem, key: Key, n: int) -> Predictions:
 
     def compute(feasible: Model) -> Predictions:
         estimate, mean, variance, log_density = method._one_step_predictions(
-            feasible, data
+            feasible, data, key
         ) or _by_drawing(problem.but(model=feasible), read_key(key, "predictions"), n)
         counted = jax.vmap(lambda row: row.counted(feasible))(data[:])
         residuals = jnp.where(counted, (data.y - mean) / jnp.sqrt(variance), jnp.nan)

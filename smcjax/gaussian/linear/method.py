@@ -61,10 +61,10 @@ class Kalman(ExtendedKalman):
             self.check(model, data)
         return found or (model, data, 0.0)
 
-    def _one_step_predictions(self, model: Model, data: Data) -> OneStep | None:
+    def _one_step_predictions(self, model: Model, data: Data, key: Key) -> OneStep | None:
         # The moments of a transformed model's observations have no such formula.
         linear = structure(model, data).linear_gaussian
-        return super()._one_step_predictions(model, data) if linear else None
+        return super()._one_step_predictions(model, data, key) if linear else None
 
     def check(self, model: Model, data: Data) -> None:
         if not structure(model, data).linear_gaussian:

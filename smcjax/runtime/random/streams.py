@@ -27,6 +27,8 @@ MIXING = DESTINATIONS = 1
 RATE_NOISE = 2
 # Grid's first guess at its bounds.
 SECOND_STATES = 1
+# One step of the ensemble Kalman filter. `SHOWN_STATES` and `JOINT_PARTS` are used here too.
+ROTATION = 1
 # One step of the importance filter.
 COMPONENTS, PREDICTED_MOMENTS, GUIDE = 1, 2, 3
 # One step of EIS. Only a Gaussian sampler has nodes, and it takes no number itself.
