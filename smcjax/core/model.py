@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Protocol, dataclass_transform, runtime_checkable
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from smcjax.core.parameters import parameter
 
@@ -105,6 +105,14 @@ class Model(eqx.Module):
         `series` is None if the call has none.
         """
         return self
+
+    def _data_faults(self, data: Any) -> dict[tuple[str, str], Bool[Array, " time"]]:
+        """For each (problem, cure) that only this model knows of, the rows that have it."""
+        return {}
+
+    def _impossible_rows(self, data: Any) -> Bool[Array, " time"] | None:
+        """The rows that no state could emit, if the model can tell without a search."""
+        return None
 
     @property
     def _has_transition(self) -> bool:

@@ -124,6 +124,8 @@ class LogNegativeBinomial(eqx.Module):
 
     def log_prob(self, value: Num[Array, "..."]) -> Values:
         count, size = jnp.asarray(value, float), self.concentration
-        logit = self.log_mean - jnp.log(size)
+        extinct = self.log_mean == -jnp.inf
+        logit = jnp.where(extinct, 0, self.log_mean) - jnp.log(size)
         log_prob = binomial_log_prob(count, size, logit) - jnp.log1p(count / size)
-        return jnp.where(count == 0, size * jax.nn.log_sigmoid(-logit), log_prob)
+        log_prob = jnp.where(count == 0, size * jax.nn.log_sigmoid(-logit), log_prob)
+        return jnp.where(extinct, jnp.where(count == 0, 0, -jnp.inf), log_prob)

@@ -15,7 +15,7 @@ from smcjax.core.method import FilterRequest, Hinted, Key, Method, SmoothRequest
 from smcjax.core.model import Model
 from smcjax.core.results import Estimate, FilterResult, SmoothResult
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import detach, detach_unless
+from smcjax.core.trees import detach, detach_unless, select
 from smcjax.data.options import check_count
 from smcjax.gaussian.chain import Staged, marginals, sample_offsets
 from smcjax.gaussian.diffuse import filtered_offsets, judge_start, mark_diffuse
@@ -23,6 +23,7 @@ from smcjax.gaussian.implicit import as_mode
 from smcjax.gaussian.mode import Expansion, LogJoint, Path, find_mode, newton_step
 from smcjax.gaussian.shape import probe
 from smcjax.gaussian.summaries import as_paths, check_request, gaussian_fields
+from smcjax.gaussian.unbounded import check_bounded
 from smcjax.laws.rows import Data
 from smcjax.runtime.random.noise import Noise
 
@@ -99,7 +100,8 @@ class Laplace(Method):
         value = log_joint.log_terms(mode).sum() - posterior.log_determinant()
         value += flat_constant(model, data[0].step)
         converged &= jnp.isfinite(value)
-        status = judge_start(log_joint.start(), posterior, converged)
+        status = check_bounded(log_joint, mode, expansion.sites, posterior, converged)
+        status = select(status.ok, judge_start(log_joint.start(), posterior, converged), status)
         status = status.merge(Status.when(~converged, Code.NO_MODE))
         if not has_concave_observation(model, data[0].step, surely=True):
             peaks = probe(log_joint, mode.states, marginals(posterior).covariance).several_peaks

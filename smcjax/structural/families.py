@@ -13,6 +13,7 @@ from smcjax.core.model import Law
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_count
 from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
+from smcjax.laws.count_densities import safe_log
 from smcjax.structural.scales import Deviation, Part, Zero, deviation, value_of
 
 Columns = Mapping[str, Array]
@@ -29,6 +30,10 @@ class Family(Part):
     ) -> tuple[Array, Array | float]:
         """The data on the signal's scale, and their variance about it as far as that is known."""
         return y, 0.0
+
+    def most(self, columns: Columns) -> Array | None:
+        """The greatest value that each row can have, whatever the signal, if there is one."""
+        return None
 
 
 class Gaussian(Family):
@@ -76,14 +81,13 @@ class _Counts(Family):
     def rough_signal(
         self, y: Float[Array, " time"], columns: Columns
     ) -> tuple[Array, Array | float]:
-        return jnp.log(y + 0.5) - self._offset(columns), 1 / (y + 0.5)
+        return jnp.log(y + 0.5) - self._log_mean(jnp.zeros(()), columns), 1 / (y + 0.5)
 
-    def _offset(self, row: Columns) -> Array | float:
-        if self.exposure is None:
-            return 0.0
-        # An exposure of 0 makes a count of 0 certain. Its logarithm would give NaN in derivatives.
-        size = row[self.exposure]
-        return jnp.log(jnp.where(size == 0, jnp.finfo(size.dtype).tiny ** 0.5, size))
+    def most(self, columns: Columns) -> Array | None:
+        return None if self.exposure is None else jnp.where(columns[self.exposure] == 0, 0, jnp.inf)
+
+    def _log_mean(self, signal: Float[Array, ""], row: Columns) -> Array:
+        return signal if self.exposure is None else signal + safe_log(row[self.exposure])
 
 
 class Poisson(_Counts):
@@ -97,7 +101,7 @@ class Poisson(_Counts):
     exposure: str | None = eqx.field(static=True, default=None)
 
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
-        return LogPoisson(signal + self._offset(row))
+        return LogPoisson(self._log_mean(signal, row))
 
 
 class NegativeBinomial(_Counts):
@@ -114,7 +118,7 @@ class NegativeBinomial(_Counts):
     exposure: str | None = eqx.field(static=True, default=None)
 
     def law(self, signal: Float[Array, ""], row: Columns) -> Law:
-        return LogNegativeBinomial(signal + self._offset(row), self.concentration)  # type: ignore[arg-type]
+        return LogNegativeBinomial(self._log_mean(signal, row), self.concentration)  # type: ignore[arg-type]
 
     def guesses(self, change: Array, columns: Columns) -> dict[str, Array]:
         return {"concentration": 4 / change**2}
@@ -145,6 +149,9 @@ class Binomial(Family):
     ) -> tuple[Array, Array | float]:
         successes, failures = y + 0.5, self._trials(columns) - y + 0.5
         return jnp.log(successes / failures), 1 / successes + 1 / failures
+
+    def most(self, columns: Columns) -> Array | None:
+        return self._trials(columns)
 
     def _trials(self, row: Columns) -> Array:
         return row[self.trials] if isinstance(self.trials, str) else jnp.asarray(self.trials, float)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import UNNAMED
@@ -18,6 +18,7 @@ from smcjax.data.options import check_number
 from smcjax.data.reading import Series
 from smcjax.distributions.normal import Diffuse, SingularNormal
 from smcjax.gaussian.linear.system import MANY_STATES
+from smcjax.laws.rows import Data
 from smcjax.runtime.compile.programs import brief_program
 from smcjax.runtime.numerics.linalg import matmul
 from smcjax.structural.components import Block, Component, Matrix
@@ -144,6 +145,18 @@ class Structural(Model):
                 "values, or use the `model` of a fit."
             )
         return _started(self, series.y, series.inputs)
+
+    def _data_faults(self, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:
+        columns, seen = self._columns(data.step.inputs, (len(data),)), data.observed.ravel()
+        cure = "Correct it, or make that row of `y` NaN."
+        return {
+            (f"The column {name!r} of `inputs` is negative", cure): seen & (columns[name] < 0)
+            for name in self.family.columns
+        }
+
+    def _impossible_rows(self, data: Data) -> Bool[Array, " time"] | None:
+        most = self.family.most(self._columns(data.step.inputs, (len(data),)))
+        return None if most is None else data.observed.ravel() & (data.y.ravel() > most)
 
     def _with_gaussian_noise(self) -> "Structural":
         return eqx.tree_at(lambda model: model.family, self, _UnitNoise(self.family.columns))

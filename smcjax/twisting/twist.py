@@ -24,6 +24,7 @@ from smcjax.gaussian.diffuse import judge_start
 from smcjax.gaussian.mode import LogJoint, Path, find_mode, newton_step
 from smcjax.gaussian.quadratic import Quadratic
 from smcjax.gaussian.shape import probe
+from smcjax.gaussian.unbounded import check_bounded
 from smcjax.laws.rows import Data
 from smcjax.laws.shapes import example_state
 from smcjax.twisting.nonlinear import refine_nonlinear
@@ -81,11 +82,13 @@ def fit_twist(
     form, gaussian = log_joint.form, exact.form.gaussian_states
     linear = gaussian and form.linear_states
     # No particle can be drawn from a flat prior, so there is nothing to fall back on.
-    cautious = cautious and not n_diffuse(model, data[0].step)
+    cautious = not (diffuse := n_diffuse(model, data[0].step)) and cautious
     concave = form.observation.linear_gaussian or has_concave_observation(
         model, data[0].step, surely=True
     )
-    mode, converged = find_mode(log_joint, max_iterations, rough=rough and linear and concave)
+    # Short of the mode, a posterior without bound looks like any other.
+    rough = rough and linear and concave and not diffuse
+    mode, converged = find_mode(log_joint, max_iterations, rough=rough)
     simple = linear or (gaussian and mode.states.shape[1] >= _LARGE_STATE)
     refine = refine and not (simple and form.observation.linear_gaussian)
     n_passes, refined = min(max_iterations, _MAX_NAIS_PASSES), jnp.array(False)
@@ -124,6 +127,9 @@ def fit_twist(
         if cautious and not model.unimodal:
             active &= ~shape.not_concave.any()
     status = status.merge(judge_start(log_joint.start(), posterior, (converged | refined) & active))
+    if diffuse:
+        bounded = check_bounded(log_joint, mode, expansion.sites, expansion.posterior(), converged)
+        status = select(bounded.ok, status, bounded)
     if cautious:
         active &= status.ok
         status = select(active, status, Status.when(True, Code.OK, note=Note.UNTWISTED))

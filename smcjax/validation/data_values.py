@@ -6,10 +6,20 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Model, Step
+from smcjax.core.status import Code, Status
 from smcjax.laws.densities import lacks_marginal
 from smcjax.laws.rows import Data
 from smcjax.laws.shapes import example_state
 from smcjax.laws.wrappers import entry_constraint, unwrap
+
+
+def data_status(model: Model, data: Data) -> Status:
+    """`INVALID_DATA` at the first faulty row, or else `IMPOSSIBLE` where the model says so."""
+    faulty = jnp.stack(list(find_faults(model, data).values())).any(axis=0)
+    status = Status.first(faulty, Code.INVALID_DATA)
+    if (impossible := model._impossible_rows(data)) is None:
+        return status
+    return status.merge(Status.first(impossible & status.ok, Code.IMPOSSIBLE))
 
 
 def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, " time"]]:
@@ -24,6 +34,7 @@ def find_faults(model: Model, data: Data) -> dict[tuple[str, str], Bool[Array, "
             "Set the whole row to NaN, or give the law a marginal_log_prob(value, observed).",
         ): lacks_marginal(law, data.y[0], data.observed),
     }
+    faults |= model._data_faults(data)
     for path, column in jax.tree_util.tree_leaves_with_path(step.inputs):
         problem = f"`inputs{jax.tree_util.keystr(path)}` is NaN or infinite"
         faults[problem, "Fill covariates in."] = ~jnp.isfinite(column)

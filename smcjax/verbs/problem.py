@@ -22,7 +22,7 @@ from smcjax.laws.rows import Data
 from smcjax.panels.method import EachGroup
 from smcjax.panels.table import GroupedSeries
 from smcjax.runtime.compile.programs import is_staged, program, traced_once
-from smcjax.validation.data_values import find_faults
+from smcjax.validation.data_values import data_status
 from smcjax.validation.samplers import check_samplers
 from smcjax.verbs.advice import advising, alternatives
 from smcjax.verbs.checks import check_values, match_any, read_key
@@ -86,9 +86,7 @@ class Problem:
     def guarded(self, work: Callable[[Model], Result], data: Data) -> Result:
         """Run `work` on the model; for invalid parameters or data, say so and blank its result."""
         model, valid = make_feasible(self.model)
-        faulty = jnp.stack(list(find_faults(model, data).values())).any(axis=0)
-        status = Status.first(faulty, Code.INVALID_DATA)
-        status = status.merge(Status.when(~valid, Code.INVALID_PARAMETER))
+        status = data_status(model, data).merge(Status.when(~valid, Code.INVALID_PARAMETER))
         with advising(model, data, self.method, self.verb):
             result = work(model)
         blanked = map_floats(lambda leaf: jnp.where(status.ok, leaf, jnp.nan), result)
