@@ -21,7 +21,8 @@ report <- function(data, start) {
   })
   cat(data$name, "fit:", whole, "s, log-likelihood", -found$objective, "\n")
   # TMB starts each search from the best mode so far. Here that is the maximum's.
-  cat("a value at the start:", median(replicate(5, seconds(model$fn(model$par)))), "s\n")
+  value <- function(at) median(replicate(5, seconds(model$fn(at))))
+  cat("a value at the start:", value(model$par), "s, at the maximum:", value(found$par), "s\n")
 }
 
 report(

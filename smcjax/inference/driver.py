@@ -14,6 +14,7 @@ from smcjax.core.trees import Tree, take, without_derivative
 from smcjax.inference.arrays import Flag, Position, Positions, Scalar
 from smcjax.inference.evaluator import Evaluator, on_host
 from smcjax.inference.objective import Objective, Search
+from smcjax.runtime.compile.blas import one_blas_thread
 from smcjax.runtime.compile.programs import is_staged
 from smcjax.runtime.compile.progress import progress_bar
 
@@ -92,5 +93,6 @@ def driving(verb: str, given: Tree, progress: bool | None) -> Iterator[tuple[Dri
     with (
         progress_bar(verb, progress if eager else False, unit=" evaluations") as bar,
         np.errstate(all="ignore"),
+        one_blas_thread(),
     ):
         yield Driver(eager, bar, {}), given

@@ -11,8 +11,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from threadpoolctl import ThreadpoolController
 
 import smcjax as sj
+from smcjax.runtime.compile import blas
 from smcjax.structural import Gaussian, Level, Structural
 from tests.cases import KEY
 from tests.trust.models import Custom
@@ -116,3 +118,18 @@ def test_verbs_that_use_the_devices_work_under_a_callers_mesh():
     quickly = {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": flags}
     command = [sys.executable, "-c", UNDER_A_MESH]
     subprocess.run(command, env=os.environ | quickly, cwd=Path(__file__).parents[2], check=True)
+
+
+def test_blas_has_one_thread_until_the_last_of_two_overlapping_calls_ends(monkeypatch):
+    libraries = ThreadpoolController().select(user_api="blas")
+    monkeypatch.setattr(blas, "_libraries", lambda: libraries)
+
+    def counts():
+        return {library["num_threads"] for library in libraries.info()}
+
+    with libraries.limit(limits=2):
+        before, first, second = counts(), blas.one_blas_thread(), blas.one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert counts() <= {1}
+        second.__exit__(None, None, None)
+        assert counts() == before

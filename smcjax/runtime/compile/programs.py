@@ -25,6 +25,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jaxtyping import PyTree
 
 from smcjax.core.trees import Numeric
+from smcjax.runtime.compile.blas import one_blas_thread
 from smcjax.runtime.compile.free_variables import Snapshot
 from smcjax.runtime.compile.lifetime import Signature, kept
 from smcjax.runtime.compile.progress import compiling_notice
@@ -114,7 +115,7 @@ class _Program:
 
     def run(self, arrays: list[Numeric]) -> PyTree:
         try:
-            with _ready_to_wait():
+            with _ready_to_wait(), one_blas_thread():
                 return jax.block_until_ready(self.whole((), arrays))
         except jax.errors.JaxRuntimeError as error:
             if not self.recovers_from(error):
