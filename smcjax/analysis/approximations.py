@@ -121,19 +121,20 @@ class Stacked(eqx.Module):
         return sum((law.log_prob(p.reshape(a.shape)) for law, p, a in terms), jnp.zeros(()))
 
 
-def _pieces(law: Law) -> tuple[Any, ...]:
+def pieces_of(law: Law) -> tuple[Any, ...]:
+    """The independent laws that stand side by side in it."""
     return law.laws if isinstance(law, Stacked) else (law,)
 
 
 def rough_gaussian(law: Law) -> Gaussian:
     """The law itself if it is Gaussian, and otherwise a Gaussian of about its place and width."""
-    found = [as_gaussian(piece) or piece.rough() for piece in _pieces(law)]
+    found = [as_gaussian(piece) or piece.rough() for piece in pieces_of(law)]
     return side_by_side(found) if isinstance(law, Stacked) else found[0]
 
 
 def has_gaussian_approximation(law: Law) -> bool:
     """Whether each piece of the law can be driven by normals, with few enough heavy noises."""
-    for piece in _pieces(law):
+    for piece in pieces_of(law):
         if isinstance(piece, Pullback) and piece.student() is None:
             if any(getattr(p, "event_shape", ()) for p in all_parts(unwrap(piece.law).base)):
                 return False
@@ -146,19 +147,19 @@ def has_gaussian_approximation(law: Law) -> bool:
 
 def count_heavy_noises(law: Law) -> int:
     """How many of the law's noises have tails like those of Student's t."""
-    students = [piece.student() for piece in _pieces(law) if isinstance(piece, Pullback)]
+    students = [piece.student() for piece in pieces_of(law) if isinstance(piece, Pullback)]
     return sum(len(student[1]) for student in students if student)
 
 
 def skewed_fits(law: Law) -> list[Gaussian | None]:
     """The costly part of an approximation: for each piece that is not Gaussian or Student-like."""
-    skewed = [isinstance(piece, Pullback) and piece.student() is None for piece in _pieces(law)]
-    return [piece.rough() if own else None for piece, own in zip(_pieces(law), skewed, strict=True)]
+    skewed = [isinstance(piece, Pullback) and piece.student() is None for piece in pieces_of(law)]
+    return [piece.rough() if own else None for piece, own in zip(pieces_of(law), skewed, strict=True)]
 
 
 def is_bounded(law: Law) -> bool:
     """Whether the density of any piece drops to zero somewhere in base coordinates."""
-    return any(isinstance(piece, Pullback) and piece.bounded for piece in _pieces(law))
+    return any(isinstance(piece, Pullback) and piece.bounded for piece in pieces_of(law))
 
 
 class _ScaleMixture(NamedTuple):
@@ -176,7 +177,7 @@ class GaussianApproximation:
     """
 
     def __init__(self, law: Law, fits: Sequence[Gaussian | None]) -> None:
-        self._laws, self._stacked = _pieces(law), isinstance(law, Stacked)
+        self._laws, self._stacked = pieces_of(law), isinstance(law, Stacked)
         self._gaussians, self._mixtures, self._fits = [], [], fits
         n_heavy, start = count_heavy_noises(law), 0
         for piece, fit in zip(self._laws, fits, strict=True):

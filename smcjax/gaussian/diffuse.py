@@ -113,12 +113,9 @@ def filtered_offsets(
         else:
             mean = link.offset + matmul(link.matrix, belief.mean)
             state = Linearised(mean, matmul(link.matrix, belief.factor), link.factor)
-        belief, root = square_root.predict(state)[0], linalg.semidefinite_cholesky(site.curvature)
-        # Rounding in a site must not pass for a second look at the diffuse entries.
-        least = jnp.finfo(root.dtype).eps ** 0.5 * linalg.diagonal(site.curvature)
-        root = jnp.where((linalg.diagonal(root) ** 2 > least)[None], root, 0)
-        solvable, null = linalg.fill_null_pivots(root)
-        row = Data(linalg.solve_lower(solvable, site.slope), ~null, None)  # type: ignore[arg-type]
+        belief = square_root.predict(state)[0]
+        root, values, counted = site.as_observations(linalg.diagonal(site.curvature))
+        row = Data(values, counted, None)  # type: ignore[arg-type]
         seen = Linearised(
             matmul(belief.mean, root), matmul(root.T, belief.factor), jnp.eye(len(root))
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smcjax.core.model import Law
 from smcjax.core.trees import all_finite
@@ -44,6 +44,19 @@ class Quadratic(NamedTuple):
 
     def plus(self, other: "Quadratic") -> "Quadratic":
         return Quadratic(self.slope + other.slope, self.curvature + other.curvature)
+
+    def as_observations(
+        self, sizes: Vector
+    ) -> tuple[Float[Array, "d d"], Vector, Bool[Array, " d"]]:
+        """As `values = rootᵀ δ` plus unit noise: the root, the values, and which of them count.
+
+        Curvature that is rounding beside `sizes` must not pass for a look at a flat prior.
+        """
+        root = linalg.semidefinite_cholesky(self.curvature)
+        least = jnp.finfo(root.dtype).eps ** 0.5 * sizes
+        root = jnp.where((linalg.diagonal(root) ** 2 > least)[None], root, 0)
+        solvable, null = linalg.fill_null_pivots(root)
+        return root, linalg.solve_lower(solvable, self.slope), ~null
 
 
 def expand(function: Callable[[Vector], Scalar], centre: Vector) -> tuple[Scalar, Quadratic]:

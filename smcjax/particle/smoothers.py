@@ -139,6 +139,7 @@ def backward_parents(
     before: Population,
     after: History,
     noise: Noise,
+    n_steps: int = _METROPOLIS_STEPS,
 ) -> Int[Array, " m"]:
     """Move the `free` parents. `reach(candidates)` is the log density of each one's child."""
 
@@ -154,7 +155,7 @@ def backward_parents(
         accept = free & (uniforms < jnp.exp(proposed - current[1]))
         return select(accept, (candidates, proposed), current), None
 
-    uniforms = noise.uniform((2, _METROPOLIS_STEPS, len(parents)))
+    uniforms = noise.uniform((2, n_steps, len(parents)))
     candidates = categorical(normalise(before.log_weights + after.look_ahead)[0], uniforms[0])
     return jax.lax.scan(metropolis, (parents, log_ratio(parents)), (candidates, uniforms[1]))[0][0]
 

@@ -24,6 +24,22 @@ def dtype_of(atom: Any) -> Any:
     return atom.aval.dtype
 
 
+def shape_of(atom: Any) -> tuple[int, ...]:
+    """That of a variable or a literal."""
+    return atom.aval.shape
+
+
+def without_dead(program: Program) -> Jaxpr:
+    """Without the equations on which no output depends."""
+    program, kept = opened(program), []
+    needed = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            kept.append(equation)
+            needed.update(map(id, equation.invars))
+    return program.replace(eqns=kept[::-1])
+
+
 def evaluate(program: Program, constants: Sequence[ArrayLike], *arguments: ArrayLike) -> list[Any]:
     """Run a program with other values for its constants."""
     return jax.core.eval_jaxpr(opened(program), constants, *arguments)
