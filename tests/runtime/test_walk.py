@@ -12,6 +12,18 @@ from smcjax.runtime.jaxpr.key_use import draws_by_key
 from smcjax.runtime.jaxpr.rewriting import hides_slopes, true_slopes, with_safe_division
 
 pytestmark = pytest.mark.quick
+NEXT = [f"jax_{name}3" for name in ("custom_jvp", "custom_vjp", "remat")]
+
+
+@pytest.fixture(autouse=True, params=["present", "next"][: 1 + (NEXT[0] in jax.config.values)])
+def _implementation(request):
+    """JAX has options that switch to the coming implementations of these calls."""
+    names = NEXT if request.param == "next" else []
+    for name in names:
+        jax.config.update(name, True)
+    yield
+    for name in names:
+        jax.config.update(name, False)
 
 
 def custom_jvp(f):

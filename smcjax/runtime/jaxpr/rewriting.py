@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
 from smcjax.runtime.jaxpr.degree import Degree, output_degrees
-from smcjax.runtime.jaxpr.traces import Program, dtype_of, evaluate, opened
+from smcjax.runtime.jaxpr.traces import Program, dtype_of, evaluate, name_of, opened
 from smcjax.runtime.jaxpr.walk import CUSTOM_DERIVATIVES, Call, Cond, parse, walk
 
 Values = list[ArrayLike]
@@ -60,7 +60,7 @@ def _true_slope(equation: JaxprEqn, inputs: Values, varies: list[bool]) -> Value
     if not any(varies):
         return None
     if not isinstance(call := parse(equation, inputs), Call):
-        return inputs
+        return inputs if name_of(equation) == "stop_gradient" else None
     affine = max(output_degrees(call.body, list(map(Degree, varies)))) <= Degree.AFFINE
     return _run(_TRUE_SLOPES, call.body, varies, inputs) if affine else None
 
@@ -108,7 +108,7 @@ def _applies(rules: Rules, program: Program) -> bool:
                 return _applies(rules, body)
             case Cond(branches=branches, by_platform=False):
                 return any(_applies(rules, body) for body in branches)
-        return equation.primitive.name in rules
+        return name_of(equation) in rules
 
     return any(map(in_equation, program.eqns))
 
@@ -119,7 +119,7 @@ def _run(rules: Rules, program: Program, varies: list[bool], inputs: Values) -> 
     def apply(equation: JaxprEqn, inputs: Values) -> Values:
         varies = [not isinstance(v, Literal) and v in varying for v in equation.invars]
         varying.update(equation.outvars if any(varies) else ())
-        if (rule := rules.get(equation.primitive.name)) and (own := rule(equation, inputs, varies)):
+        if (rule := rules.get(name_of(equation))) and (own := rule(equation, inputs, varies)):
             return own
         match parse(equation, inputs):
             case Call(body, "jit" | "plain"):

@@ -12,6 +12,12 @@ Program = Jaxpr | ClosedJaxpr
 
 _home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
 trace_state = _home.get_opaque_trace_state
+# With options such as `jax_remat3`, one primitive holds an object of one of these classes.
+_BY_OBJECT = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "checkpoint",
+}
 
 
 def opened(program: Program) -> Jaxpr:
@@ -45,10 +51,22 @@ def evaluate(program: Program, constants: Sequence[ArrayLike], *arguments: Array
     return jax.core.eval_jaxpr(opened(program), constants, *arguments)
 
 
+def name_of(equation: JaxprEqn) -> str:
+    """The primitive's name, whichever implementation of it JAX is set to use."""
+    return _BY_OBJECT.get(type(equation.params.get("_prim")).__name__, equation.primitive.name)
+
+
 def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
     """The bodies of a call, a loop or a branch."""
-    options = [each if isinstance(each, tuple) else (each,) for each in equation.params.values()]
-    return [opened(value) for values in options for value in values if hasattr(value, "eqns")]
+    return [opened(body) for body in closed_bodies(equation)]
+
+
+def closed_bodies(equation: JaxprEqn) -> list[Program]:
+    """The same, each with any constants that it holds."""
+    params = getattr(equation.params.get("_prim"), "params", equation.params)
+    options = [each if isinstance(each, tuple) else (each,) for each in params.values()]
+    values = (v.jaxpr if isinstance(v, jax.stages.Traced) else v for own in options for v in own)
+    return [value for value in values if hasattr(value, "eqns")]
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:

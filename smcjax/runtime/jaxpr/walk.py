@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from smcjax.runtime.jaxpr.traces import Program, inner_programs, opened, scan_sizes
+from smcjax.runtime.jaxpr.traces import Program, closed_bodies, inner_programs, name_of, opened, scan_sizes
 
 Value = TypeVar("Value")
 
@@ -73,9 +73,10 @@ def walk(
 
 def parse(equation: JaxprEqn, inputs: list[Value]) -> Call | Cond[Value] | Loop[Value] | None:
     """The parts of a call, a branch or a loop; None for any other equation."""
-    name, options = equation.primitive.name, equation.params
+    name, options = name_of(equation), equation.params
     if name in _CALLS:
-        return Call(options.get("jaxpr") or options["call_jaxpr"], _CALLS[name])
+        body = closed_bodies(equation)[0]
+        return Call(body, _CALLS[name]) if len(opened(body).invars) == len(inputs) else None
     if name == "cond":
         by_platform = bool(options.get("branches_platforms"))
         return Cond(inputs[0], options["branches"], inputs[1:], by_platform)
