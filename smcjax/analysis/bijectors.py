@@ -14,7 +14,7 @@ from numpyro.distributions import constraints, transforms
 from smcjax.core.trees import is_traced
 from smcjax.distributions.normal import DiagonalNormal, Gaussian, SingularNormal, as_gaussian
 from smcjax.laws.classes import class_of
-from smcjax.laws.properties import all_parts, has_fixed_part, is_discrete
+from smcjax.laws.properties import all_parts, has_fixed_part, has_point_masses, is_discrete
 from smcjax.laws.wrappers import Sampler, entry_constraint, unwrap
 from smcjax.runtime.numerics.linalg import matmul
 
@@ -127,7 +127,9 @@ def untransformed(law: Sampler) -> tuple[Any, Bijector]:
 def onto_support(law: Sampler) -> Bijector | None:
     """For a law with a density on an interval, a bijector from the whole line onto that."""
     masked = any(unwrap(part).mask is not None for part in all_parts(law))
-    if masked or is_discrete(law) or has_fixed_part(law) or _ends(law) is None:
+    if masked or is_discrete(law) or has_fixed_part(law) or has_point_masses(law):
+        return None
+    if _ends(law) is None:
         return None
     return Bijector(_flat([transforms.biject_to(entry_constraint(unwrap(law).base.support))]))
 

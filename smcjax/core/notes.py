@@ -24,6 +24,8 @@ class Note(enum.IntEnum):
     CHECK_FILTERS_HIGHER = 1531239172
     ENSEMBLE_APPROXIMATION = 1994000001
     ENSEMBLE_OUT_OF_RANGE = 1994000002
+    LIMIT_UNKNOWN = 1994000101
+    COUNT_OVERFLOW = 1994000102
 
 
 _WORDS: dict[int, str] = {
@@ -46,6 +48,10 @@ _WORDS: dict[int, str] = {
     "posterior, so a quarter of the particles ignore it.",
     Note.DEFENSIVE_NINE_TENTHS: "Pilot runs showed that the posterior has several modes or that "
     "the twist does not help, so nine in ten particles ignore it.",
+    Note.LIMIT_UNKNOWN: "Here it is only that NumPyro's censored laws hold no limit, so draws and "
+    "their summaries are of the values before censoring. smcjax.Censored holds its limits.",
+    Note.COUNT_OVERFLOW: "Here a drawn count passed the largest integer and was cut to it, so "
+    "means and variances are too small. Look for an explosive or very uncertain log mean.",
     Note.CHECK_FILTERS_HIGHER: "Independent filters that search more widely found a far higher "
     "likelihood.",
     Note.ENSEMBLE_APPROXIMATION: "The ensemble Kalman filter is an approximation: it updates the "

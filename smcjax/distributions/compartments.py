@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from smcjax.core.model import Model, Step
-from smcjax.core.trees import derivative_of
+from smcjax.core.status import warn_of_data
+from smcjax.core.trees import derivative_of, is_traced
+from smcjax.data.reading import Series, row_layout
 from smcjax.distributions.flows import (
     Counts,
     Flow,
@@ -29,11 +32,17 @@ from smcjax.distributions.flows import (
 )
 from smcjax.distributions.joint import Joint
 from smcjax.laws.draws import sample
+from smcjax.laws.rows import match
+from smcjax.laws.shapes import example_state
+from smcjax.runtime.compile.programs import traced_once
+from smcjax.runtime.jaxpr.degree import Degree, degree
 from smcjax.runtime.random import count_draws, streams
 from smcjax.runtime.random.noise import Noise
 
 # Up to this many numbers are differentiated forwards, which keeps one flow's NaN from the others.
 _FEW_PARAMETERS = 64
+# Months differ by a ninth.
+_UNEVEN = 1.2
 
 
 class Compartments(Model):
@@ -50,7 +59,8 @@ class Compartments(Model):
     Attributes:
         substep: the longest sub-step, in the unit of `times`, or in rows if there are none. Each
             gap between rows is cut into equal parts no longer than this. None takes it whole.
-        lead_time: how long before the first row `start` holds.
+        lead_time: how long before the first row `start` holds. A flow's `count` in the first row
+            covers this time, so if the data observe one, make it the gap between rows.
 
     Example:
         >>> import jax
@@ -104,6 +114,32 @@ class Compartments(Model):
         tallies = {flow.count for flow in self.flows(_as_floats(x), step)}
         counts = {name: count_draws.whole(x[name]) for name in x if name not in tallies}
         return _EulerMultinomial(_Span.of(self, step, step.dt), counts, None)
+
+    def _for_data(self, series: Series | None) -> "Compartments":
+        if series is None or is_traced((self.lead_time, series.y, series.dt)):
+            return self
+        # Each group of a panel has a first row, whose gap is 0.
+        lead, gaps, y = float(self.lead_time), np.asarray(series.dt), np.asarray(series.y)
+        later = gaps[gaps > 0]
+        if not len(later) or np.isnan(y[gaps == 0]).all():
+            return self
+        usual = later.min() / _UNEVEN <= lead <= later.max() * _UNEVEN
+        if not usual and traced_once(_sees_flows, self, series, like=(self, row_layout(series))):
+            gap = np.median(later)
+            warn_of_data(
+                f"The first row counts the flows of a `lead_time` of {lead:g}, and the others "
+                f"those of about {gap:g}. Give {type(self).__name__} lead_time={gap:g}, or make "
+                "the first row NaN."
+            )
+        return self
+
+
+def _sees_flows(model: Compartments, series: Series) -> bool:
+    """Whether the observation depends on any flow's `count`."""
+    row = match(model, Series(series.y, series.inputs, series.times, series.dt))[0]
+    state, compartments = example_state(model, row.step), model.start(row.step)
+    tallies = {name: count for name, count in state.items() if name not in compartments}
+    return degree(lambda own: row.log_density(model, state | own), tallies) != Degree.CONSTANT
 
 
 class _Span(NamedTuple):

@@ -17,7 +17,7 @@ from smcjax.core.trees import detach
 from smcjax.data.options import check_count
 from smcjax.grid.recursions import EDGE_MASS, ForwardPass, Histogram, OnGrid
 from smcjax.laws.densities import log_density
-from smcjax.laws.properties import atoms, has_fixed_part
+from smcjax.laws.properties import has_fixed_part, has_point_masses
 from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
 from smcjax.laws.shapes import example_state, is_simulated
@@ -97,7 +97,7 @@ class Grid(Method):
         except TypeError:
             # Sub-steps and diffusions can be drawn, but their densities refuse.
             return False
-        return not any(has_fixed_part(law) or atoms(law) for law in laws)
+        return not any(has_fixed_part(law) or has_point_masses(law) for law in laws)
 
     def _discretise(
         self, model: Model, data: Data, resume: Histogram | None = None, reserve: float = 0.0

@@ -14,6 +14,7 @@ from numpyro.distributions import discrete
 from smcjax.distributions.counts import LogitBinomial, LogNegativeBinomial, LogPoisson
 from smcjax.laws import count_densities as densities
 from smcjax.laws import fast_draws as draws
+from smcjax.laws import positive_draws
 from smcjax.runtime.jaxpr.degree import Degree
 
 # An argument that may move with the state, how it may move, and the arguments that must not.
@@ -26,7 +27,11 @@ class LawClass(NamedTuple):
     Attributes:
         draw: a sampler in place of the class's own, given a `Noise` and the shape of a draw.
         log_prob: a density in place of its own, given a value inside the support.
-        composite: "mixture", "zero_inflated" or "transformed", if it is built from other laws.
+        positive_draw: the same as `draw`, for a count that is given to be above 0.
+        composite: "mixture", "zero_inflated", "hurdle" or "transformed", if it is built from
+            other laws.
+        censored: -1 or 1 if its flag `censored` says that the true value is below or above the
+            given one. Its draws ignore that.
         gaussian: it is Gaussian, with a `loc` and a `scale` or, if `elliptical`, a `scale_tril`.
         elliptical: it is a multivariate normal or Student law, whose marginals are known.
         location_scale: it has a `loc` and a `scale`, and a density of at most c / scale.
@@ -43,7 +48,9 @@ class LawClass(NamedTuple):
 
     draw: Callable[..., Array] | None = None
     log_prob: Callable[..., Array] | None = None
+    positive_draw: Callable[..., Array] | None = None
     composite: str | None = None
+    censored: int = 0
     gaussian: bool = False
     elliptical: bool = False
     location_scale: bool = False
@@ -73,8 +80,18 @@ _BY_LOGITS = affine_in("logits", "total_count")
 _BY_RATE = _log_affine_in("rate", "concentration")
 _BERNOULLI = LawClass(ends=lambda law: (0, 1))
 _CATEGORICAL = LawClass(ends=lambda law: (0, law.probs.shape[-1] - 1), indexes=True)
-_BINOMIAL = LawClass(draws.binomial, densities.binomial, ends=lambda law: (0, law.total_count))
-_NEGATIVE = LawClass(draws.negative_binomial, densities.negative_binomial, divides_by_mean=True)
+_BINOMIAL = LawClass(
+    draws.binomial,
+    densities.binomial,
+    positive_draws.binomial,
+    ends=lambda law: (0, law.total_count),
+)
+_NEGATIVE = LawClass(
+    draws.negative_binomial,
+    densities.negative_binomial,
+    positive_draws.negative_binomial,
+    divides_by_mean=True,
+)
 
 LAW_CLASSES: dict[type, LawClass] = {
     dist.Normal: LawClass(gaussian=True, location_scale=True, concave=_BY_EITHER),
@@ -117,7 +134,11 @@ LAW_CLASSES: dict[type, LawClass] = {
     dist.DirichletMultinomial: LawClass(
         draws.dirichlet_multinomial, densities.dirichlet_multinomial
     ),
-    dist.Poisson: LawClass(draws.poisson, densities.poisson, concave=_log_affine_in("rate")),
+    dist.Poisson: LawClass(
+        draws.poisson, densities.poisson, positive_draws.poisson, concave=_log_affine_in("rate")
+    ),
+    dist.GeometricProbs: LawClass(positive_draw=positive_draws.geometric),
+    dist.GeometricLogits: LawClass(positive_draw=positive_draws.geometric),
     dist.GammaPoisson: _NEGATIVE,
     dist.NegativeBinomial2: _NEGATIVE._replace(concave=_BY_RATE),
     dist.NegativeBinomialProbs: _NEGATIVE,
@@ -132,6 +153,15 @@ LAW_CLASSES: dict[type, LawClass] = {
     discrete.ZeroInflatedProbs: LawClass(composite="zero_inflated"),
     discrete.ZeroInflatedLogits: LawClass(composite="zero_inflated"),
 }
+# By name, since only newer versions of NumPyro have these.
+_NEWER = {
+    f"Hurdle{name}": LawClass(composite="hurdle")
+    for name in ("Probs", "Logits", "Poisson", "Gamma", "LogNormal")
+} | {
+    "LeftCensoredDistribution": LawClass(censored=-1),
+    "RightCensoredDistribution": LawClass(censored=1),
+}
+LAW_CLASSES |= {getattr(dist, name): row for name, row in _NEWER.items() if hasattr(dist, name)}
 
 
 def class_of(law: object) -> LawClass:

@@ -18,7 +18,7 @@ from smcjax.distributions.normal import LOG_2PI
 from smcjax.laws.classes import class_of, inherited
 from smcjax.laws.count_densities import safe_log
 from smcjax.laws.draws import draw_layout
-from smcjax.laws.properties import all_parts, atoms, exact_value
+from smcjax.laws.properties import all_parts, atoms, exact_value, is_discrete, is_mass
 from smcjax.laws.wrappers import Sampler, entry_constraint, unwrap
 from smcjax.runtime.jaxpr.rewriting import with_safe_division
 from smcjax.runtime.numerics import linalg
@@ -113,6 +113,10 @@ def _base_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
         return _mixture_terms(law, value, wanted)
     if known.composite == "zero_inflated":
         return _zero_inflated_terms(law, value, wanted)
+    if known.composite == "hurdle":
+        return _hurdle_terms(law, value, wanted)
+    if known.composite == "transformed":
+        return _transformed_terms(law, value, wanted)
     inside, undefined, feasible = _support(law, value)
     # Masking the result is not enough: a NaN derivative would leak through the mask.
     usable = wanted & jnp.reshape(
@@ -133,8 +137,7 @@ def _base_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
 def _support(law: dist.Distribution, value: Array) -> tuple[Any, Mask, Array]:
     """Which blocks are inside the support, whether a bound of it is NaN, and a value inside.
 
-    NumPyro applies the support only where its validation is on, and gives a transformed law the
-    whole range of its last transform.
+    NumPyro applies the support only where its validation is on.
     """
     support, value = law.support, jax.lax.stop_gradient(value)
     inside: Any = True
@@ -144,17 +147,45 @@ def _support(law: dist.Distribution, value: Array) -> tuple[Any, Mask, Array]:
         inside = jnp.asarray(support(value))
         # A bound of NaN holds no value, which would pass for an ordinary weight of zero.
         undefined = jnp.array([jnp.isnan(b).any() for b in jax.tree.leaves(support)], bool).any()
-    if class_of(law).composite == "transformed":
-        transform = dist.transforms.ComposeTransform(law.transforms)
-        origin = jax.lax.stop_gradient(transform.inv(value))
-        reached, _, source = _support(unwrap(law.base_dist).base, origin)
-        if reached is not True:
-            blocks = value.shape[: value.ndim - law.event_dim]
-            # NaN is left for the density to report.
-            reached = reached.reshape(*blocks, -1).all(axis=-1)
-            inside = inside & (reached | jnp.isnan(origin).reshape(*blocks, -1).any(axis=-1))
-            feasible = jax.lax.stop_gradient(transform(source)).astype(value.dtype)
     return inside, undefined, feasible
+
+
+def _transformed_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
+    """NumPyro's own knows only the range of the last transform, and gives a chance a Jacobian."""
+    n_axes = value.ndim - law.event_dim
+
+    def by_block(terms: Array) -> Array:
+        return jnp.reshape(terms, (*value.shape[:n_axes], -1))
+
+    def by_entry(blocks: Mask, like: Array) -> Array:
+        return jnp.reshape(blocks, value.shape[:n_axes] + (1,) * (like.ndim - n_axes))
+
+    used = by_block(jnp.broadcast_to(wanted, value.shape)).any(axis=-1)
+    inside, point, log_jacobian = jnp.ones_like(used), value.astype(float), jnp.zeros(used.shape)
+    for link in reversed(law.transforms):
+        # An affine map declares the range of a positive scale, whatever the sign of a traced one.
+        image = constraints.real if type(link) is dist.transforms.AffineTransform else link.codomain
+        if entry_constraint(image) is not constraints.real:
+            # NaN is left for the density to report.
+            inside &= by_block(image(point)).all(-1) | by_block(jnp.isnan(point)).any(-1)
+        point = jnp.where(by_entry(used & inside, point), point, _feasible(image, point))
+        origin = link.inv(point)
+        log_jacobian += by_block(link.log_abs_det_jacobian(origin, point)).sum(axis=-1)
+        point = origin
+    point = _at_nearby_mass(law.base_dist, point)
+    terms = by_block(_terms(law.base_dist, point, by_entry(used & inside, point))).sum(axis=-1)
+    density = 1 - by_block(is_mass(law.base_dist, point)).mean(axis=-1, dtype=float)
+    return jnp.where(inside & (terms != -jnp.inf), terms - density * log_jacobian, -jnp.inf)
+
+
+def _at_nearby_mass(law: Law, value: Array) -> Array:
+    """Undo the rounding of an inverse transform, by which a value would miss its point mass."""
+    fixed = exact_value(law)
+    masses = [jnp.round(value)] if is_discrete(law) else atoms(law) if fixed is None else [fixed]
+    for at in masses:
+        slack = 64 * jnp.finfo(value.dtype).eps
+        value = jnp.where(jnp.isclose(value, at, slack, slack), at, value)
+    return value
 
 
 def _feasible(support: Any, value: Array) -> Array:
@@ -179,7 +210,10 @@ def _mixture_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
         terms = jnp.stack([of_part(p, value, wanted) for p in law.component_distributions], -1)
         if atoms(law):
             # At a point mass, a density beside it counts for nothing.
-            points = jnp.array([exact_value(p) is not None for p in law.component_distributions])
+            events = tuple(range(axis, value.ndim))
+            points = jnp.stack(
+                [is_mass(p, value).all(events) for p in law.component_distributions], -1
+            )
             hit = (points & (terms > -jnp.inf)).any(axis=-1, keepdims=True)
             terms = jnp.where(hit & ~points, -jnp.inf, terms)
     mixing = law.mixing_distribution
@@ -196,6 +230,18 @@ def _zero_inflated_terms(law: dist.Distribution, value: Array, wanted: Mask) -> 
     passing = jax.nn.sigmoid(-law.gate_logits) if hasattr(law, "gate_logits") else 1 - law.gate
     at_zero = law.gate + passing * jnp.exp(jnp.where(zero, terms, 0))
     return jnp.where(zero, safe_log(at_zero), safe_log(jnp.asarray(passing, float)) + terms)
+
+
+def _hurdle_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Array:
+    zero = value == 0
+    terms = _terms(law.base_dist, value, wanted & ~zero)
+    if is_discrete(law):
+        terms -= jnp.log(-jnp.expm1(_terms(law.base_dist, jnp.zeros_like(value), True)))
+    if hasattr(law, "gate_logits"):
+        closed, passing = (jax.nn.log_sigmoid(sign * law.gate_logits) for sign in (1.0, -1.0))
+    else:
+        closed, passing = (safe_log(jnp.asarray(p, float)) for p in (law.gate, 1 - law.gate))
+    return jnp.where(zero, closed, passing + terms)
 
 
 def _elliptical_log_density(law: dist.Distribution, value: Array, observed: Array) -> Array:

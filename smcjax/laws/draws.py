@@ -54,7 +54,7 @@ def draw_layout(law: Sampler) -> PyTree:
 
 
 def is_composite(law: object) -> bool:
-    """Whether the law is built from others, as a mixture, a zero inflation or a transform."""
+    """Whether the law is built from others, as a mixture, a hurdle or a transform."""
     return class_of(unwrap(law).base).composite is not None
 
 
@@ -74,6 +74,13 @@ def assemble(
     if class_of(law).composite == "zero_inflated":
         closed = draw_part(dist.BernoulliProbs(law.gate).expand(batch), choice_key)
         return jnp.where(closed, 0, draw_part(law.base_dist.expand(batch), key))
+    if class_of(law).composite == "hurdle":
+        closed = draw_part(dist.BernoulliProbs(law.gate).expand(batch), choice_key)
+        if not law.base_dist.support.is_discrete:
+            return jnp.where(closed, 0, draw_part(law.base_dist.expand(batch), key))
+        if draw := class_of(counts := unwrap(law.base_dist).base).positive_draw:
+            return jnp.where(closed, 0, draw(counts, Noise.within(key), shape))
+        return law.expand(batch).sample(key)
     if type(law) is dist.MixtureSameFamily:
         values = draw_part(law.component_distribution.expand((*batch, law.mixture_size)), key)
     else:

@@ -1,5 +1,6 @@
 """The parts of a law, and the properties that their classes imply."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,10 +44,12 @@ def is_user_class(law: object) -> bool:
 
 
 def lacks_density(law: object) -> bool:
-    """Whether the law, or a part of it, can only be drawn from."""
+    """Whether the law, or a part of it, has no density of its draws."""
     return any(
         not hasattr(part, "log_prob")
         or getattr(type(part), "log_prob", None) is dist.Distribution.log_prob
+        or class_of(part).censored
+        or is_interval(part)
         for part in all_parts(law)
     )
 
@@ -73,13 +76,54 @@ def has_fixed_part(law: object) -> bool:
 
 
 def atoms(law: object) -> list[Array]:
-    """The point masses that a mixture holds beside a density. `log_prob` adds the two up."""
+    """The point masses that a law holds beside a density. `log_prob` adds the two up."""
     base = unwrap(law).base
-    if type(base) is not dist.MixtureGeneral:
+    kind = class_of(base).composite
+    if kind == "hurdle":
+        return [] if is_discrete(base) else [jnp.zeros(())]
+    if kind == "transformed":
+        inner = [jnp.broadcast_to(at, base.base_dist.shape()) for at in atoms(base.base_dist)]
+        with jax.numpy_rank_promotion("allow"):
+            return list(map(dist.transforms.ComposeTransform(base.transforms), inner))
+    if type(base) is dist.MixtureSameFamily:
+        return [jnp.zeros(())] if _is_hurdle_density(base.component_distribution) else []
+    if kind != "mixture":
         return []
     values = [(exact_value(part), is_discrete(part)) for part in base.component_distributions]
     has_density = any(value is None and not counts for value, counts in values)
-    return [value for value, _ in values if value is not None and has_density]
+    inner = [at for part in base.component_distributions for at in atoms(part)]
+    return [value for value, _ in values if value is not None and has_density] + inner
+
+
+def _is_hurdle_density(law: object) -> bool:
+    return class_of(unwrap(law).base).composite == "hurdle" and not is_discrete(law)
+
+
+def has_point_masses(law: object) -> bool:
+    """Whether a law of real numbers has values with a chance of their own, which no node hits."""
+    return any(
+        atoms(part)
+        or class_of(part).censored
+        or is_interval(part)
+        or (class_of(part).composite == "transformed" and is_discrete(part.base_dist))  # type: ignore[attr-defined]
+        for part in all_parts(law)
+    )
+
+
+def is_mass(law: object, value: Array) -> Bool[Array, "..."]:
+    """For each entry of the value, whether `log_prob` there is a chance, and not a density."""
+    base = unwrap(law).base
+    found = jnp.full(value.shape, is_discrete(base) or type(base) is dist.Delta)
+    if class_of(base).censored:
+        return found | base.censored
+    return functools.reduce(jnp.logical_or, (value == at for at in atoms(law)), found)
+
+
+def censoring(law: object) -> tuple[int, Bool[Array, "..."]] | None:
+    """For NumPyro's censored laws: the side on which the true value lies, and the flags."""
+    base, shape, _ = unwrap(law)
+    side = class_of(base).censored
+    return (side, jnp.broadcast_to(base.censored, shape)) if side else None
 
 
 def on_atom(law: object, value: PyTree) -> Bool[Array, ""]:

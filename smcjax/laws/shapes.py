@@ -105,7 +105,7 @@ def observation_layout(
     def draw(shape: tuple[int, ...]) -> Array:
         trial = eqx.tree_at(lambda s: s.previous_observation, step, jnp.zeros(shape))
         law = _check_law(model.observation(example_state(model, trial), trial), "observation")
-        if is_interval(law):
+        if any(map(is_interval, all_parts(law))):
             raise TypeError(
                 "IntervalCensoredDistribution draws one number but weighs two, so it cannot be an "
                 "observation. Give a law of your own whose `sample` returns the two ends."

@@ -84,7 +84,8 @@ class SIR(_Epidemic):
         observed: the count that the data report, which is "infections", "recoveries" or "I".
         substep: the length of the longest sub-step, in the unit of `times`, or in rows without
             them.
-        lead_time: how long before the first row the epidemic starts.
+        lead_time: how long before the first row the epidemic starts. The first row counts the
+            events of this time, so for weekly dates make it 7.
     """
 
     def flows(self, x: Mapping[str, Array], step: Step) -> list[Flow]:
@@ -117,7 +118,8 @@ class SEIR(_Epidemic):
         observed: the count that the data report, which is "infections", "recoveries" or "I".
         substep: the length of the longest sub-step, in the unit of `times`, or in rows without
             them.
-        lead_time: how long before the first row the epidemic starts.
+        lead_time: how long before the first row the epidemic starts. The first row counts the
+            events of this time, so for weekly dates make it 7.
         incubation: the rate at which each exposed person becomes infectious.
     """
 

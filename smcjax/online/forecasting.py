@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from smcjax.core.method import FilterRequest, Method
 from smcjax.core.model import Model, Step
+from smcjax.core.notes import Note
 from smcjax.core.pandas_types import DataFrame
 from smcjax.core.parameters import make_feasible
 from smcjax.core.results import FilterResult, Names, Simulation, StateSummary
@@ -22,6 +23,7 @@ from smcjax.laws.draws import sample
 from smcjax.laws.rows import padding_in
 from smcjax.laws.scores import has_differentiable_draws
 from smcjax.laws.shapes import example_state
+from smcjax.online.censoring import check_uncensored
 from smcjax.online.clock import Clock, Span
 from smcjax.online.exact_forecast import exact_fields
 from smcjax.online.future import Past, dated_future
@@ -31,7 +33,7 @@ from smcjax.online.updating import advance, has_begun
 from smcjax.runtime.compile.memory import check_memory, size_in_bytes
 from smcjax.runtime.compile.programs import program
 from smcjax.runtime.numerics.weighted import summarise
-from smcjax.runtime.random.count_draws import is_undefined
+from smcjax.runtime.random.count_draws import has_overflowed, is_undefined
 from smcjax.validation.data_values import out_of_order
 from smcjax.verbs.averaging import (
     Posterior,
@@ -281,6 +283,10 @@ def _extend(
     for problem, code in _faults(model, drawn, last, steps, clock.accepts(future.span)):
         own = Status.when(problem.any(), code, steps.index[jnp.argmax(problem)])
         status = status.merge(own)
+    status = status.merge(check_uncensored(model, step))
+    cut = jax.vmap(has_overflowed, 1)(drawn)
+    overflow = Status.first(cut, Code.INVALID_LAW, steps.index)
+    status = status.merge(overflow.noting(cut.any(), Note.COUNT_OVERFLOW))
     if "unresolved" in past.details:
         status = status.merge(Status.when(past.details["unresolved"][-1].any(), Code.STILL_DIFFUSE))
     exact = exact_fields(model, past, last, steps, future.levels, moved)

@@ -24,6 +24,7 @@ from smcjax.data.types import Inputs, Observations, Times
 from smcjax.laws.moments import moments
 from smcjax.laws.rows import Data
 from smcjax.laws.wrappers import Sampler
+from smcjax.online.censoring import Limits
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
 from smcjax.particle.collapse import for_states_alone
 from smcjax.runtime.compile.programs import jitted, program
@@ -162,6 +163,8 @@ def _by_drawing(problem: Problem, key: PRNGKeyArray, n: int) -> OneStep:
     mean, variance, log_density, ess = _map_predictions(summary, model, data, past, n, key)
     few = Status.first(data.without_padding(ess < min(_FEWEST, n / 2)), Code.WEIGHTS_COLLAPSED)
     status = for_states_alone(past.status).merge(few.noting(~few.ok, Note.FEW_PREDICTIVE_DRAWS))
+    if (limits := Limits.of(model, data)) is not None:
+        status = status.merge(limits.status)
     return OneStep(Estimate(past.log_likelihood, status), mean, variance, log_density)
 
 
@@ -251,6 +254,7 @@ def _map_predictions(
 
     The summary's reals are NaN at a row that a diffuse start leaves without a prediction.
     """
+    limits = Limits.of(model, data)
 
     def at(row: Data, first: bool = False) -> PyTree:
         keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, 1), row.step.index), 3)
@@ -260,7 +264,10 @@ def _map_predictions(
             return emit(model, law, row.step, key)
 
         states = None if first else draw_filtered(past, row.step.index - 1, n, keys[0])
-        found = summary(jax.vmap(predict)(states, jax.random.split(keys[1], n)), row, keys[2])
+        drawn = jax.vmap(predict)(states, jax.random.split(keys[1], n))
+        if limits is not None:
+            drawn = Simulation(drawn.states, limits.clip(drawn.observations, model, row))
+        found = summary(drawn, row, keys[2])
         if "diffuse_rows" not in past.details:
             return found
         # Nothing tells whether a missing row would have gone to determine the start.

@@ -14,7 +14,7 @@ from smcjax.core.status import Code, Status
 from smcjax.core.trees import detach, take
 from smcjax.laws.densities import log_density
 from smcjax.laws.draws import sample
-from smcjax.laws.properties import atoms, needs_density_check
+from smcjax.laws.properties import has_point_masses, needs_density_check
 from smcjax.laws.rows import Data
 from smcjax.laws.wrappers import unwrap
 from smcjax.runtime.jaxpr.degree import Degree, degree
@@ -149,9 +149,10 @@ def check_laws(model: Model, data: Data, visits: Visits) -> Status:
     """Both checks, for a method whose weights hold the densities of the states."""
     model, visits = _as_written(model, visits)
     state, step = take(visits.states, (0, 0)), data[-1].step
-    if atoms(model.initial(step)) or atoms(model.transition(state, step)):
+    if any(map(has_point_masses, (model.initial(step), model.transition(state, step)))):
         raise ValueError(
-            f"This method needs densities of the states, and a law of {type(model).__name__} mixes "
-            "a density with a point mass (a Delta). Use Bootstrap or method=None."
+            f"This method needs densities of the states, and a law of {type(model).__name__} puts "
+            "a point mass on a real number, as a Delta in a mixture or a hurdle does. Use "
+            "Bootstrap or method=None."
         )
     return check_arguments(model, data, visits).merge(check_density(model, data, visits))

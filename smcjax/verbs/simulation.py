@@ -19,7 +19,7 @@ from smcjax.laws.shapes import check_transition, example_state, observation_layo
 from smcjax.laws.wrappers import Sampler
 from smcjax.runtime.compile.programs import program
 from smcjax.runtime.jaxpr.assertions import has_assertions
-from smcjax.runtime.random.count_draws import is_undefined
+from smcjax.runtime.random.count_draws import has_overflowed, is_undefined
 from smcjax.validation.samplers import check_samplers
 from smcjax.verbs.checks import read_key, read_model
 from smcjax.verbs.labels import own_inputs
@@ -61,12 +61,18 @@ def simulate(
     check_parameters(model)
     times, dt = read_times(times, n_steps, allow_ties=model.allows_tied_times)
     steps = Step(jnp.arange(n_steps), times, dt, read_inputs(inputs, n_steps), jnp.zeros(n_steps))
-    path, undefined = _simulate(model, steps, read_key(key, "simulate"))
+    path, undefined, cut = _simulate(model, steps, read_key(key, "simulate"))
     if not is_traced(path) and np.asarray(undefined).any():
         warn_caller(
             f"The state drawn at step {np.asarray(undefined).argmax()} is NaN, or a count near "
             "-1e9 that stands for NaN. Look for a negative scale or rate, an overflow, or a "
             "diffusion whose `phi_bounds` do not hold.",
+            StatusWarning,
+        )
+    elif not is_traced(path) and np.asarray(cut).any():
+        warn_caller(
+            f"A count drawn at step {np.asarray(cut).argmax()} passed the largest integer, and was "
+            "cut to it. Look for an explosive log mean.",
             StatusWarning,
         )
     return path
@@ -103,7 +109,7 @@ def observation_shape(model: Model, step: Step) -> tuple[int, ...]:
 
 
 @program
-def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation, Array]:
+def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation, Array, Array]:
     model, valid = make_feasible(model)
     keys, step = jax.random.split(key, len(steps.index)), take(steps, 0)
     step = after(jnp.zeros(observation_shape(model, step)), step)
@@ -115,7 +121,7 @@ def _simulate(model: Model, steps: Step, key: PRNGKeyArray) -> tuple[Simulation,
     rows = [
         is_undefined(leaf, counted).reshape(len(keys), -1) for leaf in jax.tree.leaves(path.states)
     ]
-    return path, jnp.hstack(rows).any(axis=1)
+    return path, jnp.hstack(rows).any(axis=1), jax.vmap(has_overflowed)(path)
 
 
 def draws_counts(model: Model, step: Step) -> bool:

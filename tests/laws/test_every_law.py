@@ -1,6 +1,8 @@
-"""Every NumPyro distribution as an observation, against NumPyro's own density."""
+"""Every NumPyro distribution in each role and form, against its own density and draws."""
 
 import inspect
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,138 +10,21 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.distributions import constraints
+from scipy import stats
 
 import smcjax as sj
 from smcjax.laws.classes import LAW_CLASSES
 from tests.cases import KEY
-from tests.tiers import tiered
+from tests.laws.table import ARGUMENTS, NAMES, NO_OBSERVATIONS, V, W
+from tests.tiers import exhaustive, quick, tiered
 from tests.trust.models import Custom
 
-RANDOM = np.random.default_rng(0)
-V, W = RANDOM.uniform(0.5, 1.5, size=(2, 3))
-LOWER = np.tril(RANDOM.uniform(0.2, 0.6, size=(3, 3))) + np.eye(3)
-COV = LOWER @ LOWER.T
-CORRELATION = COV / np.sqrt(np.outer(COV.diagonal(), COV.diagonal()))
-MIXING = dist.Categorical(np.array([0.3, 0.7]))
 
-
-def chance(p):
-    return p / (1 + p)
-
-
-def simplex(p):
-    return V**p / (V**p).sum()
-
-
-# Each is a function of one positive number, which the state and the parameter set.
-ARGUMENTS = {
-    **dict.fromkeys(
-        [
-            "Chi2",
-            "Exponential",
-            "HalfCauchy",
-            "HalfNormal",
-            "Poisson",
-            "BernoulliLogits",
-            "GeometricLogits",
-        ],
-        lambda p: (p,),
-    ),
-    **dict.fromkeys(
-        [
-            "Beta",
-            "Cauchy",
-            "Gamma",
-            "GammaPoisson",
-            "Gompertz",
-            "Gumbel",
-            "InverseGamma",
-            "Kumaraswamy",
-            "Laplace",
-            "LogNormal",
-            "Logistic",
-            "NegativeBinomial2",
-            "NegativeBinomialLogits",
-            "Normal",
-            "RelaxedBernoulliLogits",
-            "SoftLaplace",
-            "VonMises",
-            "Weibull",
-        ],
-        lambda p: (p, 0.5 + p / 2),
-    ),
-    **dict.fromkeys(["AsymmetricLaplace", "Dagum"], lambda p: (p, 1.3, 0.5 + p)),
-    **dict.fromkeys(["BetaBinomial", "BetaNegativeBinomial"], lambda p: (3 + p, 2 * p, 7)),
-    **dict.fromkeys(["BernoulliProbs", "GeometricProbs"], lambda p: (chance(p),)),
-    **dict.fromkeys(["HurdleGamma", "HurdleLogNormal"], lambda p: (chance(p) / 2, p, 1.2)),
-    **dict.fromkeys(["HurdlePoisson", "ZeroInflatedPoisson"], lambda p: (chance(p) / 2, 2 * p)),
-    **dict.fromkeys(["HurdleProbs", "ZeroInflatedProbs"], lambda p: (dist.Poisson(p), chance(p))),
-    **dict.fromkeys(
-        ["HurdleLogits", "ZeroInflatedLogits"], lambda p: (dist.NegativeBinomial2(p, 3.0), -p)
-    ),
-    **dict.fromkeys(["CategoricalLogits", "Dirichlet", "ProjectedNormal"], lambda p: (p * V,)),
-    **dict.fromkeys(["DirichletMultinomial", "MultinomialLogits"], lambda p: (p * V, 6)),
-    **dict.fromkeys(["LKJ", "LKJCholesky"], lambda p: (3, p)),
-    **dict.fromkeys(
-        ["Wishart", "WishartCholesky", "InverseWishart", "InverseWishartCholesky"],
-        lambda p: (5 + p, p * COV),
-    ),
-    **dict.fromkeys(
-        ["LeftCensoredDistribution", "RightCensoredDistribution"],
-        lambda p: (dist.Normal(p * V, 1.0), np.array([True, False, True])),
-    ),
-    "AsymmetricLaplaceQuantile": lambda p: (p, 1.2, chance(p)),
-    "BetaProportion": lambda p: (chance(p), 4.0),
-    "BinomialLogits": lambda p: (p, 9),
-    "BinomialProbs": lambda p: (chance(p), 9),
-    "CAR": lambda p: (p * V, 0.5, p, 1 - np.eye(3)),
-    "CategoricalProbs": lambda p: (simplex(p),),
-    "CirculantNormal": lambda p: (p * V, p * np.array([1.0, 0.3, 0.3])),
-    "Delta": lambda p: (1.5, -p),
-    "DiscreteUniform": lambda p: (1, 6),
-    "DoublyTruncatedPowerLaw": lambda p: (-1 - p, 0.5, 4.0),
-    "EulerMaruyama": lambda p: (np.cumsum(V), lambda x, t: (-p * x, 0.8), dist.Normal(p, 1.0)),
-    "ExpandedDistribution": lambda p: (dist.MultivariateNormal(p * V, COV), (2,)),
-    "FoldedDistribution": lambda p: (dist.Normal(p, 1.0),),
-    "GaussianCopula": lambda p: (dist.Normal(p * V, 1.0), CORRELATION),
-    "GaussianCopulaBeta": lambda p: (V, W, (CORRELATION + p * np.eye(3)) / (1 + p)),
-    "GaussianRandomWalk": lambda p: (p, 3),
-    "GaussianStateSpace": lambda p: (2, LOWER / 3, p * COV),
-    "Independent": lambda p: (dist.Gamma(p * V, 1.0), 1),
-    "IntervalCensoredDistribution": lambda p: (dist.Normal(p, 1.0), False, False),
-    "LeftTruncatedDistribution": lambda p: (dist.Normal(p, 1.0), 0.5),
-    "LeftTruncatedGamma": lambda p: (dist.Gamma(2.0, p), 0.5),
-    "Levy": lambda p: (0.0, p),
-    "LogUniform": lambda p: (0.1, 10 + p / 100),
-    "LowRankMultivariateNormal": lambda p: (p * V, LOWER[:, :1], p * W),
-    "LowerTruncatedPowerLaw": lambda p: (-2 - p, 0.5),
-    "MaskedDistribution": lambda p: (dist.Gamma(p * V, 1.0), np.array([True, False, True])),
-    "MatrixNormal": lambda p: (p * COV, LOWER, p * LOWER),
-    "MixtureGeneral": lambda p: (MIXING, [dist.Normal(p, 1.0), dist.StudentT(3.0, -p, 2.0)]),
-    "MixtureSameFamily": lambda p: (MIXING, dist.Poisson(p * V[:2])),
-    "MultinomialProbs": lambda p: (simplex(p), 6),
-    "MultivariateNormal": lambda p: (p * V, p * COV),
-    "MultivariateStudentT": lambda p: (3 + p, p * V, LOWER),
-    "NegativeBinomialProbs": lambda p: (3 * p, chance(p)),
-    "OrderedLogistic": lambda p: (p, np.cumsum(V)),
-    "Pareto": lambda p: (0.5, 1 + p),
-    "RightTruncatedDistribution": lambda p: (dist.Normal(p, 1.0), 1.5),
-    "RightTruncatedGamma": lambda p: (dist.Gamma(2.0, p), 2.5),
-    "SineBivariateVonMises": lambda p: (p / 4, -p / 4, 2.0, p, 0.3),
-    "SineSkewed": lambda p: (dist.VonMises(p * V / 4, 2.0).to_event(1), W / 5),
-    "StudentT": lambda p: (3 + p, p, p),
-    "TransformedDistribution": lambda p: (
-        dist.Gamma(2 + p, 1.0),
-        dist.transforms.AffineTransform(3.0, -p),
-    ),
-    "TruncatedPolyaGamma": lambda p: (),
-    "TwoSidedTruncatedDistribution": lambda p: (dist.Normal(p, 1.0), 0.0, 2.0),
-    "TwoSidedTruncatedGamma": lambda p: (dist.Gamma(2.0, p), 0.5, 2.5),
-    "Uniform": lambda p: (-p / 100, 10 + p / 100),
-    "ZeroSumNormal": lambda p: (p, (3,)),
-}
-# The first is abstract, and the others have no draws or no values.
-NO_OBSERVATIONS = {"Distribution", "ImproperUniform", "Unit"}
+@pytest.fixture(autouse=True)
+def _broadcasting():
+    with jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def test_the_table_has_every_distribution():
@@ -148,21 +33,53 @@ def test_the_table_has_every_distribution():
     assert names - NO_OBSERVATIONS <= ARGUMENTS.keys()
 
 
+def plain(name, p):
+    return getattr(dist, name)(*ARGUMENTS[name](p))
+
+
+def affine(law, loc, scale):
+    return dist.TransformedDistribution(law, dist.transforms.AffineTransform(loc, scale))
+
+
+def cases(forms, in_ci, in_quick=()):
+    def tier(case):
+        return quick if case in in_quick else pytest.param if case in in_ci else exhaustive
+
+    return [tier((name, form))(name, form) for name in NAMES for form in forms]
+
+
 # CI runs the classes whose density the library computes, the wrappers, and each kind of support.
 OWN = {kind for kind, row in LAW_CLASSES.items() if row.log_prob or row.composite or row.elliptical}
-IN_CI = {kind.__name__ for kind in OWN} | {
+ALONE = {kind.__name__ for kind in OWN if not kind.__name__.startswith("Hurdle")} | {
     *("ExpandedDistribution", "Independent", "MaskedDistribution", "IntervalCensoredDistribution"),
     *("RightCensoredDistribution", "TwoSidedTruncatedDistribution", "HurdlePoisson", "Uniform"),
     *("OrderedLogistic", "LKJCholesky", "Dirichlet", "VonMises", "Delta", "BernoulliLogits"),
 }
-QUICK = ["ZeroInflatedPoisson"]
-NAMES = sorted(name for name in ARGUMENTS if hasattr(dist, name))
+OBSERVED = {(name, "alone") for name in ALONE} | {
+    (name, "affine") for name in ("LogNormal", "HurdleLogNormal", "GeometricProbs")
+}
 
 
-@pytest.mark.parametrize("name", tiered(NAMES, quick=QUICK, exhaustive=set(NAMES) - IN_CI))
-def test_value_gaps_and_gradient(name):
-    def law(theta, x, step=None):
-        return getattr(dist, name)(*ARGUMENTS[name](jnp.exp(theta + x / 2)))
+@pytest.mark.parametrize(
+    ("name", "form"),
+    cases(["alone", "affine", "mask"], OBSERVED, [("ZeroInflatedPoisson", "alone")]),
+)
+def test_value_gaps_and_gradient(name, form):
+    def base(theta, x):
+        return plain(name, jnp.exp(theta + x / 2))
+
+    support = jax.eval_shape(lambda: base(0.2, 0.0)).support if form == "affine" else None
+    scalable = any(support is s for s in (constraints.real, constraints.positive))
+    scalable = (scalable or name in ("HurdleGamma", "HurdleLogNormal")) and name != "Delta"
+
+    def move(theta, x):
+        """A scale that moves would take the data out of any other support."""
+        return (0.0, jnp.exp(theta - x)) if scalable else (1.0, -2.0)
+
+    def law(theta, x, step):
+        if form == "mask":
+            return base(theta, x).mask(step.index != 2)
+        return affine(base(theta, x), *move(theta, x)) if form == "affine" else base(theta, x)
 
     # The state is a known path, so one particle gives the likelihood exactly.
     model = Custom(
@@ -172,28 +89,149 @@ def test_value_gaps_and_gradient(name):
         emit=law,
     )
 
+    def term(theta, x, row):
+        own = base(theta, x)
+        if form != "affine":
+            return own.log_prob(row).sum()
+        loc, scale = move(theta, x)
+        origin, counts = (row - loc) / scale, own.support.is_discrete
+        # Only a density has a Jacobian.
+        masses = counts or name == "Delta" or getattr(own, "censored", False)
+        masses |= (origin == 0) & name.startswith("Hurdle")
+        log_prob = own.log_prob(origin.astype(int) if counts else origin).sum()
+        return log_prob - (~masses).sum() * jnp.log(jnp.abs(scale))
+
     def theirs(theta):
-        states = theta * (-0.8) ** jnp.arange(5)
-        terms = jax.vmap(lambda x, row: law(theta, x).log_prob(row).sum())(states[kept], y[kept])
-        return terms.sum()
+        states = theta * (-0.8) ** jnp.arange(8)
+        return jax.vmap(term, (None, 0, 0))(theta, states[kept], jnp.asarray(y)[kept]).sum()
 
     def ours(theta):
         result = sj.filter(model.at(theta), gappy, sj.Bootstrap(1), key=KEY)
         return result.log_likelihood, result.status
 
-    with jax.numpy_rank_promotion("allow"):
-        if name == "IntervalCensoredDistribution":
-            with pytest.raises(TypeError, match="cannot be an observation"):
-                sj.filter(model, np.ones((5, 2)), key=KEY)
-            return
-        # NumPyro can draw from this copula only with TensorFlow Probability.
-        source = dist.Beta(V, W) if name == "GaussianCopulaBeta" else None
-        y = jax.jit(lambda: (source or law(0.2, 0.0)).sample(KEY, (5,)))()
-        gappy, kept = np.array(y, float), np.array([1, 2, 4])
-        gappy[[0, 3]] = np.nan
-        (value, status), gradient = jax.jit(jax.value_and_grad(ours, has_aux=True))(0.2)
-        expected = jax.jit(jax.value_and_grad(theirs))(0.2)
+    if name == "IntervalCensoredDistribution":
+        with pytest.raises(TypeError, match="cannot be an observation"):
+            sj.filter(model, np.ones((5, 2)), key=KEY)
+        return
+    # NumPyro can draw from this copula only with TensorFlow Probability.
+    source = dist.Beta(V, W) if name == "GaussianCopulaBeta" else None
+    y = np.asarray(jax.jit(lambda: (source or base(0.2, 0.0)).sample(KEY, (8,)))())
+    y = 1.0 - 2.0 * y if form == "affine" and not scalable else y
+    gappy, kept = np.array(y, float), np.array([1, 4, 5, 6, 7] + [2] * (form != "mask"))
+    gappy[[0, 3]] = np.nan
+    (value, status), gradient = jax.jit(jax.value_and_grad(ours, has_aux=True))(0.2)
+    expected = jax.jit(jax.value_and_grad(theirs))(0.2)
     assert status.ok, status.message
     assert np.isfinite(expected).all()
     # JAX's log beta function, which NumPyro uses, is good to about 1e-6.
     assert_allclose([value, gradient], expected, rtol=1e-5, atol=1e-9)
+
+
+Y, STEP, N = np.array([0.9, np.nan, -0.4]), 0.1, 40_000
+
+
+def signal(x, xp=jnp):
+    """Bounded, so that heavy tails need no care, and different for each entry."""
+    flat = x.reshape(len(x), -1) if xp is np else x.ravel()
+    return (xp.tanh(flat / 2) * (1 + xp.arange(flat.shape[-1])) / flat.shape[-1]).sum(axis=-1)
+
+
+def state_model(name, form):
+    def law(theta, *_):
+        own = plain(name, jnp.exp(theta))
+        return affine(own, 1.0, -2.0) if form == "affine" else own.mask(form != "mask")
+
+    return Custom(0.2, law, law, lambda theta, x, step: dist.Normal(signal(x * 1.0), 1.0))
+
+
+def by_their_draws(draws):
+    """The log-likelihood and its slope from draws at three values, and the errors of both."""
+    signals = np.stack([signal(each, np) for each in draws])
+    fits = stats.norm.pdf(Y[[0, 2]], signals[..., None])
+    means = fits.mean(axis=1)
+    values, shares = np.log(means).sum(axis=1), (fits / means[:, None]).sum(axis=2)
+    spread = np.array([shares[1].std(), (shares[2] - shares[0]).std() / (2 * STEP)])
+    return np.array([values[1], (values[2] - values[0]) / (2 * STEP)]), spread / np.sqrt(N)
+
+
+def value_or_nothing(model, method):
+    """None if the method refuses the model in words, or warns of its own result."""
+    with warnings.catch_warnings(action="error", category=sj.StatusWarning):
+        try:
+            return sj.log_likelihood(model, Y, method, key=KEY)
+        except sj.StatusWarning:
+            return None
+        except ValueError as error:
+            if "needs" not in str(error):
+                raise
+            return None
+
+
+@pytest.mark.parametrize("name", tiered(NAMES, exhaustive=set(NAMES) - {"HurdleLogNormal"}))
+def test_as_the_law_of_the_states(name):
+    """Each state is drawn afresh, so the likelihood is a product of means over NumPyro's draws."""
+    if name == "GaussianCopulaBeta":
+        with pytest.raises(ImportError, match=r"(?i)tensorflow"):
+            sj.log_likelihood(state_model(name, "alone"), Y, sj.Bootstrap(8), key=KEY)
+        return
+    draw = jax.jit(lambda theta: plain(name, jnp.exp(theta)).sample(jax.random.key(1), (N,)))
+    draws = np.stack([draw(0.2 + k * STEP) for k in (-1, 0, 1)]).astype(float)
+    for own in ("alone", "affine", "mask"):
+        model, moved = state_model(name, own), 1 - 2 * draws if own == "affine" else draws
+        expected, errors = by_their_draws(moved)
+        if own != "mask":
+
+            def run(key, model=model):
+                def at(theta):
+                    return sj.log_likelihood(model.at(theta), Y, sj.Bootstrap(1024), key=key)
+
+                return jnp.stack(jax.jvp(at, (0.2,), (1.0,)))
+
+            run = jax.jit(run)
+            runs = np.array([run(key) for key in jax.random.split(KEY, 32)])
+            # A central difference is off by a sixth of STEP² times the third derivative.
+            allowed = 5 * np.hypot(errors, runs.std(axis=0) / np.sqrt(32)) + [1e-9, STEP**2 / 4]
+            assert (np.abs(runs.mean(axis=0) - expected) < allowed).all(), (own, runs.mean(axis=0))
+        if draws[0, 0].size == 1 and (found := value_or_nothing(model, sj.Grid(512))) is not None:
+            assert abs(found - expected[0]) < 5 * errors[0] + 0.005, own
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "GaussianCopulaBeta"])
+def test_the_default_method_on_each_law_of_the_states(name):
+    draws = np.asarray(jax.jit(lambda: plain(name, np.exp(0.2)).sample(KEY, (N,)))(), float)
+    expected, errors = by_their_draws([draws] * 3)
+    if (found := value_or_nothing(state_model(name, "alone"), None)) is not None:
+        # No default is much worse than 1,024 particles from the law itself.
+        assert abs(found - expected[0]) < 6 * errors[0] * np.sqrt(1 + N / 1024) + 1e-9
+
+
+OWN_DRAWS = {kind.__name__ for kind, row in LAW_CLASSES.items() if row.draw or row.composite}
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        case
+        for case in cases(["affine", "mask"], {("HurdleLogits", "affine")})
+        if case.values[0] in OWN_DRAWS
+    ],
+)
+def test_predictive_draws_follow_the_law(name, form):
+    """Any other class is drawn by its own `sample`."""
+    own = plain(name, 1.3)
+    law = affine(own, 1.0, -2.0) if form == "affine" else own.mask(False)
+    ours = sj.simulate(Custom(emit=lambda *_: law), 4000, key=KEY).observations
+    theirs = np.asarray(jax.jit(lambda: own.sample(jax.random.key(1), (4000,)))())
+    theirs = 1 - 2.0 * theirs if form == "affine" else theirs
+    for pair in zip(*(np.reshape(own, (4000, -1)).T for own in (ours, theirs)), strict=True):
+        assert stats.ks_2samp(*pair, method="asymp").pvalue > 1e-5
+
+
+@pytest.fixture(autouse=True)
+def _free_programs():
+    yield
+    maps = Path("/proc/self/maps")
+    # A process may have only 65,530, and this file alone compiles thousands of programs.
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()

@@ -1,6 +1,7 @@
 """What `sample_posterior` returns, with its diagnostics."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
-from numpyro import diagnostics
 
 from smcjax.core.method import Method
 from smcjax.core.status import Code, Status, is_collapse
@@ -77,7 +77,7 @@ class PosteriorResult(eqx.Module):
     @property
     def ess(self) -> dict[str, PyTree]:
         """The effective sample size of each mean, over all chains."""
-        return self._diagnose(diagnostics.effective_sample_size)
+        return self._diagnose(convergence.mean_ess)
 
     @property
     def ess_bulk(self) -> dict[str, PyTree]:
@@ -159,12 +159,24 @@ class PosteriorResult(eqx.Module):
         return "\n".join([head, format_table(columns, self._entry_names), foot, *self.problems])
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ inference data. It needs the `arviz` extra."""
+        """The draws as ArviZ inference data. It needs the `arviz` extra.
+
+        A parameter with the name of one of ArviZ's axes gains an underscore: `chain_`, `draw_`.
+        """
         import arviz
 
+        arrays = named_arrays(self.samples)
+        axes = {f"{name}_dim_{k}" for name, own in arrays.items() for k in range(own.ndim - 2)}
+
+        def label(name: str) -> str:
+            if name not in {"chain", "draw", *axes}:
+                return name
+            return next(own for k in itertools.count(1) if (own := name + "_" * k) not in arrays)
+
         stats = {"accepted": self.accepted, "log_likelihood_estimate": self.log_likelihood}
-        groups: Any = {"posterior": named_arrays(self.samples), "sample_stats": named_arrays(stats)}
-        named = {name: own for name, own in self._entry_names if name in self.samples}
+        posterior = {label(name): own for name, own in arrays.items()}
+        groups: Any = {"posterior": posterior, "sample_stats": named_arrays(stats)}
+        named = {label(name): own for name, own in self._entry_names if name in self.samples}
         labels: dict[str, Any] = {
             "dims": {name: [f"{name}_dim_0"] for name in named},
             "coords": {f"{name}_dim_0": list(own) for name, own in named.items()},

@@ -9,7 +9,14 @@ from typing import Generic, NamedTuple, TypeVar
 
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from smcjax.runtime.jaxpr.traces import Program, closed_bodies, inner_programs, name_of, opened, scan_sizes
+from smcjax.runtime.jaxpr.traces import (
+    Program,
+    closed_bodies,
+    inner_programs,
+    name_of,
+    opened,
+    scan_sizes,
+)
 
 Value = TypeVar("Value")
 

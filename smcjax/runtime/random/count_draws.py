@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree
 
 from smcjax.core.trees import select
 from smcjax.runtime.jaxpr.assertions import smcjax_assert
@@ -97,6 +97,12 @@ def invalid_unless(valid: ArrayLike, counts: Counts) -> Counts:
 def is_undefined(values: Array, counted: bool) -> Array:
     """Whether a value is NaN or, if it may have been `counted` here, was made from `INVALID`."""
     return values < INVALID / 2 if counted and values.dtype.kind == "i" else jnp.isnan(values)
+
+
+def has_overflowed(values: PyTree) -> Bool[Array, ""]:
+    """Whether any count is the largest integer, at which a draw stops."""
+    counts = [leaf for leaf in jax.tree.leaves(values) if leaf.dtype == jnp.result_type(int)]
+    return jnp.array([(own == jnp.iinfo(own.dtype).max).any() for own in counts], bool).any()
 
 
 def whole(counts: ArrayLike) -> Counts:

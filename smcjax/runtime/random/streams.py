@@ -24,7 +24,7 @@ EXACT_BRIDGES, BRIDGE_WEIGHTS = 5, 6
 POISSON_TIMES, LAYERS, ACCEPTANCE = 1, 2, 4
 # One draw from a law, or one sub-step of a compartment model.
 MIXING = DESTINATIONS = 1
-RATE_NOISE = 2
+RATE_NOISE, FIRST_EVENT = 2, 3
 # Grid's first guess at its bounds.
 SECOND_STATES = 1
 # One step of the ensemble Kalman filter. `SHOWN_STATES` and `JOINT_PARTS` are used here too.
