@@ -154,7 +154,9 @@ def count_heavy_noises(law: Law) -> int:
 def skewed_fits(law: Law) -> list[Gaussian | None]:
     """The costly part of an approximation: for each piece that is not Gaussian or Student-like."""
     skewed = [isinstance(piece, Pullback) and piece.student() is None for piece in pieces_of(law)]
-    return [piece.rough() if own else None for piece, own in zip(pieces_of(law), skewed, strict=True)]
+    return [
+        piece.rough() if own else None for piece, own in zip(pieces_of(law), skewed, strict=True)
+    ]
 
 
 def is_bounded(law: Law) -> bool:

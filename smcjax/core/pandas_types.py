@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-__all__ = ["DataFrame", "Index"]
+__all__ = ["DataFrame", "Index", "Offset"]
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
+    from pandas.tseries.offsets import BaseOffset as Offset
 else:
 
     @runtime_checkable
@@ -19,3 +20,9 @@ else:
         """A `pandas.Index`."""
 
         def get_indexer(self, target: object) -> object: ...
+
+    @runtime_checkable
+    class Offset(Protocol):
+        """One of `pandas.offsets`."""
+
+        def rollforward(self, date: object) -> object: ...

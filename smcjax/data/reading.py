@@ -68,7 +68,7 @@ def read_series(
             times = aligned(times, y.index, "times")
     return Series(
         values,
-        read_inputs(inputs, len(values)),
+        read_inputs(inputs, len(values), gaps=True),
         *read_times(times, len(values), allow_ties=allow_ties),
     )
 
@@ -167,15 +167,19 @@ def _is_column(node: object) -> bool:
     return isinstance(node, tuple) and bool(node) and isinstance(node[0], numbers.Number)
 
 
-def read_inputs(inputs: Inputs, length: int) -> PyTree:
-    """Covariates as a pytree of arrays. A data frame or a list of numbers is one array."""
+def read_inputs(inputs: Inputs, length: int, *, gaps: bool = False) -> PyTree:
+    """Covariates as a pytree of arrays. A data frame or a list of numbers is one array.
+
+    With `gaps` they may hold NaN, since only the model can tell whether it needs such a one.
+    """
 
     def read(path: KeyPath, column: object) -> Array:
         name = "inputs" + jax.tree_util.keystr(path)
         array = _on_device(read_array(column, name))
         _check_length(array, length, name)
         if not is_traced(array):
-            reject_rows(~np.isfinite(array), f"`{name}` is NaN or infinite", "Fill covariates in.")
+            bad = np.isinf(array) if gaps else ~np.isfinite(array)
+            reject_rows(bad, f"`{name}` is NaN or infinite", "Fill covariates in.")
         return array
 
     return jax.tree_util.tree_map_with_path(read, inputs, is_leaf=_is_column)

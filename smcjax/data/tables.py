@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath
 
+from smcjax.core.pandas_types import Index
 from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
 from smcjax.data.types import Inputs, Observations, Rows
@@ -41,8 +42,21 @@ def with_index(table: Any) -> Any:
             import pandas as pd
 
             columns = {name: table[name].to_numpy() for name in table.columns if name not in dated}
-            return pd.DataFrame(columns, pd.Index(table[dated[0]].to_numpy(), name=dated[0]))
+            return pd.DataFrame(columns, as_index(table[dated[0]]))
     return table
+
+
+def as_index(dates: Any) -> Index:
+    """Dates as an index of pandas. Those of polars keep their zone, which NumPy would drop."""
+    import pandas as pd
+
+    if _library(dates) != "polars":
+        return pd.Index(dates)
+    index, zone = (
+        pd.Index(dates.to_numpy(), name=dates.name),
+        getattr(dates.dtype, "time_zone", None),
+    )
+    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
 
 
 def column_names(table: object) -> Names | None:

@@ -18,7 +18,9 @@ from smcjax.data.tables import is_pandas, separator_hint
 
 DATED = ("datetime64", "datetime", "date", "period", "timedelta64")
 _TIME_NAMES = ("t", "time", "year", "yr", "date", "month", "week", "day", "quarter", "period")
-_YEARS = (1600, 2200)
+YEARS = (1600, 2200)
+# In microseconds, less an hour for summer time.
+_SHORTEST_MONTH = (28 * 24 - 1) * 3600e6
 
 
 def reject_rows(bad: ArrayLike | Sequence[bool], problem: str, cure: str) -> None:
@@ -42,7 +44,7 @@ def timeline(index: Index | None) -> Index | None:
         return _parsed(index)
     if kind != "integer":
         return None
-    years = _YEARS[0] <= index.min() and index.max() <= _YEARS[1]
+    years = YEARS[0] <= index.min() and index.max() <= YEARS[1]
     numbered = index.min() == 0 and index.max() == len(index) - 1
     named = str(index.name).strip().lower() in _TIME_NAMES
     newest_first = index.name and index.is_monotonic_decreasing and not numbered
@@ -126,12 +128,16 @@ def _stray_row(index: Index) -> int | None:
 def check_fields(table: object, argument: str) -> None:
     """With decimal commas and another separator, pandas takes the decimals for the values."""
     index = index_of(table)
-    if index is None or not len(index) or not (hint := separator_hint(str(index[0]))):
+    if index is None or not len(index):
         return
-    message = (
-        f"The index of `{argument}` holds {index[0]!r}, which looks like several fields. {hint}"
-    )
-    if separator_hint("".join(map(str, getattr(table, "columns", [getattr(table, "name", "")])))):
+    # `parse_dates` may have read a value as the time of day, which leaves the header as a clue.
+    lost = table.shape[1:] == (0,) and separator_hint(str(index.name))  # type: ignore[attr-defined]
+    text = index.name if lost else index[0]
+    if not (hint := separator_hint(str(text))):
+        return
+    message = f"The index of `{argument}` holds {text!r}, which looks like several fields. {hint}"
+    names = getattr(table, "columns", [getattr(table, "name", "")])
+    if lost or separator_hint("".join(map(str, names))):
         raise ValueError(message)
     warn_of_data(message)
 
@@ -144,6 +150,7 @@ def aligned(table: Any, index: Index | None, argument: str, other: str = "`y`") 
     line, wanted = timeline(own), timeline(index)
     if line is not None and index is not None and wanted is not None and _comparable(line, wanted):
         if (rows := rows_at(line, wanted)) is not None:
+            check_match(line, wanted, argument, other)
             return table.iloc[rows]
         if len(own) == len(index):
             differ = instants(line) != instants(wanted)
@@ -169,6 +176,32 @@ def rows_at(line: Index, wanted: Index) -> np.ndarray | None:
     own = pd.Index(instants(line))
     rows = own.get_indexer(instants(wanted)) if own.is_unique else np.array([-1])
     return rows if (rows >= 0).all() else None
+
+
+def check_match(line: Index, wanted: Index, argument: str, other: str) -> None:
+    """Warn if the rows that share an instant with `wanted` are probably not those meant."""
+    if line.inferred_type not in DATED:
+        return
+    zones = [getattr(own, "tz", None) for own in (line, wanted)]
+    if zones.count(None) == 1:
+        zoned, bare = (line, other) if zones[0] else (wanted, f"`{argument}`")
+        if (instants(zoned.tz_localize(None)) != instants(zoned)).any():
+            warn_of_data(
+                f"`{argument}` and {other} are matched by date, but {bare} has no time zone, so it "
+                f"is taken to be in UTC. Give it its own, as with tz_localize('{zoned.tz}')."
+            )
+    times, starts = np.sort(instants(line)), instants(wanted)
+    if wanted.inferred_type == "period":
+        ends = instants(wanted + 1)
+    elif len(starts) > 1 and np.diff(starts).min() >= _SHORTEST_MONTH:
+        starts, ends = starts[:-1], starts[1:]
+    else:
+        return
+    if (most := (times.searchsorted(ends) - times.searchsorted(starts)).max()) > 1:
+        warn_of_data(
+            f"`{argument}` has up to {most} rows for each of {other}, and only the one at its very "
+            "date, or at the start of its period, is taken. Aggregate them, as with resample."
+        )
 
 
 def _comparable(line: Index, other: Index) -> bool:

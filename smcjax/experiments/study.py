@@ -21,9 +21,10 @@ from smcjax.data.tables import Columns, column_names
 from smcjax.data.types import Inputs, Times
 from smcjax.runtime.compile.programs import jitted
 from smcjax.runtime.storage.container import named_leaves
-from smcjax.verbs.checks import check_method, read_data, read_key, read_model
+from smcjax.validation.covariates import may_lack_covariates
+from smcjax.verbs.checks import check_method, read_data, read_key, read_model, with_placeholders
 from smcjax.verbs.problem import Problem, resolve
-from smcjax.verbs.timing import check_times
+from smcjax.verbs.timing import check_spacing, check_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,6 +156,12 @@ def read_study(
     model = model._for_data(None) if n_models or n_series else model._for_data(series)
     if not (n_models or n_series):
         check_times(model, series, data[2])
+        check_spacing(model, data[0], data[2])
+    if may_lack_covariates(series):
+        one = pick(model, 0) if n_models else model
+        sets = [pick(series, place) for place in range(n_series)] if n_series else [series]
+        sets = [with_placeholders(one, own).series for own in sets]
+        series = stack(sets, "Data set", "") if n_series else sets[0]
     if paired and (n_models is None or n_models != n_series):
         raise ValueError(
             "`paired` needs stacks of models and of data sets of one length; got "

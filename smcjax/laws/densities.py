@@ -70,6 +70,15 @@ def lacks_marginal(
     return (blocks.any(axis=2) & ~blocks.all(axis=2)).any(axis=1)
 
 
+def entry_terms(law: Law, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For each entry, the log density of the independent block that holds it."""
+    terms = _terms(law, value, True)
+    terms = terms if terms.shape == value.shape[: terms.ndim] else terms.sum()
+    return jnp.broadcast_to(
+        terms.reshape(terms.shape + (1,) * (value.ndim - terms.ndim)), value.shape
+    )
+
+
 def with_finite_gradient(use: Callable[[Law], Tree], build: Callable[[], Law]) -> Tree:
     """`use(build())`, with finite derivatives where a negative binomial has a mean of 0.
 
@@ -169,8 +178,14 @@ def _transformed_terms(law: dist.Distribution, value: Array, wanted: Mask) -> Ar
             # NaN is left for the density to report.
             inside &= by_block(image(point)).all(-1) | by_block(jnp.isnan(point)).any(-1)
         point = jnp.where(by_entry(used & inside, point), point, _feasible(image, point))
-        origin = link.inv(point)
-        log_jacobian += by_block(link.log_abs_det_jacobian(origin, point)).sum(axis=-1)
+        try:
+            origin = link.inv(point)
+            log_jacobian += by_block(link.log_abs_det_jacobian(origin, point)).sum(axis=-1)
+        except NotImplementedError:
+            raise ValueError(
+                "The density of a transformed law needs an inverse and a Jacobian, which "
+                f"{type(link).__name__} lacks. Give a law of your own with a `log_prob`."
+            ) from None
         point = origin
     point = _at_nearby_mass(law.base_dist, point)
     terms = by_block(_terms(law.base_dist, point, by_entry(used & inside, point))).sum(axis=-1)

@@ -10,8 +10,8 @@ from smcjax.core.pandas_types import Index
 from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
 from smcjax.data.calendars import Calendar
-from smcjax.data.tables import with_index
-from smcjax.data.timelines import DATED, index_of, instants, rows_at, timeline
+from smcjax.data.tables import as_index, with_index
+from smcjax.data.timelines import DATED, check_match, index_of, instants, rows_at, timeline
 from smcjax.data.types import Inputs, Times
 from smcjax.online.clock import microseconds
 from smcjax.online.state import OnlineState
@@ -52,9 +52,7 @@ def dated_future(
         and microseconds(np.asarray(times)[0]) is not None
     )
     if given and (past.calendar or hasattr(times, "inferred_type")):
-        import pandas as pd
-
-        index = pd.Index(times)
+        index = as_index(times)
     expected = index if given or past.is_time else None
     found = []
 
@@ -77,6 +75,7 @@ def _future_rows(table: Any, line: Index, expected: Index | None, past: Past, ar
     dated, times = line.inferred_type in DATED, instants(line)
     comparable = expected is not None and dated == (expected.inferred_type in DATED)
     if comparable and (rows := rows_at(line, expected)) is not None:
+        check_match(line, expected, argument, "the forecast")
         return table.iloc[rows]
     if (np.diff(times) < 0).any():
         if not dated:

@@ -29,7 +29,7 @@ from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
 from smcjax.particle.collapse import for_states_alone
 from smcjax.runtime.compile.programs import jitted, program
 from smcjax.runtime.numerics.weighted import effective_sample_size, normalise
-from smcjax.verbs.checks import read_call, read_key
+from smcjax.verbs.checks import read_call, read_call_with_gaps, read_key
 from smcjax.verbs.labels import declared
 from smcjax.verbs.padding import real_rows, trimmed
 from smcjax.verbs.problem import Problem, resolve
@@ -41,7 +41,7 @@ _FEWEST = 3.0
 class Predictions(ByStep):
     """The prediction of each observation from the earlier rows, as `predictions` returns it.
 
-    Predictions that a diffuse start leaves undefined are NaN.
+    Predictions that a diffuse start or a missing covariate leaves undefined are NaN.
 
     Attributes:
         log_likelihood: the log-likelihood of the data, a scalar.
@@ -115,12 +115,18 @@ def predictions(
         ['0.21', '-0.16', '0.50', '0.44']
     """
     refuse_panel(y, "predictions")
-    model, series = read_call(model, y, method, inputs, times)
+    model, (series, unknown) = read_call_with_gaps(model, y, method, inputs, times)
     check_count("n_draws", n_draws)
     problem = resolve(model, series, method, "predictions")
     result = problem.reported(_predict(problem, key, int(n_draws)))
     names = declared(model, "observation") or series_names(y)
     result = dataclasses.replace(trimmed(result, problem.series), series_names=names)
+    if unknown is not None:
+        unknown = unknown.reshape(result.mean.shape)
+        mean, variance = (
+            jnp.where(unknown, jnp.nan, own) for own in (result.mean, result.variance)
+        )
+        result = dataclasses.replace(result, mean=mean, variance=variance)
     return result.with_index(read_index(y))
 
 

@@ -16,6 +16,7 @@ from smcjax.core.pandas_types import Index
 from smcjax.core.results import FilterResult
 from smcjax.core.status import Code, Status, warn_of_data
 from smcjax.core.trees import detach_unless, is_traced, select, take, zeros_like_result
+from smcjax.data.absences import check_sequel
 from smcjax.data.calendars import Calendar
 from smcjax.data.reading import (
     LengthError,
@@ -35,10 +36,10 @@ from smcjax.online.laws import refuse_panel
 from smcjax.online.state import OnlineState, carry_layout, traced_observation_shape, with_time_axis
 from smcjax.runtime.compile.programs import program
 from smcjax.runtime.storage.container import named_leaves
-from smcjax.verbs.checks import read_request
+from smcjax.verbs.checks import read_request, with_placeholders
 from smcjax.verbs.labels import named, own_inputs, own_y
 from smcjax.verbs.problem import resolve
-from smcjax.verbs.timing import check_times
+from smcjax.verbs.timing import check_spacing, check_times, seasons_of
 
 
 def update(
@@ -102,8 +103,10 @@ def update(
     state.clock.check(span, state.model.allows_tied_times)
     state = _follow_labels(state, dated)
     check_times(state.model, series, row_times)
+    check_spacing(state.model, y, row_times)
     if (begun := has_begun(state)) is False:
         state.model._for_data(series)
+    series = with_placeholders(state.model, series, whole=begun is False).series
     # The labels stay outside, so that learning them compiles nothing.
     labels = {"_calendar": state._calendar, "_columns": columns}
     bare = dataclasses.replace(state, _calendar=None, _columns=Columns())
@@ -129,7 +132,8 @@ def _is_one_row(state: OnlineState, y: object, inputs: Inputs) -> bool:
     if state.previous_observation is not None:
         return y.shape == state.previous_observation.shape
     try:
-        rows = read_inputs(aligned_inputs(inputs, index) if index is not None else inputs, len(y))
+        rows = aligned_inputs(inputs, index) if index is not None else inputs
+        rows = read_inputs(rows, len(y), gaps=True)
         shape = traced_observation_shape(state.model, take(rows, 0))
     except LengthError:
         shape = None
@@ -170,6 +174,9 @@ def _follow_labels(state: OnlineState, index: Index | None) -> OnlineState:
         # Pieces may each count their own times from the start, as row numbers do.
         if same_kind and times[0] > 1:
             warn_of_data(message)
+    elif same_kind and state._calendar and np.isfinite(last) and seasons_of(state.model):
+        due = state._calendar.after(last, 1, int(state.n_steps - state._labelled_steps))
+        check_sequel(due, line, seasons_of(state.model))
     return dataclasses.replace(
         state,
         last_label=as_instant(times[-1]),

@@ -275,5 +275,5 @@ class Regression(Component):
         return jnp.stack([row[name] for name in self.names])
 
     def guesses(self, change: Array, columns: Mapping[str, Array]) -> dict[str, Array]:
-        sizes = jnp.sqrt((self.loading(columns) ** 2).mean(axis=1))
+        sizes = jnp.sqrt(jnp.nanmean(self.loading(columns) ** 2, axis=1))
         return {"sd": 0.1 * change / jnp.where(sizes > 0, sizes, 1)}

@@ -21,7 +21,7 @@ from smcjax.gaussian.linear.system import MANY_STATES
 from smcjax.laws.rows import Data
 from smcjax.runtime.compile.programs import brief_program
 from smcjax.runtime.numerics.linalg import matmul
-from smcjax.structural.components import Block, Component, Matrix
+from smcjax.structural.components import Block, Component, Matrix, Seasonal
 from smcjax.structural.families import Family, Gaussian
 from smcjax.structural.scales import Part
 
@@ -101,6 +101,10 @@ class Structural(Model):
     @property
     def _shown_states(self) -> tuple[str, ...]:
         return tuple(state for name in self.order for state in self.components[name].shown(name))
+
+    @property
+    def _seasons(self) -> tuple[float, ...]:
+        return tuple(own.period for own in self.components.values() if isinstance(own, Seasonal))
 
     def initial(self, step: Step) -> Law:
         blocks, loc = self._blocks(), jnp.zeros(len(self.state_names))

@@ -21,14 +21,16 @@ from smcjax.core.trees import is_traced
 from smcjax.data.options import check_function, interned
 from smcjax.data.reading import Series, read_series, reject_rows
 from smcjax.data.types import Inputs, Levels, Observations, Times
+from smcjax.diffusion.dynamics import Continuous
 from smcjax.laws.rows import Data, match
 from smcjax.panels.data import match_panel
 from smcjax.panels.table import GroupedSeries, Panel
 from smcjax.runtime.compile.programs import brief_program
 from smcjax.runtime.storage.identity import is_key
+from smcjax.validation.covariates import Filled, fill_unused, may_lack_covariates
 from smcjax.validation.data_values import find_faults
 from smcjax.verbs.labels import own_inputs, own_panel, own_y
-from smcjax.verbs.timing import check_times
+from smcjax.verbs.timing import check_spacing, check_times
 
 
 def read_model(model: object) -> Model:
@@ -62,12 +64,33 @@ def read_call(
     model: object, y: Observations | Panel, method: Method | None, inputs: Inputs, times: Times
 ) -> tuple[Model, Series]:
     """Check a verb's common arguments, and return the completed model and the series."""
+    model, filled = read_call_with_gaps(model, y, method, inputs, times)
+    return model, filled.series
+
+
+def read_call_with_gaps(
+    model: object, y: Observations | Panel, method: Method | None, inputs: Inputs, times: Times
+) -> tuple[Model, Filled]:
+    """The same, and which observations have a law that a missing covariate leaves unknown."""
     model = read_model(model)
     check_method(method)
     series = read_data(model, y, inputs, times)
     model = model._for_data(series)
     check_times(model, series, times)
-    return model, series
+    check_spacing(model, y, times)
+    return model, with_placeholders(model, series)
+
+
+def with_placeholders(model: Model, series: Series, *, whole: bool = True) -> Filled:
+    """Fill in missing covariates that no result needs. A piece of a stream is not `whole`."""
+    if not may_lack_covariates(series):
+        return Filled(series)
+    position = (
+        series.layout.position if isinstance(series, GroupedSeries) else np.arange(len(series.y))
+    )
+    first = position == 0 if whole and not model.constant_state else None
+    # A diffusion's filters read more than its three laws.
+    return fill_unused(None if isinstance(model, Continuous) else model, series, first)
 
 
 def read_data(model: Model, y: Observations | Panel, inputs: Inputs, times: Times) -> Series:

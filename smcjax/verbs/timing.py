@@ -10,7 +10,10 @@ from jaxtyping import Array, PyTree
 from smcjax.core.model import Model
 from smcjax.core.status import warn_of_data
 from smcjax.core.trees import is_traced
+from smcjax.data.absences import check_absences
 from smcjax.data.reading import Series, dates_as_days, is_coarse, row_layout
+from smcjax.data.tables import with_index
+from smcjax.data.timelines import index_of
 from smcjax.data.types import Times
 from smcjax.diffusion.dynamics import Continuous
 from smcjax.laws.draws import sample
@@ -47,6 +50,17 @@ def check_times(model: Model, series: Series, given: Times) -> None:
             f"{np.median(gaps[1:]):g}, but {type(model).__name__} reads neither step.dt nor "
             "step.time, so it ignores `times`. Give evenly spaced rows, with NaN in the gaps."
         )
+
+
+def check_spacing(model: Model, y: object, times: Times) -> None:
+    """Warn of a date that the index lacks. With `times`, only a season still counts in rows."""
+    if (times is None or seasons_of(model)) and not isinstance(model, Continuous):
+        check_absences(index_of(with_index(y)), seasons_of(model))
+
+
+def seasons_of(model: Model) -> tuple[float, ...]:
+    """The lengths in rows of the seasons that a model declares as `_seasons`."""
+    return getattr(model, "_seasons", ())
 
 
 def _first_long_gap(gaps: np.ndarray) -> int:

@@ -113,6 +113,10 @@ def test_value_gaps_and_gradient(name, form):
         with pytest.raises(TypeError, match="cannot be an observation"):
             sj.filter(model, np.ones((5, 2)), key=KEY)
         return
+    if (name, form) == ("FoldedDistribution", "affine"):
+        with pytest.raises(ValueError, match="AbsTransform lacks"):
+            sj.filter(model, np.ones(5), sj.Bootstrap(1), key=KEY)
+        return
     # NumPyro can draw from this copula only with TensorFlow Probability.
     source = dist.Beta(V, W) if name == "GaussianCopulaBeta" else None
     y = np.asarray(jax.jit(lambda: (source or base(0.2, 0.0)).sample(KEY, (8,)))())
