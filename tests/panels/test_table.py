@@ -46,7 +46,7 @@ def test_one_long_group_does_not_pad_the_rest():
         ({"groups": pd.Series([1, 1, 2], index=[2, 1, 0])}, "differ in index"),
         ({"times": [0, 1]}, "one time a row"),
         ({"times": [0, np.nan, 1]}, "row 1"),
-        ({"inputs": [0.0, 1.0, np.nan]}, "row 2"),
+        ({"inputs": [0.0, 1.0, np.inf]}, "row 2"),
     ],
 )
 def test_bad_columns(arguments, message):
