@@ -47,6 +47,7 @@ from smcjax.eis import (
     PiecewiseKernel,
     efficient_importance_sampling,
 )
+from smcjax.ensemble.method import EnsembleKalman
 from smcjax.experiments.comparison import Comparison, compare
 from smcjax.experiments.genealogy import VarianceEstimate, likelihood_variance
 from smcjax.experiments.profiles import Profile, profile
@@ -111,6 +112,7 @@ __all__ = [
     "DataWarning",
     "Diffuse",
     "Diffusion",
+    "EnsembleKalman",
     "EulerMaruyama",
     "ExactPropagation",
     "ExactSimulation",

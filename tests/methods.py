@@ -167,6 +167,7 @@ METHODS = {
     "Kalman": Entry(sj.Kalman(), Readings),
     "ExtendedKalman": Entry(sj.ExtendedKalman(), Readings, variant=True),
     "UnscentedKalman": Entry(sj.UnscentedKalman(), Readings),
+    "EnsembleKalman": Entry(sj.EnsembleKalman(), Readings, bias=0.02),
     "Guided": Entry(sj.Guided(512), Readings),
     "RandomWeight": Entry(sj.RandomWeight(256), DiffusingReadings),
     "ExactPropagation": Entry(

@@ -19,7 +19,7 @@ LAYERS = [
     {"validation"},
     {"gaussian"},
     {"particle"},
-    {"grid"},
+    {"grid", "ensemble"},
     {"twisting", "diffusion"},
     {"importance"},
     {"panels"},
@@ -27,7 +27,8 @@ LAYERS = [
     {"online"},
     {"inference"},
     {"experiments"},
-    {"models", "plot", "extend", "random", "structural", "eis", "moments"},
+    {"structural"},
+    {"models", "plot", "extend", "random", "eis", "moments"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -287,11 +287,12 @@ def in_linear_form(model: Model, data: Data) -> tuple[Model, Data, Float[Array, 
     """A linear Gaussian model and data with the same likelihood, but for a term in each row."""
     if (states := reparameterised(model, data)) is None:
         return None
-    found = _with_base_observations(states, data)
+    found = with_base_observations(states, data)
     return found if structure(*found[:2]).linear_gaussian else None
 
 
-def _with_base_observations(model: Model, data: Data) -> tuple[Model, Data, Float[Array, " time"]]:
+def with_base_observations(model: Model, data: Data) -> tuple[Model, Data, Float[Array, " time"]]:
+    """With a transform of a Gaussian observation undone, and each row's log Jacobian."""
     step, unchanged = data[0].step, (model, data, jnp.zeros(len(data)))
     state = example_state(model, step)
 

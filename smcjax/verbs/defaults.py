@@ -11,6 +11,8 @@ from smcjax.analysis.structure import structure
 from smcjax.analysis.switching import as_switching
 from smcjax.core.method import Method
 from smcjax.core.model import Model
+from smcjax.ensemble.method import EnsembleKalman
+from smcjax.ensemble.scope import is_best_filter, state_size
 from smcjax.gaussian.linear.method import Kalman
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.rows import Data
@@ -25,6 +27,11 @@ from smcjax.twisting.twisted import Twisted
 _EARLIER_DEFAULTS = (Bootstrap(), Auxiliary(adaption="full"), Twisted(cautious=True))
 
 _MOST_STATES = 512
+_MOST_UNLOCALISED = 128
+_LARGE = (
+    "the state is large and not known to be linear, so particles would lose it. Its results are an "
+    "approximation"
+)
 _LOG_CONCAVE = (
     "the states are linear Gaussian, or a transform of such, and the observation density is "
     "log-concave, so the posterior has one mode"
@@ -66,6 +73,10 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
     if own := own_default(model, verb):
         return own
     step = data[0].step
+    # A bare likelihood could not say that it is an approximation.
+    if verb in ("filter", "smooth", "update") and is_best_filter(model, data):
+        cheap = state_size(model, data) <= _MOST_UNLOCALISED
+        return Choice(EnsembleKalman(1024) if cheap else EnsembleKalman(), _LARGE)
     if is_simulated(model, step):
         return Choice(Bootstrap(), "a law of the states can only be simulated")
     if in_linear_form(model, data):
