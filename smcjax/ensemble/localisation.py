@@ -160,25 +160,22 @@ def _nearest(
     """The first k entries that Dijkstra's algorithm reaches from each, and their distances."""
 
     def from_entry(source: Array) -> tuple[Array, Array]:
-        def settle(tables: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
-            # Row r holds the edges out of the entry that was settled r-th, and that entry first.
-            entries, distances = tables
-            frontier = jnp.where(jnp.arange(entries.shape[1])[None] > 0, distances, _FAR)
-            distance = jnp.where(turn == 0, 0, frontier.min())
-            entry = jnp.where(frontier == distance, entries, -1).max()
+        def settle(tables: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], Array]:
+            # Each settled entry adds a row of candidates: the far ends of its edges.
+            settled, candidates, distances = tables
+            distance = jnp.where(turn == 0, 0, distances.min())
+            entry = jnp.where(distances == distance, candidates, -1).max()
             entry = jnp.where((turn == 0) | (distance >= _FAR), source, entry)
-            known = (ends[entry][:, None] == entries[None, :, 0]).any(axis=1)
+            known = (ends[entry][:, None] == settled[None]).any(axis=1)
             onward = jnp.where(known, _FAR, jnp.minimum(distance + lengths[entry], _FAR))
-            reached = (entries == entry).at[:, 0].set(False)
-            distances = jnp.where(reached, _FAR, distances)
-            return (
-                entries.at[turn].set(jnp.append(entry, ends[entry])),
-                distances.at[turn].set(jnp.append(distance, onward)),
-            ), None
+            distances = jnp.where(candidates == entry, _FAR, distances).at[turn].set(onward)
+            tables = settled.at[turn].set(entry), candidates.at[turn].set(ends[entry]), distances
+            return tables, distance
 
-        shape = k, ends.shape[1] + 1
-        blank = jnp.full(shape, source), jnp.full(shape, _FAR, jnp.int32)
-        entries, distances = jax.lax.scan(settle, blank, jnp.arange(k))[0]
-        return entries[:, 0], distances[:, 0]
+        shape = k, ends.shape[1]
+        blank = jnp.full(k, source), jnp.full(shape, source), jnp.full(shape, _FAR, jnp.int32)
+        (settled, _, _), distances = jax.lax.scan(settle, blank, jnp.arange(k))
+        return settled, distances
 
-    return jax.lax.map(from_entry, jnp.arange(len(ends), dtype=jnp.int32))
+    return jax.lax.map(from_entry, jnp.arange(len(ends), dtype=jnp.int32), batch_size=BS[0])
+BS=[None]

@@ -11,6 +11,8 @@ from smcjax.runtime.random.noise import Noise
 # more, so the innovations move this multiple within a range.
 FIRST_MULTIPLE, _LEAST_MULTIPLE, _MOST_MULTIPLE = 2.0, 0.4, 8.0
 _LEARNING_RATE = 0.2
+# In radians. A full rotation would also undo the ensemble's real skew, and lose a vague state.
+_ANGLE = 0.1
 
 
 def adapted(multiple: Vector, analysis: Analysis) -> Vector:
@@ -38,13 +40,13 @@ def inflated(members: Members, factor: Vector) -> Members:
 
 
 def rotated(members: Members, noise: Noise, *, back: bool = False) -> Members:
-    """Mix the members at random, keeping their mean and covariance (Sakov and Oke, 2008).
+    """Mix the members a little, keeping their mean and covariance (Sakov and Oke, 2008).
 
     Without this, a square-root filter on a nonlinear model ends up with its spread in a few
     outliers. Random phases in the Fourier basis do it without a matrix of members by members.
     """
     n, mean = members.shape[1], members.mean(axis=1, keepdims=True)
     frequency = jnp.arange(n // 2 + 1)
-    angles = jnp.where(2 * frequency % n == 0, 0, 2 * jnp.pi * noise.uniform(frequency.shape))
+    angles = jnp.where(2 * frequency % n == 0, 0, _ANGLE * noise.normal(frequency.shape))
     turn = jnp.exp((-1j if back else 1j) * angles)
     return mean + jnp.fft.irfft(jnp.fft.rfft(members - mean) * turn[None], n)

@@ -98,11 +98,17 @@ class Linear(sj.Model):
                 gain = np.linalg.solve(spread, loadings @ cov).T
                 mean, cov = mean + gain @ (row[seen] - loadings @ mean), cov - gain @ loadings @ cov
             filtered.append((mean, cov))
-            mean, cov = 0.3 + matrix @ mean, matrix @ cov @ matrix.T + float(self.sd) ** 2 * np.eye(d)
+            mean, cov = (
+                0.3 + matrix @ mean,
+                matrix @ cov @ matrix.T + float(self.sd) ** 2 * np.eye(d),
+            )
         smoothed = [filtered[-1]]
         for (mean, cov), later in zip(filtered[-2::-1], predicted[:0:-1], strict=True):
             back, (new_mean, new_cov) = np.linalg.solve(later[1], matrix @ cov).T, smoothed[0]
-            moments = mean + back @ (new_mean - later[0]), cov + back @ (new_cov - later[1]) @ back.T
+            moments = (
+                mean + back @ (new_mean - later[0]),
+                cov + back @ (new_cov - later[1]) @ back.T,
+            )
             smoothed.insert(0, moments)
 
         def tables(laws):
@@ -138,4 +144,6 @@ def with_gaps(y):
 def distance(result, exact):
     """The means' error in standard deviations, and the mean ratio of the variances."""
     mean, variance = exact
-    return np.sqrt(np.mean((result.mean - mean) ** 2 / variance)), np.mean(result.variance / variance)
+    return np.sqrt(np.mean((result.mean - mean) ** 2 / variance)), np.mean(
+        result.variance / variance
+    )
