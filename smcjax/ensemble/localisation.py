@@ -177,5 +177,4 @@ def _nearest(
         (settled, _, _), distances = jax.lax.scan(settle, blank, jnp.arange(k))
         return settled, distances
 
-    return jax.lax.map(from_entry, jnp.arange(len(ends), dtype=jnp.int32), batch_size=BS[0])
-BS=[None]
+    return jax.lax.map(from_entry, jnp.arange(len(ends), dtype=jnp.int32), batch_size=16)

@@ -98,10 +98,8 @@ class Linear(sj.Model):
                 gain = np.linalg.solve(spread, loadings @ cov).T
                 mean, cov = mean + gain @ (row[seen] - loadings @ mean), cov - gain @ loadings @ cov
             filtered.append((mean, cov))
-            mean, cov = (
-                0.3 + matrix @ mean,
-                matrix @ cov @ matrix.T + float(self.sd) ** 2 * np.eye(d),
-            )
+            mean = 0.3 + matrix @ mean
+            cov = matrix @ cov @ matrix.T + float(self.sd) ** 2 * np.eye(d)
         smoothed = [filtered[-1]]
         for (mean, cov), later in zip(filtered[-2::-1], predicted[:0:-1], strict=True):
             back, (new_mean, new_cov) = np.linalg.solve(later[1], matrix @ cov).T, smoothed[0]
