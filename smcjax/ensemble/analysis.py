@@ -50,17 +50,18 @@ def analyse(members: Members, seen: Measurement, near: Neighbourhoods | None) ->
     prior = _split(members), _split(seen.predicted)
     if near is None:
         states, _, found = _update_globally(*prior, seen, seen.observed)
-        return Analysis(_joined(states), *_everywhere(found, len(members)), found)
+        sums = _everywhere(found, len(members))
+        return Analysis(_joined(states), sums[0], sums[1], found)
     where = locate(seen, members, near)
     remote = seen.observed & ~where.local
-    *prior, first = jax.lax.cond(  # type: ignore[assignment]
+    states, predicted, first = jax.lax.cond(
         eqxi.unvmap_any(remote.any()),
         lambda: _update_globally(*prior, seen, remote),
         lambda: (*prior, Innovations(*jnp.zeros((3, len(remote))))),
     )
-    states, found = _update_locally(*prior, seen, near, where)
+    states, found = _update_locally(states, predicted, seen, near, where)
     tapered = near.taper[where.centre][None] * _terms(found)[:, :, None]
-    sums = _everywhere(first, len(members)).at[:, near.index[where.centre]].add(tapered)
+    sums = _everywhere(first, len(members)).at[:, near.entries[where.centre]].add(tapered)
     return Analysis(_joined(states), sums[0], sums[1], jax.tree.map(jnp.add, first, found))
 
 
@@ -126,7 +127,7 @@ def _update_locally(
     def step(rows: Rows, inputs: tuple[Rows, Locations, Array, Array, Array]) -> tuple:
         own, place, *observation = inputs
         own += matmul(place.slopes, rows[place.columns] - states[place.columns])
-        index, taper = near.index[place.centre], near.taper[place.centre]
+        index, taper = near.entries[place.centre], near.taper[place.centre]
         change, found = _assimilate(rows[index], own, *observation)
         return rows.at[index].add(taper[:, None] * change), found
 

@@ -20,6 +20,7 @@ from smcjax.ensemble.sparsity import MODULI, SparseRows, sparse_rows
 from smcjax.laws.draws import sample
 from smcjax.runtime.numerics.linalg import matmul
 
+Tables = tuple[Array, Array, Array]
 # In standard deviations of the ensemble.
 _STEP = 0.25
 _N_EDGES = 12
@@ -37,7 +38,7 @@ class Neighbourhoods(NamedTuple):
         local: False if the transition couples most entries to too many others to tell.
     """
 
-    index: Int[Array, "d k"]
+    entries: Int[Array, "d k"]
     taper: Float[Array, "d k"]
     local: Bool[Array, ""]
 
@@ -111,7 +112,7 @@ def locate(seen: Measurement, members: Members, near: Neighbourhoods) -> Locatio
     rows = select(second[:, None], take(both, 1), take(both, 0))
     squares = rows.responses**2
     centre = jnp.take_along_axis(rows.columns, squares.argmax(axis=1)[:, None], axis=1)[:, 0]
-    reached = jnp.where(near.taper[centre] > 0, near.index[centre], -1)
+    reached = jnp.where(near.taper[centre] > 0, near.entries[centre], -1)
     inside = (rows.columns[:, :, None] == reached[:, None]).any(axis=2)
     total = squares.sum(axis=1) + rows.unexplained.sum(axis=1)
     local = jnp.where(inside, squares, 0).sum(axis=1) >= (1 - _MOST_REMOTE) * total
@@ -160,7 +161,7 @@ def _nearest(
     """The first k entries that Dijkstra's algorithm reaches from each, and their distances."""
 
     def from_entry(source: Array) -> tuple[Array, Array]:
-        def settle(tables: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], Array]:
+        def settle(tables: Tables, turn: Array) -> tuple[Tables, Array]:
             # Each settled entry adds a row of candidates: the far ends of its edges.
             settled, candidates, distances = tables
             distance = jnp.where(turn == 0, 0, distances.min())

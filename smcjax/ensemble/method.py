@@ -136,14 +136,13 @@ class EnsembleKalman(Method):
         self._check_history(flat, data, copies=4)
         estimate, cycles, _ = self._run(flat, key, lambda cycle, _: cycle)
         wanted = FilterRequest(request.levels, None, request.n_paths > 0)
+        chosen = jnp.arange(request.n_paths) % self.n_particles
 
         def summary(members: Members, row: Data) -> dict[str, PyTree]:
             fields = _summary(flat, members, row, key, wanted)
             fields.pop("log_weights", None)
-            drawn = take(
-                fields.pop("particles", None), jnp.arange(request.n_paths) % self.n_particles
-            )
-            return fields | {"paths": drawn}
+            fields["paths"] = take(fields.pop("particles", None), chosen)
+            return fields
 
         @jax.checkpoint
         def step(smoothed: Members, number: Array) -> tuple[Members, dict[str, PyTree]]:
@@ -214,16 +213,16 @@ class EnsembleKalman(Method):
             forecast = moved() if resume else jax.lax.cond(first, lambda: ensemble.members, moved)
             cycle = self._cycle(flat, ensemble._replace(members=forecast), row, key)
             cycle = cycle._replace(ensemble=row.unless_padding(cycle.ensemble, lambda: ensemble))
-            checks = cycle.log_density, cycle.ensemble.sums.diverged
+            checks = cycle.log_density, cycle.ensemble.sums.diverged, cycle.ensemble.sums.too_few
             visited = detach(cycle.ensemble.members[:, :2])
             return cycle.ensemble, (row.without_padding(checks), visited, record(cycle, row))
 
-        last, ((increments, diverged), visited, records) = jax.lax.scan(
+        last, ((increments, diverged, too_few), visited, records) = jax.lax.scan(
             step, resume or self._start(flat, data[0], key), (data, jnp.arange(len(data)) == 0)
         )
         increments, index = increments + flat.log_jacobians, data.step.index
         status = Status.of_increments(increments).renumbered(lambda row: row + index[0])
-        status = status.merge(Status.first(diverged, Code.DIVERGED, index))
+        status = status.merge(Status.first(diverged | too_few, Code.DIVERGED, index))
         status = status.noting(~status.failed, Note.ENSEMBLE_APPROXIMATION)
         status = status.noting(status.code == Code.NOT_A_NUMBER, Note.ENSEMBLE_OUT_OF_RANGE)
         visits = Visits(jax.vmap(flat.states)(visited), jnp.ones((len(data), 2), bool))
@@ -258,7 +257,8 @@ class EnsembleKalman(Method):
         log_density = analysis.innovations.log_density.sum() + seen.log_jacobian
         # A missing row would hide a state that is not finite.
         log_density = jnp.where(jnp.isfinite(members).all(), log_density, jnp.nan)
-        sums = before.sums.after(detach(analysis.innovations.squares), seen.observed)
+        load = analysis.signal.mean() / (self.n_particles - 1)
+        sums = before.sums.after(*detach((analysis.innovations.squares, load)), seen.observed)
         return Cycle(forecast, Ensemble(members, near, multiple, sums), factor, log_density)
 
 

@@ -30,7 +30,7 @@ def backward_change(
                 0
             ]
 
-        return jax.lax.map(jax.checkpoint(of_entry), (targets, near.index, near.taper))  # type: ignore[union-attr]
+        return jax.lax.map(jax.checkpoint(of_entry), (targets, near.entries, near.taper))  # type: ignore[union-attr]
 
     def globally() -> Members:
         return _regressed(targets, regressors, changes)

@@ -24,7 +24,12 @@ from smcjax.runtime.storage.identity import difference
 from smcjax.twisting.guided import LaplaceGuided
 from smcjax.twisting.twisted import Twisted
 
-_EARLIER_DEFAULTS = (Bootstrap(), Auxiliary(adaption="full"), Twisted(cautious=True))
+_EARLIER_DEFAULTS = (
+    Bootstrap(),
+    Auxiliary(adaption="full"),
+    Twisted(cautious=True),
+    Twisted(defensive="auto"),
+)
 
 _MOST_STATES = 512
 _MOST_UNLOCALISED = 128
