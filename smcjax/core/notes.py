@@ -24,6 +24,7 @@ class Note(enum.IntEnum):
     CHECK_FILTERS_HIGHER = 1531239172
     ENSEMBLE_APPROXIMATION = 1994000001
     ENSEMBLE_OUT_OF_RANGE = 1994000002
+    FEW_MEMBERS = 1994000003
     LIMIT_UNKNOWN = 1994000101
     COUNT_OVERFLOW = 1994000102
 
@@ -56,6 +57,8 @@ _WORDS: dict[int, str] = {
     "likelihood.",
     Note.ENSEMBLE_APPROXIMATION: "The ensemble Kalman filter is an approximation: it updates the "
     "states linearly, and its log-likelihood is that of Gaussian predictions.",
+    Note.FEW_MEMBERS: "Here the members are too few for what each row tells, so the update is "
+    "largely sampling error even where the predictions fit. Raise `n_particles`.",
     Note.ENSEMBLE_OUT_OF_RANGE: "The ensemble Kalman filter needs observations of finite variance, "
     "and its update can move a state to any real value. Write a positive state in logs, or use a "
     "particle method.",

@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 # The ratios of variances that the two tests are tuned to.
 _POOLED_RATIO, _OWN_RATIO = 1.5, 9.0
-# A squared innovation counts up to this, so that a lone outlier sets off neither.
-_LARGEST = 16.0
+# A squared innovation counts up to this, so that a lone outlier sets off neither. A sparse
+# count is such an outlier whenever it is not 0.
+_LARGEST, _LARGEST_FOR_COUNTS = 16.0, 8.0
 # In nats. Gaussian innovations would take e²⁰ rows to get there; real ones have longer tails.
 _THRESHOLD = 20.0
 # Degrees of freedom for each member. At the first, the mean's sampling error is about half its
@@ -35,12 +36,19 @@ class Sums(NamedTuple):
         return Sums(jnp.zeros(()), jnp.zeros(p), jnp.zeros(()))
 
     def after(
-        self, squares: Float[Array, " p"], load: Float[Array, ""], observed: Bool[Array, " p"]
+        self,
+        squares: Float[Array, " p"],
+        load: Float[Array, ""],
+        observed: Bool[Array, " p"],
+        *,
+        counts: bool = False,
     ) -> "Sums":
         """With one more row's squared standardised innovations, and its signal for each member."""
 
+        squares = jnp.minimum(squares, _LARGEST_FOR_COUNTS if counts else _LARGEST)
+
         def evidence(ratio: float) -> Array:
-            terms = (jnp.minimum(squares, _LARGEST) * (1 - 1 / ratio) - math.log(ratio)) / 2
+            terms = (squares * (1 - 1 / ratio) - math.log(ratio)) / 2
             return jnp.where(observed, terms, 0)
 
         pooled, own = self.pooled + evidence(_POOLED_RATIO).sum(), self.own + evidence(_OWN_RATIO)

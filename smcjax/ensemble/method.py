@@ -26,6 +26,7 @@ from smcjax.ensemble.members import FlatModel, Members
 from smcjax.ensemble.scope import is_large, unmet_need
 from smcjax.ensemble.smoother import backward_change
 from smcjax.ensemble.spread import FIRST_MULTIPLE, adapted, inflated, rotated, sampling_inflation
+from smcjax.laws.properties import is_discrete
 from smcjax.laws.rows import Data
 from smcjax.laws.scores import refuse_rounding
 from smcjax.laws.shapes import is_simulated
@@ -224,6 +225,7 @@ class EnsembleKalman(Method):
         status = Status.of_increments(increments).renumbered(lambda row: row + index[0])
         status = status.merge(Status.first(diverged | too_few, Code.DIVERGED, index))
         status = status.noting(~status.failed, Note.ENSEMBLE_APPROXIMATION)
+        status = status.noting(~status.failed & too_few.any(), Note.FEW_MEMBERS)
         status = status.noting(status.code == Code.NOT_A_NUMBER, Note.ENSEMBLE_OUT_OF_RANGE)
         visits = Visits(jax.vmap(flat.states)(visited), jnp.ones((len(data), 2), bool))
         status = status.after_audit(check_arguments(flat.model, data, visits))
@@ -258,7 +260,9 @@ class EnsembleKalman(Method):
         # A missing row would hide a state that is not finite.
         log_density = jnp.where(jnp.isfinite(members).all(), log_density, jnp.nan)
         load = analysis.signal.mean() / (self.n_particles - 1)
-        sums = before.sums.after(*detach((analysis.innovations.squares, load)), seen.observed)
+        squares, load = detach((analysis.innovations.squares, load))
+        counts = is_discrete(flat.observation(forecast[:, 0], row.step))
+        sums = before.sums.after(squares, load, seen.observed, counts=counts)
         return Cycle(forecast, Ensemble(members, near, multiple, sums), factor, log_density)
 
 

@@ -175,5 +175,5 @@ def test_the_localised_gradient_is_that_of_the_value_and_near_the_score():
 
 @pytest.mark.exhaustive
 def test_too_few_members_get_a_caution():
-    with pytest.warns(sj.StatusWarning, match="DIVERGED"):
+    with pytest.warns(sj.StatusWarning, match="DIVERGED.*members are too few"):
         sj.filter(GRID, GRID.data(30), sj.EnsembleKalman(localisation=False), key=KEY)

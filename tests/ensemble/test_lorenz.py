@@ -1,7 +1,9 @@
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
@@ -108,3 +110,29 @@ def test_the_caution_finds_a_small_region_and_ignores_an_outlier():
     assert not alarms(outlier).any()
     assert 100 < np.argmax(alarms(region)) < 120
     assert alarms(1.4 * right)[:5].any()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_sparse_counts_are_tracked_with_no_caution():
+    class Counted(sj.models.Lorenz96):
+        def observation(self, x, step):
+            return dist.Poisson(jnp.exp(x / 3 - 2))
+
+    model = Counted(30, 8.0, 0.2, 1.0)
+    for key in jax.random.split(KEY, 6):
+        truth = sj.simulate(model, 300, key=key)
+        result = sj.filter(model, truth.observations, sj.EnsembleKalman(256), key=KEY)
+        error, claimed = errors(result, truth.states, first=50)
+        assert 0.8 < claimed / error < 1.3
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("verb", [sj.filter, sj.smooth])
+def test_padding_changes_nothing(verb):
+    method = sj.EnsembleKalman(16)
+    verb(MODEL, Y[:40], method, key=KEY)
+    padded = verb(MODEL, Y[:41], method, key=KEY)
+    plain = jax.jit(lambda y: verb(MODEL, y, method, key=KEY))(Y[:41])
+    assert_allclose(padded.mean, plain.mean, atol=1e-8)
+    assert_allclose(padded.log_likelihood, plain.log_likelihood)
