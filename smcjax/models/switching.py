@@ -1,6 +1,7 @@
 """Markov-switching regression and autoregression (Hamilton, 1989)."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,22 +9,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from smcjax.core.model import Law, Model, Step
 from smcjax.core.parameters import parameter
 from smcjax.core.results import StateSummary
-from smcjax.data.reading import read_array
+from smcjax.core.status import StatusWarning, warn_caller
+from smcjax.core.trees import is_traced
+from smcjax.data.reading import Series, read_array
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.count_densities import safe_log
 from smcjax.runtime.numerics.linalg import matmul
+
+# A long-run share below this is that of a regime which the chain leaves for good.
+_NEVER = 1e-6
+
+
+def _as_chances(start: ArrayLike | Sequence[float] | None) -> tuple[float, ...] | None:
+    return None if start is None else tuple(np.ravel(start).astype(float).tolist())
 
 
 class _Regimes(Model):
     chain: Float[Array, "k k"] = parameter(constraints.simplex)
     mean: Float[Array, " k"] = parameter()
     variance: Float[Array, "*k"] = parameter(constraints.positive)
+    start: tuple[float, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_as_chances
+    )
 
     def __check_init__(self) -> None:
         k = self.mean.shape[-1:]
@@ -37,12 +50,40 @@ class _Regimes(Model):
                 f"has k or is a scalar. Got the shapes {self.chain.shape}, {self.mean.shape} and "
                 f"{self.variance.shape}."
             )
+        if (start := self.start) is not None and not (
+            (len(start),) == k and min(start) >= 0 and abs(sum(start) - 1) < 1e-6
+        ):
+            raise ValueError(f"`start` must be {k[0]} chances that sum to 1, got {start}.")
 
     def stationary(self) -> Float[Array, " k"]:
-        """The long-run share of each regime, which is also the law of the first."""
+        """The long-run share of each regime, which by default is also the law of the first."""
         k = len(self.mean)
         shares = jnp.linalg.solve(jnp.eye(k) - self.chain.T + 1, jnp.ones(k))
         return jnp.maximum(shares, 0)
+
+    def _first(self) -> Float[Array, " k"]:
+        return self.stationary() if self.start is None else jnp.array(self.start)
+
+    def _for_data(self, series: Series | None) -> "_Regimes":
+        if self.start is not None or is_traced(self.chain) or self.chain.ndim > 2:
+            return self
+        chain = np.asarray(self.chain, float)
+        if not np.isfinite(chain).all():
+            return self
+        system = np.eye(len(chain)) - chain.T + 1
+        shares, _, rank, _ = np.linalg.lstsq(system, np.ones(len(chain)), rcond=_NEVER**2)
+        if rank < len(chain):
+            fault = "has no one stationary law, since some regimes never reach each other"
+        elif abs(shares.min()) < _NEVER:
+            fault = f"leaves regime {shares.argmin()} for good, so it never is in that regime"
+        else:
+            return self
+        warn_caller(
+            f"{type(self).__name__} starts from the stationary law of `chain`, which {fault}. Give "
+            f"the chances of the first regime, as start={np.eye(len(chain))[0].tolist()}.",
+            StatusWarning,
+        )
+        return self
 
     def _noise(self, mean: Array, regime: Array) -> Law:
         variance = self.variance[regime] if self.variance.ndim else self.variance
@@ -52,7 +93,7 @@ class _Regimes(Model):
 class MarkovRegression(_Regimes):
     """A regression whose mean and variance switch with a hidden Markov chain (Hamilton, 1989).
 
-    The state is the regime sₜ, which starts from the chain's stationary law::
+    The state is the regime sₜ, which by default starts from the chain's stationary law::
 
         P(sₜ = j | sₜ₋₁ = i) = chain[i, j]
         yₜ ~ N(mean[sₜ] + inputsₜ · coefficients, variance[sₜ])
@@ -63,12 +104,14 @@ class MarkovRegression(_Regimes):
         variance: one variance for all regimes, or one for each.
         coefficients: the coefficients of the `inputs`, as a vector for all regimes or a row for
             each. None leaves the `inputs` out.
+        start: the chances of the first regime, which are not estimated. A chain that leaves a
+            regime for good, as at a change point, needs them.
     """
 
     coefficients: Float[Array, "*k p"] | None = parameter(default=None)
 
     def initial(self, step: Step) -> Law:
-        return dist.Categorical(self.stationary())
+        return dist.Categorical(self._first())
 
     def transition(self, x: Array, step: Step) -> Law:
         return dist.Categorical(self.chain[x])
@@ -83,7 +126,7 @@ class MarkovRegression(_Regimes):
 class MarkovAutoregression(_Regimes):
     """An AR(p) around a mean that switches with a hidden Markov chain (Hamilton, 1989).
 
-    The regime sₜ follows a stationary chain, and the model is::
+    The regime sₜ follows a Markov chain, and the model is::
 
         P(sₜ = j | sₜ₋₁ = i) = chain[i, j]
         yₜ - mean[sₜ] = w₁ (yₜ₋₁ - mean[sₜ₋₁]) + … + wₚ (yₜ₋ₚ - mean[sₜ₋ₚ]) + N(0, variance[sₜ])
@@ -96,6 +139,8 @@ class MarkovAutoregression(_Regimes):
         mean: the mean of each of the k regimes.
         variance: the variance of the shocks, as one for all regimes or one for each.
         weights: the p autoregressive coefficients w, for lag 1 first.
+        start: the chances of the oldest regime in the first state, which are not estimated. By
+            default they are the stationary ones.
     """
 
     weights: Float[Array, " p"] = parameter()
@@ -116,7 +161,7 @@ class MarkovAutoregression(_Regimes):
         return FiniteState(states=list(regimes))
 
     def initial(self, step: Step) -> Law:
-        return _MarkovPath(self.stationary(), self.chain, self.weights.size + 1)
+        return _MarkovPath(self._first(), self.chain, self.weights.size + 1)
 
     def transition(self, x: Array, step: Step) -> Law:
         return _Shifted(self.chain[x[0]], x[:-1])
