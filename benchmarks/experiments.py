@@ -1,9 +1,8 @@
-"""Replicates: speed over cores, memory, the single-run variance, and throughput on any device.
+"""Replicates: speed over cores, memory, and the single-run variance.
 
 python -m benchmarks.experiments cores       # Linux: pins itself to one core, then to two
 python -m benchmarks.experiments memory
 python -m benchmarks.experiments genealogy
-python -m benchmarks.experiments device      # what a GPU's owner would run; add --float32
 """
 
 import argparse
@@ -80,25 +79,8 @@ def genealogy():
         )
 
 
-def device():
-    (model, y), key = case(100), jax.random.key(0)
-    print(jax.devices(), y.dtype)
-    for method, n_runs in [
-        (sj.Bootstrap(128), 10_000),
-        (sj.Bootstrap(4096), 200),
-        (sj.Bootstrap(262_144), 2),
-        (sj.Twisted(128), 1000),
-    ]:
-        seconds = best_time(
-            lambda m=method, n=n_runs: sj.replicate(model, y, m, key=key, n_runs=n), 1
-        )
-        each = 1e9 * seconds / (n_runs * method.n_particles * len(y))
-        name = f"{type(method).__name__}({method.n_particles})"
-        print(f"{name}, {n_runs} runs: {seconds:.2f} s, {each:.1f} ns a particle and step")
-
-
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (cores, pinned, memory, genealogy, device)}
+    sections = {section.__name__: section for section in (cores, pinned, memory, genealogy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("section", choices=sections)
     parser.add_argument("--float32", action="store_true")

@@ -125,6 +125,14 @@ def differentiated_as(values: Tree, function: Callable[..., Tree], *arguments: P
     return constant(detach(values), arguments)
 
 
+def batch_axis_first(tree: Tree) -> Tree:
+    """The same values, laid out so that `vmap` puts its axis first.
+
+    JAX takes a custom derivative's results to be batched along the axes of the function's own.
+    """
+    return jax.tree.map(lambda leaf: leaf.reshape(1, 1, leaf.size, 1).reshape(leaf.shape), tree)
+
+
 def without_derivative(tree: Tree, reason: str) -> Tree:
     """The same values, but differentiating them raises a TypeError that gives `reason`."""
 

@@ -13,7 +13,7 @@ from smcjax.core.pandas_types import DataFrame
 from smcjax.data.options import check_count
 from smcjax.data.types import Inputs, Observations, Times
 from smcjax.experiments.replicates import Replicates, collect
-from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
+from smcjax.experiments.runner import Runner
 from smcjax.experiments.study import read_study
 from smcjax.panels.table import Panel
 from smcjax.particle.bootstrap import Bootstrap
@@ -103,7 +103,7 @@ def compare(
     times: Times = None,
     n_runs: int = 100,
     devices: Devices = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Replicate and time the log-likelihood of several methods on one model and data set.
@@ -125,7 +125,8 @@ def compare(
             `step.dt`, in days for dates. By default the rows are one unit apart.
         n_runs: the number of runs of each method, at least 2.
         devices: a list of the JAX devices to use; by default all.
-        memory: the bytes that a chunk of runs may take on a device, if one run fits.
+        memory: the bytes that a chunk of runs may take on a device, if one run fits. The default is
+            that of `use_plan`.
         progress: whether to show a progress bar. By default a terminal or a notebook shows one.
 
     Returns:

@@ -18,7 +18,7 @@ from smcjax.core.status import Status, what_ran
 from smcjax.core.trees import Numeric, is_traced
 from smcjax.data.options import check_choice, check_count
 from smcjax.data.types import Inputs, Observations, Rows, Times
-from smcjax.experiments.runner import DEFAULT_MEMORY, Runner
+from smcjax.experiments.runner import Runner
 from smcjax.experiments.study import Models, Stack, Study, read_study, run_one
 from smcjax.panels.table import Panel
 from smcjax.runtime.compile.devices import Devices, map_runs
@@ -106,7 +106,7 @@ def replicate(
     paired: bool = False,
     verb: str = "log_likelihood",
     devices: Devices = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
@@ -129,7 +129,8 @@ def replicate(
         paired: whether to run model j on data set j only, and not every model on every data set.
         verb: "log_likelihood", or "filter" to keep each run's filtered moments as well.
         devices: a list of the JAX devices to use; by default all.
-        memory: the bytes that a chunk of runs may take on a device, if one run fits.
+        memory: the bytes that a chunk of runs may take on a device, if one run fits. The default is
+            that of `use_plan`.
         chunk_size: the number of runs between updates of the bar and the checkpoint. The default is
             about a second's worth on a CPU, and as many as fit elsewhere.
         progress: whether to show a progress bar. By default a terminal or a notebook shows one
@@ -164,7 +165,7 @@ def replicate(
         return collect(Runner(study, devices, memory, chunk_size), progress, checkpoint)
     if checkpoint is not None:
         raise TypeError("A `checkpoint` cannot be written under jit, vmap or grad.")
-    results = map_runs(run_one, jnp.arange(study.size), study, devices=devices)
+    results = map_runs(run_one, jnp.arange(study.size), study, devices=devices, memory=memory)
     return _shaped(study, _cross_checked(study, results))
 
 

@@ -5,7 +5,6 @@ serves chunks of any size, and the size can follow the clock.
 """
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import equinox as eqx
@@ -13,11 +12,13 @@ import jax
 import numpy as np
 
 from smcjax.core.results import Estimate
+from smcjax.core.status import warn_caller
 from smcjax.data.options import check_count, check_number
 from smcjax.experiments.study import Study, run_one
 from smcjax.runtime.compile.devices import (
     Devices,
     check_hosts_agree,
+    check_same_file,
     count_workers,
     from_every_host,
     map_runs,
@@ -25,13 +26,12 @@ from smcjax.runtime.compile.devices import (
     writes_files,
 )
 from smcjax.runtime.compile.memory import check_memory, size_in_bytes
-from smcjax.runtime.compile.programs import Bound
+from smcjax.runtime.compile.planner import Planner, use_plan
 from smcjax.runtime.compile.progress import progress_bar
 from smcjax.runtime.storage import container
 from smcjax.runtime.storage.identity import holds_code
 from smcjax.verbs.fingerprint import check_fingerprint, fingerprint, steps_of
 
-DEFAULT_MEMORY = 1e9
 _SECONDS_A_CHUNK = 1.0
 _MOST_IN_TURN = 1024
 _SHORTEST_TIMING = 0.25
@@ -45,10 +45,11 @@ class Runner:
         self,
         study: Study,
         devices: Devices = None,
-        memory: float = DEFAULT_MEMORY,
+        memory: float | None = None,
         chunk_size: int | None = None,
     ) -> None:
-        check_number("memory", memory, "a number of bytes, such as 2e9", lambda size: size > 0)
+        if memory is not None:
+            check_number("memory", memory, "a number of bytes, such as 2e9", lambda size: size > 0)
         if chunk_size is not None:
             check_count("chunk_size", chunk_size)
         self.study, self.devices, self.chunk_size = study, read_devices(devices), chunk_size
@@ -58,13 +59,17 @@ class Runner:
         self.layout = eqx.filter_eval_shape(run_one, np.zeros((), np.int32), study)
         n_bytes = size_in_bytes(self.layout)
         check_memory(2 * n_bytes * study.size, f"{study.size:,} results", "Make fewer runs a call.")
-        self.in_turn = takes_turns(self.devices[0])
+        planner = Planner.of(self.devices[0], memory)
+        self.in_turn, self.memory = planner.takes_turns, planner.memory
         if self.in_turn:
-            most, n_bytes = _MOST_IN_TURN, n_bytes * self.n_workers
+            most = min(_MOST_IN_TURN, planner.memory // (n_bytes * self.n_workers))
         else:
-            most = -(-min(study.size, chunk_size or study.size) // self.n_workers)
-            n_bytes += _working_bytes(study)
-        self.capacity = int(max(1, min(most, memory // n_bytes)))
+            runs = np.zeros(
+                -(-min(study.size, chunk_size or study.size) // self.n_workers), np.int32
+            )
+            with planner.active():
+                most = planner.batch_size(lambda run: run_one(run, study), runs)
+        self.capacity = int(max(1, most))
         # Of each chunk: the runs that a worker took, and the seconds.
         self.timings: list[tuple[int, float]] = []
 
@@ -74,8 +79,8 @@ class Runner:
         places = worker * self.capacity + turn
         padded = np.full(self.n_workers * self.capacity, -1, np.int32)
         padded[places] = runs
-        began, batch_size = time.perf_counter(), 1 if self.in_turn else self.capacity
-        results = map_runs(run_one, padded, self.study, devices=self.devices, batch_size=batch_size)
+        began = time.perf_counter()
+        results = map_runs(run_one, padded, self.study, devices=self.devices, memory=self.memory)
         results = jax.tree.map(lambda leaf: np.asarray(leaf)[places], results)
         # Hosts must agree on the time, since it sets the size of the next chunk.
         seconds = from_every_host(time.perf_counter() - began, self.devices).max()
@@ -105,7 +110,7 @@ class Runner:
         file = (
             None if checkpoint is None else Checkpoint(Path(checkpoint), self.study, self.devices)
         )
-        done = 0 if file is None else file.resume(results, self.chunk)
+        done = 0 if file is None else file.resume(results)
         options = {"total": total, "initial": done, "delay": 0 if progress else 2}
         with progress_bar(label, progress if leader else False, **options) as bar:
             while done < total:
@@ -140,26 +145,34 @@ class Checkpoint:
         self.model, series, _ = study.case(0)
         self.steps = steps_of(self.model, series)
         self.fingerprint = fingerprint(self.model, self.steps)
-        self.due = 0.0
+        self.due, self.probe = 0.0, None
+        if holds_code(self.made_for["method"]._inner):
+            # Alone, since rounding differs with the size of a batch, and resampling magnifies that.
+            with use_plan("cpu"):
+                self.probe = np.asarray(run_one(np.zeros((), np.int32), study).log_likelihood)
 
-    def resume(self, results: Estimate, compute: Callable[[np.ndarray], Estimate]) -> int:
-        """Fill in the stored results, and return their number. `compute` makes runs anew."""
-        done, repeatable = 0, False
+    def resume(self, results: Estimate) -> int:
+        """Fill in the stored results, and return their number."""
+        done, changed = 0, False
+        if writes_files(self.devices):
+            container.remove_drafts(self.path)
         if self.path.exists():
             stored = container.load(self.path, _KIND, version=_VERSION, made_for=self.made_for)
             check_fingerprint(stored, self.model, self.steps)
             _fill(results, 0, stored.with_whole_statuses().restore(results))
-            done, repeatable = stored.metadata["done"], stored.random_streams_match
-        if len(set(from_every_host(done, self.devices))) > 1:
-            raise ValueError(f"The hosts see different files at {self.path}. Use a shared folder.")
-        repeatable = bool(from_every_host(int(repeatable), self.devices).all())
-        if done and repeatable and holds_code(self.made_for["method"]._inner):
-            again = compute(np.arange(1)).log_likelihood
-            if not np.allclose(again, results.log_likelihood[:1], 1e-6, 1e-6, equal_nan=True):
-                raise ValueError(
-                    f"{self.path} was made for another method: its first run now gives another "
-                    "result, so the method's code has changed. Restore that, or use another file."
-                )
+            done, probe = stored.metadata["done"], stored.arrays.get("probe")
+            if stored.random_streams_match and probe is not None and self.probe is not None:
+                changed = not np.allclose(self.probe, probe, 1e-6, 1e-6, equal_nan=True)
+        check_same_file(done, self.path, self.devices)
+        if from_every_host(int(changed), self.devices).any():
+            message = (
+                f"{self.path} was made for another method: its first run now gives another "
+                "result, so the method's code has changed. Restore that, or use another file."
+            )
+            if jax.enable_x64.value or jax.default_backend() == "cpu":
+                raise ValueError(message)
+            # An accelerator may sum in another order each time.
+            warn_caller(f"Unless rounding in float32 is the cause, {message}", RuntimeWarning)
         return done
 
     def save(self, results: Estimate, done: int, surely: bool) -> None:
@@ -167,8 +180,8 @@ class Checkpoint:
         if (began := time.perf_counter()) < self.due and not surely:
             return
         arrays = container.named_leaves(jax.tree.map(lambda leaf: leaf[:done], results))
-        arrays["fingerprint"] = self.fingerprint
-        container.save(
+        arrays |= {"fingerprint": self.fingerprint, "probe": self.probe}
+        container.save_or_warn(
             self.path,
             _KIND,
             arrays,
@@ -183,15 +196,3 @@ def _fill(results: Estimate, start: int, part: Estimate) -> None:
     """Write `part` into the arrays of `results` in place, from run `start` onwards."""
     for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
         whole[start : start + len(piece)] = piece
-
-
-def takes_turns(device: jax.Device) -> bool:
-    """Whether runs follow one another on this device, rather than being vectorised."""
-    return device.platform == "cpu"
-
-
-def _working_bytes(study: Study) -> int:
-    program = Bound(run_one, np.zeros((), np.int32), study).wait()
-    # Vectorised, both branches of a `cond` are alive at once, and each run has its own data.
-    own_data = size_in_bytes(study.series) // (study.n_series or 1)
-    return 2 * program.memory_analysis().temp_size_in_bytes + own_data  # type: ignore[union-attr]

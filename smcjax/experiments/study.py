@@ -19,6 +19,7 @@ from smcjax.core.trees import Tree, is_traced, zeros_like_result
 from smcjax.data.reading import Series
 from smcjax.data.tables import Columns, column_names
 from smcjax.data.types import Inputs, Times
+from smcjax.runtime.compile.planner import Planner
 from smcjax.runtime.compile.programs import jitted
 from smcjax.runtime.storage.container import named_leaves
 from smcjax.validation.covariates import may_lack_covariates
@@ -124,15 +125,18 @@ class Study(eqx.Module):
 
 
 @jitted
-def run_one(number: Int[Array, ""], study: Study) -> Estimate:
-    """The result of one run. A negative number marks an idle place, and costs nothing."""
+def run_one(number: Int[ArrayLike, ""], study: Study) -> Estimate:
+    """The result of one run. A negative number marks an idle place, free on a CPU."""
     problem, key = study.problem(jnp.maximum(number, 0))
 
     def work() -> Estimate:
         return problem.run(key, FilterRequest() if study.verb == "filter" else None)
 
+    # In a batch a `cond` saves nothing, and makes each run repeat what all could share.
+    if not Planner.of().takes_turns:
+        return work()
     blank = zeros_like_result(work)
-    return jax.lax.cond(number >= 0, work, lambda: blank)
+    return jax.lax.cond(jnp.asarray(number) >= 0, work, lambda: blank)
 
 
 def pick(stacked: Tree, index: Int[ArrayLike, ""]) -> Tree:

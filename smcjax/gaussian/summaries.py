@@ -15,6 +15,7 @@ from smcjax.laws.properties import has_fixed_part
 from smcjax.laws.rows import Data
 from smcjax.laws.shapes import example_state
 from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.numerics import linalg
 from smcjax.runtime.numerics.weighted import summarise
 from smcjax.runtime.random import streams
@@ -109,7 +110,7 @@ def drawn_fields(
         states, scores = shown(model, points.reshape(n, *shape), row, own)
         return summarise(jax.nn.softmax(jnp.zeros(n) + scores), states, request)
 
-    return jax.lax.map(at_row, (mean, covariance, data[:]))
+    return map_items(at_row, (mean, covariance, data[:]))
 
 
 def as_paths(model: Model, data: Data, states: Float[Array, "time n d"], noise: Noise) -> PyTree:

@@ -22,6 +22,7 @@ from smcjax.laws.rows import Data
 from smcjax.laws.sampling import draw
 from smcjax.laws.shapes import example_state, is_simulated
 from smcjax.runtime.compile.memory import check_memory
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.numerics.weighted import summarise
 from smcjax.runtime.random import streams
 from smcjax.runtime.random.noise import Noise
@@ -192,7 +193,7 @@ def _summaries(
         return (found + grid.spacing / 2).reshape(-1, *grid.state_shape)
 
     plain = dataclasses.replace(request, levels=())
-    fields = jax.lax.map(lambda step: summarise(step, grid.states, plain), masses)
+    fields = map_items(lambda step: summarise(step, grid.states, plain), masses)
     if request.levels:
         fields["quantiles"] = jax.vmap(quantiles)(masses)
     return fields | {"levels": request.levels}

@@ -13,25 +13,19 @@ from smcjax.distributions.normal import LOG_2PI, Gaussian, as_gaussian
 from smcjax.gaussian.square_root import Belief
 from smcjax.laws.densities import log_density
 from smcjax.laws.sampling import draw
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.numerics import linalg
 from smcjax.runtime.numerics.linalg import matmul
 from smcjax.runtime.numerics.weighted import log_sum, normalise
 from smcjax.runtime.random.noise import Noise
 
-# Pairs of points in one block: few enough to stay in the cache.
+# Pairs of points in one block on a CPU: few enough to stay in the cache.
 _BLOCK = 2**16
 
 
 def in_blocks(function: Callable[[PyTree], Array], points: PyTree, cost: int) -> Float[Array, " n"]:
     """Map over points that each take `cost` terms, in bounded memory under `grad` too."""
-    n = len(jax.tree.leaves(points)[0])
-    n_blocks = min(n, -(-n * cost // _BLOCK))
-    if n_blocks == 1:
-        return jax.vmap(function)(points)
-    size = -(-n // n_blocks)
-    rows = jnp.minimum(jnp.arange(-(-n // size) * size), n - 1).reshape(-1, size)
-    block = jax.checkpoint(jax.vmap(function), prevent_cse=False)
-    return jax.lax.map(block, take(points, rows)).ravel()[:n]
+    return map_items(function, points, on_cpu=_BLOCK // cost)
 
 
 def standard_log_density(white: Float[Array, " d"]) -> Float[Array, ""]:

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from smcjax.core.method import Method, TwistFitter
 from smcjax.core.parameters import make_feasible
+from smcjax.core.trees import take
 from smcjax.inference.arrays import Count, Position, Positions, Scalar, integer
 from smcjax.inference.objective import (
     Evaluation,
@@ -23,6 +24,7 @@ from smcjax.inference.objective import (
 from smcjax.inference.target import Target, is_small
 from smcjax.laws.rows import match
 from smcjax.runtime.compile.devices import count_workers, in_threads
+from smcjax.runtime.compile.planner import Planner, map_items
 from smcjax.runtime.compile.programs import Bound, traced_once
 from smcjax.twisting.twist import Twist
 from smcjax.verbs.checks import match_any
@@ -45,10 +47,10 @@ class Evaluator:
     def __init__(self, objective: Objective, hints: dict[str, PyTree] | None = None) -> None:
         self.gradient = objective.gradient
         like: Any = np.zeros(objective.anchor.shape)
-        self._fit, method = None, objective.method
+        self._fit, method, at_once = None, objective.method, not Planner.of().takes_turns
         if self.gradient != "autodiff":
             objective = objective.with_gradient("none")
-            if (fitter := method._twist_fitter()) is not None:
+            if (fitter := method._twist_fitter()) is not None and not at_once:
                 self._fit = Bound(
                     _fit_twist, like, objective.target, objective.anchor, fitter, small=True
                 )
@@ -61,6 +63,11 @@ class Evaluator:
         self._run = Bound(
             _evaluate, (Query(like, integer(0), like), *layout), objective, small=is_small(method)
         )
+        # An accelerator takes a whole stencil in one call.
+        self._size, self._many = 2 * len(like) + 1, None
+        if at_once:
+            stack = np.zeros((self._size, len(like))), integer(0), self._hints[self._name]
+            self._many = Bound(_evaluate_many, stack, objective)
         self._twists: dict[bytes, Twist] = {}
         self._ahead: dict[tuple[bytes, int], Evaluation] = {}
         self._seconds: float | None = None
@@ -125,9 +132,22 @@ class Evaluator:
             self._seconds, names = time.perf_counter() - began, names[1:]
             take_hint(*found.values())
         n_threads = count_workers(jax.local_devices()[:1]) if self._seconds > _BRIEF else 1
-        found.update(zip(names, in_threads(evaluate, names, n_threads), strict=True))
+        if self._many is not None and len(names) > 1:
+            rest = self._at_once(self._many, np.array([distinct[name] for name in names]), stream)
+        else:
+            rest = in_threads(evaluate, names, n_threads)
+        found.update(zip(names, rest, strict=True))
         take_hint(found[positions[0].tobytes()])
         return [found[position.tobytes()]._replace(hint=None) for position in positions]
+
+    def _at_once(self, program: Bound, positions: np.ndarray, stream: Count) -> list[Evaluation]:
+        """In batches of one size, which share the program."""
+        n, found = len(positions), []
+        for places in (np.arange(-(-n // self._size) * self._size) % n).reshape(-1, self._size):
+            batch = jax.device_get(program((positions[places], stream, self._hints[self._name])))
+            rows = (take(batch, place) for place in range(self._size))
+            found += [jax.tree.map(on_host, own)._replace(hint=own.hint) for own in rows]
+        return found[:n]
 
 
 def _fit_twist(position: Position, target: Target, anchor: Position, fitter: TwistFitter) -> Twist:
@@ -148,6 +168,13 @@ def _evaluate(asked: tuple[Query, Twist | None, PyTree], objective: Objective) -
         method: Any = objective.method
         objective = dataclasses.replace(objective, method=dataclasses.replace(method, twist=twist))
     return objective(query)
+
+
+def _evaluate_many(asked: tuple[Positions, Count, PyTree], objective: Objective) -> Evaluation:
+    positions, stream, hint = asked
+    return map_items(
+        lambda at: _evaluate((Query(at, stream, at), None, hint), objective), positions
+    )
 
 
 def on_host(leaf: ArrayLike) -> np.ndarray | np.generic:

@@ -22,6 +22,7 @@ from smcjax.core.status import Status
 from smcjax.core.trees import namespace, take
 from smcjax.inference.arrays import Count, Flag, Mask, Matrix, Numeric, Position, Positions, Scalar
 from smcjax.inference.target import Target
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.compile.programs import brief_program, jitted
 from smcjax.runtime.numerics.host import NO, matmul
 from smcjax.runtime.random import streams
@@ -104,7 +105,7 @@ class Objective(eqx.Module):
         elif self.gradient == "none":
             (value, estimate), gradient = self.value(position, stream), jnp.zeros_like(position)
         else:
-            values, estimates = jax.lax.map(lambda at: self.value(at, stream), stencil(query))
+            values, estimates = map_items(lambda at: self.value(at, stream), stencil(query))
             value, estimate = take((values, estimates), 0)
             gradient = differences(values, step_sizes)
         hint = getattr(estimate, "hint", None)

@@ -27,6 +27,7 @@ from smcjax.laws.wrappers import Sampler
 from smcjax.online.censoring import Limits
 from smcjax.online.laws import draw_filtered, filter_in_full, refuse_panel
 from smcjax.particle.collapse import for_states_alone
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.compile.programs import jitted, program
 from smcjax.runtime.numerics.weighted import effective_sample_size, normalise
 from smcjax.verbs.checks import read_call, read_call_with_gaps, read_key
@@ -284,4 +285,4 @@ def _map_predictions(
         return map_floats(lambda leaf: jnp.where(blank, jnp.nan, leaf), found)
 
     first = at(data[0], first=True)
-    return prepend(first, jax.lax.map(at, data[1:])) if len(data) > 1 else take(first, None)
+    return prepend(first, map_items(at, data[1:])) if len(data) > 1 else take(first, None)

@@ -19,11 +19,12 @@ from smcjax.laws.rows import Data
 from smcjax.panels.data import PanelData
 from smcjax.panels.table import Block
 from smcjax.runtime.compile.memory import check_memory, size_in_bytes
+from smcjax.runtime.compile.planner import map_items
 
 Result = TypeVar("Result", bound=Estimate)
 Summary = TypeVar("Summary", bound=StateSummary)
 
-# Groups are vectorised in batches of about this many particle-steps. Memory, also that of a
+# A CPU takes groups in batches of about this many particle-steps. Memory, also that of a
 # gradient, then does not grow with their number, and time grows in proportion.
 _BATCH_WORK = 2**19
 # The work of a step for a method that does not say how many particles it has.
@@ -84,10 +85,12 @@ class EachGroup(Wrapper):
             return dataclasses.replace(result, status=status)
 
         width = getattr(self.method, "n_particles", None) or _NOMINAL_PARTICLES
-        return [
-            _map_in_batches(one, block, _BATCH_WORK // (width * block.rows.shape[1]))
+        results = [
+            map_items(one, block, on_cpu=_BATCH_WORK // (width * block.rows.shape[1]))
             for block in data.layout.blocks
         ]
+        check_memory(size_in_bytes(results), "The results of all groups", "Ask for fewer of them.")
+        return results
 
     def _summarise(
         self,
@@ -114,20 +117,6 @@ class EachGroup(Wrapper):
             details=details,
             **_swap_paths(fields, 0, 1),
         )
-
-
-def _map_in_batches(function: Callable[[Block], Tree], block: Block, most: int) -> Tree:
-    n_groups = len(block.groups)
-    n_batches = -(-n_groups // max(most, 1))
-    if n_batches == 1:
-        return jax.vmap(function)(block)
-    # Equal batches, the last filled up with copies: a remainder would be compiled apart.
-    size = -(-n_groups // n_batches)
-    members = jnp.minimum(jnp.arange(n_batches * size), n_groups - 1).reshape(n_batches, size)
-    batch = jax.checkpoint(jax.vmap(function), prevent_cse=False)
-    results = jax.lax.map(batch, take(block, members))
-    check_memory(size_in_bytes(results), "The results of all groups", "Ask for fewer of them.")
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_groups], results)
 
 
 def _scatter(size: int, places: Sequence[Array | np.ndarray], parts: list[Tree]) -> Tree:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from smcjax.core.trees import select, take
+from smcjax.core.trees import batch_axis_first, select, take
 from smcjax.runtime.compile.memory import size_in_bytes
 
 Carry = TypeVar("Carry")
@@ -36,7 +36,7 @@ def _length(rows: PyTree) -> int:
 
 @eqx.filter_custom_jvp
 def _scan(step: ScanStep[Carry], carry: Carry, rows: PyTree) -> tuple[Carry, PyTree]:
-    return jax.lax.scan(lambda *arguments: step(*arguments), carry, rows)
+    return batch_axis_first(jax.lax.scan(lambda *arguments: step(*arguments), carry, rows))
 
 
 @_scan.def_jvp
@@ -59,4 +59,5 @@ def _scan_in_blocks(step: ScanStep[Carry], carry: Carry, rows: PyTree) -> tuple[
 
     blocks = (take(rows, jnp.minimum(places, n_rows - 1)), places < n_rows)
     carry, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, blocks)
-    return carry, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_rows], outputs)
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_rows], outputs)
+    return batch_axis_first((carry, outputs))

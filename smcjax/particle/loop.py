@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import chex
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -295,7 +296,10 @@ class Loop(eqx.Module):
             population, ancestors = renew() if self.ess_threshold == 1 else keep()
         else:
             resampled = ess < self.ess_threshold * n
-            population, ancestors = jax.lax.cond(resampled, renew, keep)
+            # JAX cannot transpose a checkpointed `cond` whose predicate differs across a `vmap`.
+            population, ancestors = jax.lax.cond(
+                eqxi.unvmap_any(resampled), lambda: select(resampled, renew(), keep()), keep
+            )
         return population, Selection(log_scale, ess, resampled, ancestors, look_ahead)
 
 

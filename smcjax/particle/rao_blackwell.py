@@ -26,6 +26,7 @@ from smcjax.particle.loop import FeynmanKac, LogWeights, Move, Population
 from smcjax.particle.method import ParticleMethod, Plan, check_history
 from smcjax.particle.resampling import categorical
 from smcjax.particle.smoothers import History, backward_parents
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.numerics import linalg
 from smcjax.runtime.numerics.linalg import matmul
 from smcjax.runtime.numerics.weighted import normalise, summarise
@@ -103,7 +104,7 @@ class RaoBlackwellised(ParticleMethod):
             jnp.arange(self.n_particles, dtype=jnp.int32), noise.substream(streams.SMOOTHER)
         )
         wanted = FilterRequest(request.levels)
-        fields = jax.lax.map(lambda step: summarise(last_weights, step, wanted), points)
+        fields = map_items(lambda step: summarise(last_weights, step, wanted), points)
         if request.n_paths:
             last = categorical(
                 last_weights, noise.substream(streams.PATH_ENDS).uniform((request.n_paths,))

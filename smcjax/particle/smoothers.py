@@ -9,6 +9,7 @@
 - The marginal smoother sums the backward kernel exactly, in O(N²) time and O(N) memory.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,13 +21,14 @@ from smcjax.core.method import FilterRequest, SmoothRequest
 from smcjax.core.model import Model, Step
 from smcjax.core.notes import Note
 from smcjax.core.status import Code, Status
-from smcjax.core.trees import append, select, take
+from smcjax.core.trees import append, differentiated_as, select, take
 from smcjax.laws.densities import log_density
 from smcjax.laws.properties import on_atom
 from smcjax.laws.rows import Data
 from smcjax.laws.shapes import is_simulated
 from smcjax.particle.loop import Population, Selection
 from smcjax.particle.resampling import categorical
+from smcjax.runtime.compile.planner import Planner, map_items
 from smcjax.runtime.numerics.weighted import effective_sample_size, normalise, summarise
 from smcjax.runtime.random import streams
 from smcjax.runtime.random.noise import Noise
@@ -88,12 +90,30 @@ def smooth_history(
             weights = jnp.broadcast_to(last_weights, (len(data), n))
             if simulated and request.smoother == "backward":
                 status = _check_path_degeneracy(lines[0], last_weights)
-        fields = jax.lax.map(lambda step: summarise(step[0], step[1], wanted), (weights, points))
+        fields = _summaries(weights, points, wanted)
+        if moves and request.smoother == "backward":
+            # A derivative would miss the Metropolis moves. The marginal smoother makes no choices.
+            moments = {name: fields[name] for name in ("mean", "variance")}
+            given = model, data, history, last_weights, status.ok
+            fields |= differentiated_as(moments, _marginal_moments, *given)
     if request.n_paths:
         last = categorical(last_weights, noise.uniform((request.n_paths,)))
         paths = jax.vmap(take)(particles, lines_from(last, noise.substream(streams.DRAWN_LINES)))
         fields["paths"] = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
     return fields, status
+
+
+def _summaries(
+    weights: Float[Array, "time n"], points: PyTree, request: FilterRequest
+) -> dict[str, PyTree]:
+    return map_items(lambda step: summarise(step[0], step[1], request), (weights, points))
+
+
+def _marginal_moments(
+    model: Model, data: Data, history: History, last: Float[Array, " n"], valid: Bool[Array, ""]
+) -> dict[str, PyTree]:
+    weights = marginal_weights(model, data, history, last, valid)
+    return _summaries(weights, history.population.particles, FilterRequest())
 
 
 def seen_from(
@@ -116,7 +136,7 @@ def seen_from(
         points = take(take(history.population.particles, step), line)
         return summarise(normalise(history.population.log_weights[end])[0], points, request)
 
-    return jax.lax.map(summary, (steps, ends))
+    return map_items(summary, (steps, ends))
 
 
 def _check_path_degeneracy(ancestors: Int[Array, " n"], weights: Float[Array, " n"]) -> Status:
@@ -200,8 +220,6 @@ def marginal_weights(
 ) -> Float[Array, "time n"]:
     """Each row's smoothing weights, from the backward kernel summed over all pairs of particles."""
     n = len(last)
-    block = max(1, min(n, _BLOCK_ENTRIES // n))
-    blocks = jnp.arange(-(-n // block) * block).reshape(-1, block)
 
     def step_back(later: Array, inputs: tuple[Population, History, Data]) -> tuple[Array, Array]:
         before, after, row = inputs
@@ -220,9 +238,12 @@ def marginal_weights(
             kernel = jnp.where(free, kernel, own)
             return jnp.where(child < n, later[child] * kernel, 0)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def add_block(total: Array, children: Array) -> tuple[Array, None]:
             return total + jax.vmap(share)(children).sum(axis=0), None
 
+        block = Planner.of().batch_size(share, jnp.arange(n), on_cpu=_BLOCK_ENTRIES // n)
+        blocks = jnp.arange(-(-n // block) * block).reshape(-1, block)
         weights, _ = jax.lax.scan(add_block, jnp.zeros(n), blocks)
         weights = row.unless_padding(weights, lambda: later)
         return weights, weights

@@ -5,6 +5,7 @@ Usage: python -m tests.experiments.job FOLDER DEVICES [HOST]
 
 import socket
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -35,6 +36,17 @@ def assert_hosts_must_agree(host):
         sj.sample_posterior(model, [1.0, 2.0], key=key(host), prior=prior)
 
 
+def assert_hosts_must_share_a_chain_file(host, folder):
+    model, prior = sj.models.LocalLevel(1.0, 1.0), {"state_variance": dist.LogNormal()}
+    call = {"key": jax.random.key(0), "prior": prior, "fixed": ["observation_variance"]}
+    call |= {"n_warmup": 25, "n_samples": 25, "checkpoint": folder / f"chain{host}"}
+    # Only host 0 writes, so at the second call host 1 finds nothing.
+    with warnings.catch_warnings(action="ignore"):
+        sj.sample_posterior(model, [1.0, 2.0], **call)
+    with pytest.raises(ValueError, match="hosts see different files"):
+        sj.sample_posterior(model, [1.0, 2.0], **call)
+
+
 def _echo(key, shared):
     return key
 
@@ -53,6 +65,7 @@ def main(folder, n_devices, host=None):
     values = study(checkpoint=Path(folder) / "study", chunk_size=None if host else 5)
     if host is not None:
         assert_hosts_must_agree(int(host))
+        assert_hosts_must_share_a_chain_file(int(host), Path(folder))
     keys = jax.random.split(jax.random.key(1), 5)
     assert (map_runs(_echo, keys) == keys).all()
     np.savez(Path(folder) / f"result{host or 0}", values=values, n_devices=jax.device_count())

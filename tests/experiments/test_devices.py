@@ -90,4 +90,4 @@ def test_a_long_filter_can_be_sharded():
         return sj.log_likelihood(model, y, sj.Bootstrap(1024), key=key)
 
     keys = jax.random.split(jax.random.key(0), 2)
-    assert eqx.filter_eval_shape(devices._sharded, run, keys, None, None, mesh, 1).shape == (2,)
+    assert eqx.filter_eval_shape(devices._sharded, run, keys, None, None, mesh).shape == (2,)

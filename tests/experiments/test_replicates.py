@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smcjax as sj
 from smcjax.experiments import runner
 from smcjax.experiments.study import read_study
+from smcjax.runtime.compile.planner import use_plan
 from smcjax.runtime.storage import container
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
@@ -86,15 +87,15 @@ def test_a_study_can_be_traced(float32):
     assert_allclose(slope, (above - below) / 0.002, atol=0.3)
 
 
-def test_vectorised_chunks_keep_to_the_memory_budget(monkeypatch):
+def test_vectorised_chunks_keep_to_the_memory_budget():
     expected = study().log_likelihood
-    monkeypatch.setattr(runner, "takes_turns", lambda device: False)
     large = read_study(Counts(), (COUNTS, None, None), METHOD, KEY, 10**6)
-    few, many = (runner.Runner(large, memory=memory).capacity for memory in (1e5, 1e8))
+    with use_plan("accelerator"):
+        few, many = (runner.Runner(large, memory=memory).capacity for memory in (1e5, 1e8))
+        assert_allclose(study(memory=1e5).log_likelihood, expected, rtol=1e-10)
     # A run holds at least its particles and their weights.
     assert 1 <= few <= 1e5 / (64 * 16)
     assert 900 * few < many <= 1e8 / (64 * 16)
-    assert_allclose(study(memory=1e5).log_likelihood, expected, rtol=1e-10)
 
 
 @pytest.mark.quick

@@ -2,6 +2,7 @@
 
 import contextlib
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ import smcjax as sj
 from smcjax.experiments.intervals import adjusted_interval
 from tests.cases import KEY
 from tests.tiers import exhaustive
-from tests.trust.models import Custom
+from tests.trust.models import Custom, forward_backward
 
 
 def needs(name):
@@ -129,6 +130,32 @@ def test_counts_beyond_the_largest_integer_are_told():
         sj.simulate(model, 3, key=KEY)
 
 
+@pytest.mark.parametrize(
+    "smoother", ["backward", *map(exhaustive, ("marginal", "genealogy", "fixed_lag"))]
+)
+def test_the_gradient_of_a_smoothed_mean(smoother):
+    y = np.array([0.2, 1.9, 2.6, -0.5, 0.4, 2.2])
+
+    def exact(variance):
+        prior = 1 + variance * np.minimum.outer(np.arange(6), np.arange(6))
+        return (prior @ np.linalg.solve(prior + np.eye(6), y))[3]
+
+    def slopes(key):
+        def summaries(variance):
+            model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
+            model = eqx.tree_at(lambda m: m.state_variance, model, variance)
+            found = sj.smooth(model, y, sj.Bootstrap(256), key=key, smoother=smoother, n_paths=2)
+            return found.mean[3], found.paths.mean()
+
+        return jax.grad(lambda v: summaries(v)[0])(0.5), jax.jvp(summaries, (0.5,), (1.0,))[1][1]
+
+    slopes = jax.jit(slopes)
+    means, paths = np.array([slopes(key) for key in jax.random.split(KEY, 60)]).T
+    expected = (exact(0.5001) - exact(0.4999)) / 2e-4
+    assert abs(means.mean() - expected) < 4 * stats.sem(means) < abs(expected) / 2
+    assert np.isnan(paths).all()
+
+
 def variance_profile(variance):
     """That of a local level's steps, by its dense covariance."""
     rng, rows = np.random.default_rng(0), np.arange(100)
@@ -164,6 +191,20 @@ def test_a_profile_too_coarse_to_interpolate_is_told():
     with pytest.warns(RuntimeWarning, match="too far apart"):
         found = adjusted_interval(grid, heights, 0.95, noisy=False)
     assert 3 < found.lower < 4 < 5 < found.upper < 6
+
+
+def test_a_change_point_needs_a_start():
+    chain, y = np.array([[0.97, 0.03], [0, 1]]), np.repeat([0.1, 2.9], 40)
+    with pytest.warns(sj.StatusWarning, match=r"leaves regime 0 for good.*start=\[1.0, 0.0\]"):
+        sj.start(sj.models.MarkovRegression(chain, [0, 3], 1))
+    with pytest.warns(sj.StatusWarning, match="no one stationary law"):
+        sj.start(sj.models.MarkovRegression(np.eye(2), [0, 3], 1))
+    with pytest.raises(ValueError, match="`start` must be 2 chances"):
+        sj.models.MarkovRegression(chain, [0, 3], 1, start=[0.5, 0.6])
+    found = sj.smooth(sj.models.MarkovRegression(chain, [0, 3], 1, start=[1, 0]), y)
+    total, masses = forward_backward(np.eye(2)[0], chain, stats.norm.pdf(y[:, None], [0, 3]))
+    assert_allclose(found.log_likelihood, total, rtol=1e-10)
+    assert_allclose(found.probabilities, masses, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,9 @@ from smcjax.inference.mcmc.warmup import Sampler, WarmupBatch, adapt, retuned_co
 from smcjax.inference.target import is_small
 from smcjax.runtime.compile.devices import (
     Devices,
+    check_same_file,
     count_workers,
+    from_every_host,
     in_threads,
     is_lone_cpu,
     map_runs,
@@ -57,9 +59,10 @@ class Checkpoint:
     made_for: dict[str, object]
     steps: Step
 
-    def save(self, progress: Progress) -> None:
+    def save(self, progress: Progress, *, first: bool = False) -> None:
+        """Only the `first` save raises if it fails, since no work is at stake yet."""
         model = progress.kernel.target.coordinates.template
-        container.save(
+        (container.save if first else container.save_or_warn)(
             self.path,
             _KIND,
             {
@@ -130,12 +133,17 @@ class Schedule:
 
     def run(self, progress: Progress, checkpoint: Checkpoint | None, show: bool | None) -> Progress:
         """The same run from Python, which can change the particle count, save and be stopped."""
+        shared = checkpoint is not None
         if checkpoint is not None:
             progress = checkpoint.resume(progress)
+            check_same_file(progress.n_done, checkpoint.path, self.devices)
         if not writes_files(self.devices):
             checkpoint, show = None, False
-        # Saving at once finds a path that cannot be written before any work is at stake.
-        saved_at = -np.inf
+        if checkpoint is not None:
+            container.remove_drafts(checkpoint.path)
+            if progress.n_done < self.n_total:
+                checkpoint.save(progress, first=True)
+        saved_at = time.monotonic()
         # It compiles while the chains' step is traced.
         blank = (progress.sampler, WarmupBatch.blank(progress.sampler))
         learn = Bound(adapt, blank, progress.kernel.sampler == "mixture", small=True)
@@ -151,6 +159,9 @@ class Schedule:
         finally:
             if checkpoint is not None:
                 checkpoint.save(progress)
+        if shared:
+            # No host goes on before the file is complete.
+            from_every_host(progress.n_done, self.devices)
         return progress
 
     def _batch(self, kernel: Kernel, sampler: Sampler, index: Count) -> tuple[Sampler, Draw]:

@@ -20,6 +20,7 @@ from smcjax.inference.objective import Objective, pinned
 from smcjax.panels.data import PanelData
 from smcjax.panels.method import EachGroup
 from smcjax.panels.table import GroupedSeries
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.compile.programs import program
 from smcjax.runtime.numerics import lapack, linalg
 from smcjax.runtime.numerics.host import epsilon
@@ -37,7 +38,7 @@ def robust_root(objective: Objective, position: Position, root: Matrix) -> Matri
     if objective.method.random:
         # The product of two independent estimates holds none of their noise.
         keys = jax.random.split(jax.random.fold_in(objective.key, streams.SANDWICH))
-        first, second = jax.lax.map(lambda key: _scores(objective, position, root, key), keys)
+        first, second = map_items(lambda key: _scores(objective, position, root, key), keys)
     else:
         first = second = _scores(objective, position, root, None)
     values, vectors = lapack.constant_eigh(linalg.symmetrise(matmul(first.T, second)))
@@ -64,7 +65,7 @@ def _scores(
             return jax.grad(value)(origin, series)
         size = 0.3 if method.continuous_form() is None else epsilon() ** 0.2
         steps = size * jnp.eye(len(origin))
-        values = jax.lax.map(lambda step: value(step, series), jnp.vstack([steps, -steps]))
+        values = map_items(lambda step: value(step, series), jnp.vstack([steps, -steps]))
         return (values[: len(origin)] - values[len(origin) :]).T / (2 * size)
 
     if grouped:
@@ -73,7 +74,7 @@ def _scores(
     n_rows, n_blocks = getattr(series, "n_rows", len(series.y)), min(len(series.y), _MOST_BLOCKS)
     ends = jnp.ceil(jnp.arange(1, n_blocks + 1) / n_blocks * n_rows - 1e-3).astype(jnp.int32)
     pads = takes_padding(target.coordinates.template, method)
-    totals = jax.lax.map(lambda end: slopes(_first_rows(series, end, pads)), ends)
+    totals = map_items(lambda end: slopes(_first_rows(series, end, pads)), ends)
     # The first rows may be too few to determine a diffuse start. They go with the next.
     defined = jnp.cumsum(jnp.isfinite(totals).all(axis=1)) > 0
     totals = jnp.where(defined[:, None] | ~defined[-1], totals, 0)

@@ -19,7 +19,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from smcjax.core.trees import take
-from smcjax.runtime.compile.programs import Bound, count_cores, is_staged, jitted
+from smcjax.runtime.compile.planner import Planner, map_items
+from smcjax.runtime.compile.programs import Bound, count_cores, is_staged, jitted, without_deadlock
 from smcjax.runtime.storage.identity import describe, is_key
 
 Devices = Sequence[Any] | None
@@ -67,9 +68,15 @@ def check_hosts_agree(given: Callable[[], Mapping[str, Any]], devices: Devices =
             )
 
 
+def check_same_file(n_done: int, path: object, devices: Devices = None) -> None:
+    """Raise on every host unless all have read as much finished work from a checkpoint."""
+    if len(set(from_every_host(n_done, devices))) > 1:
+        raise ValueError(f"The hosts see different files at {path}. Use a shared folder.")
+
+
 def is_lone_cpu(devices: Devices = None) -> bool:
     """Whether there is just JAX's default, one CPU device whose cores are reached by threads."""
-    return read_devices(devices)[0].platform == "cpu" and jax.device_count() == 1
+    return Planner.of(read_devices(devices)[0]).takes_turns and jax.device_count() == 1
 
 
 def count_workers(devices: Devices = None) -> int:
@@ -78,7 +85,11 @@ def count_workers(devices: Devices = None) -> int:
 
 
 def _count_threads(device: Any) -> int:
-    if device.platform != "cpu" or jax.local_device_count(backend="cpu") > 1:
+    if (
+        device.platform != "cpu"
+        or not Planner.of(device).takes_turns
+        or jax.local_device_count(backend="cpu") > 1
+    ):
         return 1
     return count_cores()
 
@@ -89,7 +100,7 @@ def map_runs(
     shared: Any = None,
     *,
     devices: Devices = None,
-    batch_size: int | None = None,
+    memory: float | None = None,
 ) -> PyTree:
     """Stack `function(run, shared)` over the leading axis of `runs`.
 
@@ -101,28 +112,28 @@ def map_runs(
         runs: a pytree of arrays and keys. Their number need not divide among the devices.
         shared: any pytree. Leaves that are not arrays are static.
         devices: the devices to spread the runs over; by default all.
-        batch_size: how many runs a device takes at once. The default is one on a CPU, where `vmap`
-            would run both branches of each `cond`, and all of them elsewhere.
+        memory: the budget of each device, in place of the planner's own.
     """
     devices = read_devices(devices)
+    with Planner.of(devices[0], memory).active():
+        return _spread(function, runs, shared, devices)
+
+
+def _spread(function: Callable, runs: PyTree, shared: Any, devices: tuple[Any, ...]) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
-    if batch_size is None:
-        batch_size = 1 if devices[0].platform == "cpu" else n_runs
     if is_staged():
-        return _on_one_device(runs, function, shared, batch_size)
+        return _on_one_device(runs, function, shared)
     if not jax.sharding.get_abstract_mesh().empty:
         # The runs have a mesh of their own, so they and their arrays leave the caller's.
         arrays, static = eqx.partition((runs, shared), eqx.is_array)
         with jax.set_mesh(None):
             runs, shared = eqx.combine(_through_host(lambda array: array, arrays), static)
-            return map_runs(function, runs, shared, devices=devices, batch_size=batch_size)
+            return _spread(function, runs, shared, devices)
     local = [device for device in devices if device.process_index == jax.process_index()]
     if not spans_hosts(devices):
-        return _on_this_host(function, runs, shared, local, batch_size)
+        return _on_this_host(function, runs, shared, local)
     blocks = _blocks(n_runs, jax.process_count())
-    own = _on_this_host(
-        function, take(runs, blocks[jax.process_index()]), shared, local, batch_size
-    )
+    own = _on_this_host(function, take(runs, blocks[jax.process_index()]), shared, local)
     return jax.tree.map(lambda leaf: _gather(leaf)[:n_runs], own)
 
 
@@ -132,25 +143,23 @@ def _blocks(n_runs: int, n_blocks: int) -> np.ndarray:
     return np.minimum(np.arange(n_blocks * size), n_runs - 1).reshape(n_blocks, size)
 
 
-def _on_this_host(
-    function: Callable, runs: PyTree, shared: Any, devices: list[Any], batch_size: int
-) -> PyTree:
+def _on_this_host(function: Callable, runs: PyTree, shared: Any, devices: list[Any]) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
     devices = devices[:n_runs]
     if len(devices) == 1:
         n_threads = min(_count_threads(devices[0]), n_runs)
-        return _on_all_cores(function, runs, shared, devices[0], batch_size, n_threads)
+        return _on_all_cores(function, runs, shared, devices[0], n_threads)
     mesh = Mesh(np.array(devices), ("runs",))
     arrays, static = eqx.partition(shared, eqx.is_array)
     padded = take(runs, _blocks(n_runs, len(devices)).ravel())
     padded = jax.device_put(padded, jax.NamedSharding(mesh, PartitionSpec("runs")))
     arrays = jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec()))
-    results = _sharded(function, padded, arrays, static, mesh, batch_size)
+    results = _sharded(function, padded, arrays, static, mesh)
     return _through_host(lambda array: array[:n_runs], results)
 
 
 def _on_all_cores(
-    function: Callable, runs: PyTree, shared: Any, device: Any, batch_size: int, n_threads: int
+    function: Callable, runs: PyTree, shared: Any, device: Any, n_threads: int
 ) -> PyTree:
     n_runs = len(jax.tree.leaves(runs)[0])
     arrays, static = eqx.partition(shared, eqx.is_array)
@@ -158,7 +167,7 @@ def _on_all_cores(
     runs = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), runs)
     blocks = [take(runs, block) for block in _blocks(n_runs, n_threads)]
     blocks, arrays = jax.device_put((blocks, arrays), device)
-    work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static), batch_size)
+    work = Bound(_on_one_device, blocks[0], function, eqx.combine(arrays, static))
     work.wait()
     results = in_threads(work, blocks, n_threads)
     return _through_host(lambda *arrays: np.concatenate(arrays)[:n_runs], *results)
@@ -173,13 +182,13 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any], n_threads: int)
 
 
 @jitted
-def _sharded(
-    function: Callable, runs: PyTree, arrays: Any, static: Any, mesh: Mesh, batch_size: int
-) -> PyTree:
+def _sharded(function: Callable, runs: PyTree, arrays: Any, static: Any, mesh: Mesh) -> PyTree:
+    @jax.jit
+    def block(runs: PyTree, arrays: Any) -> PyTree:
+        return _on_one_device(runs, function, eqx.combine(arrays, static))
+
     return jax.shard_map(
-        lambda runs, arrays: _on_one_device(
-            runs, function, eqx.combine(arrays, static), batch_size
-        ),
+        lambda *given: without_deadlock(block, block.trace(*given), *given),
         mesh=mesh,
         in_specs=(PartitionSpec("runs"), PartitionSpec()),
         out_specs=PartitionSpec("runs"),
@@ -187,11 +196,8 @@ def _sharded(
     )(runs, arrays)
 
 
-def _on_one_device(runs: PyTree, function: Callable, shared: Any, batch_size: int) -> PyTree:
-    size = min(batch_size, len(jax.tree.leaves(runs)[0]))
-    return jax.lax.map(
-        lambda run: function(run, shared), runs, batch_size=size if size > 1 else None
-    )
+def _on_one_device(runs: PyTree, function: Callable, shared: Any) -> PyTree:
+    return map_items(lambda run: function(run, shared), runs)
 
 
 def _gather(leaf: Any) -> Any:

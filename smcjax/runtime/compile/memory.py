@@ -1,25 +1,54 @@
 """Refusing what cannot fit in memory, before any of it is computed."""
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.stages import Traced
 from jaxtyping import PyTree
 
+from smcjax.runtime.jaxpr.liveness import peak_bytes
+
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The share of the memory that one program may take, beside Python and the system.
+_MOST = 0.9
 
 
-def check_memory(n_bytes: int, what: str, cure: str) -> None:
-    """Refuse at once an array that would take over half the device's memory."""
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if available is None and hasattr(os, "sysconf"):
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        available = min([physical, *_container_limits()])
-    if available is not None and 2 * n_bytes > available:
+def available_memory() -> int | None:
+    """The bytes that the default device has for this process, if they can be found."""
+    if (limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")) is not None:
+        return limit
+    if hasattr(os, "sysconf"):
+        return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()])
+    try:
+        import psutil
+    except ImportError:  # It is a dependency only on Windows.
+        return None
+    return psutil.virtual_memory().total
+
+
+def check_memory(n_bytes: int, what: str, cure: str, *, share: float = 0.5) -> None:
+    """Refuse at once what would take over a `share` of the device's memory."""
+    if (available := available_memory()) is not None and n_bytes > share * available:
         raise ValueError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB of memory, and the device has "
             f"{available / 1e9:,.1f} GB. {cure}"
+        )
+
+
+def check_program(traced: Traced) -> None:
+    """Refuse a program that XLA plans beyond the memory. XLA is asked only if it may be so."""
+    if 2 * peak_bytes(traced.jaxpr) < (available_memory() or math.inf):
+        return
+    if (plan := traced.lower().compile().memory_analysis()) is not None:
+        check_memory(
+            plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes,
+            "This call",
+            "Use fewer rows, states, particles or paths. `log_likelihood` stores the least, and "
+            "`update` filters a series piece by piece.",
+            share=_MOST,
         )
 
 

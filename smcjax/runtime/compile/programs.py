@@ -21,15 +21,17 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jaxlib
-from jax.stages import Compiled, Lowered, Wrapped
+from jax.stages import Compiled, Lowered, Traced, Wrapped
 from jaxtyping import PyTree
 
 from smcjax.core.trees import Numeric
 from smcjax.runtime.compile.blas import one_blas_thread
 from smcjax.runtime.compile.free_variables import Snapshot
 from smcjax.runtime.compile.lifetime import Signature, kept
+from smcjax.runtime.compile.memory import check_program
 from smcjax.runtime.compile.progress import compiling_notice
-from smcjax.runtime.jaxpr.traces import trace_state
+from smcjax.runtime.jaxpr.lapack_batches import with_small_batches
+from smcjax.runtime.jaxpr.traces import evaluate, trace_state
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -136,7 +138,8 @@ class _Program:
             # This runs only when JAX has no program yet, so a call that has one pays nothing.
             _call.exits.enter_context(compiling_notice())
             _call.exits.enter_context(_without_collection())
-            results = nested(leading, arrays)
+            check_program(traced := nested.trace(leading, arrays))
+            results = without_deadlock(nested, traced, leading, arrays)
             if not joined:
                 return results
             # Other releases of JAX may lack what this module imports.
@@ -191,6 +194,15 @@ class Bound:
     def __call__(self, first: PyTree) -> PyTree:
         with jax.enable_x64(self._wide), jax.disable_jit(False):
             return self.wait()((first,), self._arrays)[0]
+
+
+def without_deadlock(function: Wrapped, traced: Traced, *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, of which `traced` is the trace, with safe batches for LAPACK."""
+    program = traced.jaxpr
+    if jax.default_backend() != "cpu" or (safe := with_small_batches(program)) is program:
+        return function(*arguments)
+    outputs = evaluate(safe, program.consts, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
 
 
 def _in_thread(work: Callable[[], Result]) -> Future[Result]:

@@ -5,8 +5,10 @@ pytree, such as "carry/particles", so the names of stored fields are part of the
 a layout, raise its version and keep reading the older ones.
 """
 
+import contextlib
 import dataclasses
 import functools
+import glob
 import hashlib
 import io
 import json
@@ -25,6 +27,7 @@ import numpy as np
 import numpyro
 from jaxtyping import PyTree
 
+from smcjax.core.status import warn_caller
 from smcjax.core.trees import Tree
 from smcjax.runtime.storage.identity import describe, difference, is_key
 
@@ -127,7 +130,15 @@ def save(
         if members[_ARRAYS + name].dtype.hasobject:
             raise ValueError(f"`{name}` holds Python objects, and only numbers can be stored.")
 
-    path = Path(path)
+    _on_first_save(path := Path(path))
+    try:
+        _write(path, members)
+    except FileNotFoundError:
+        # Another process that began to use this path may have removed the draft.
+        _write(path, members)
+
+
+def _write(path: Path, members: dict[str, Any]) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
@@ -137,6 +148,28 @@ def save(
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def save_or_warn(path: FilePath, kind: str, arrays: PyTree, **options: Any) -> None:
+    """As `save`, for a checkpoint: a full disk must not cost the work that is in memory."""
+    try:
+        save(path, kind, arrays, **options)
+    except OSError as error:
+        warn_caller(
+            f"The checkpoint {path} could not be written ({error.strerror or error}), so it lacks "
+            "the latest work. The call goes on, and its result is complete.",
+            RuntimeWarning,
+        )
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what processes that were killed while they saved to `path` have left."""
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.part"):
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+_on_first_save = functools.lru_cache(1024)(remove_drafts)
 
 
 def load(

@@ -31,6 +31,7 @@ from smcjax.particle.bootstrap import StateProposal
 from smcjax.particle.loop import LogWeights, Move, Population
 from smcjax.particle.method import Plan, check_history
 from smcjax.particle.smoothers import History, marginal_weights
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.numerics.weighted import (
     effective_sample_size,
     log_sum,
@@ -71,7 +72,7 @@ class DensityRatio(NamedTuple):
             # m pilot particles cannot show a ratio above m.
             return jnp.minimum(jnp.nan_to_num(ratio), len(self.points))
 
-        return jax.lax.map(at_one, states, batch_size=max(1, _BLOCK_ENTRIES // self.points.size))
+        return map_items(at_one, states, on_cpu=_BLOCK_ENTRIES // self.points.size)
 
     def tabulate(self, model: Model) -> "Table":
         mean = weighted_mean(self.weights, self.points)
