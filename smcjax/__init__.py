@@ -12,7 +12,7 @@ call a verb on it:
 No verb needs a method. `explain` says which one it would choose, and why.
 """
 
-from smcjax import diffusion, eis, models, moments, plot, random, structural
+from smcjax import constraints, diffusion, eis, models, moments, plot, random, structural
 from smcjax.core.method import Method
 from smcjax.core.model import Model, Step
 from smcjax.core.parameters import parameter
@@ -40,6 +40,7 @@ from smcjax.distributions.flows import Flow
 from smcjax.distributions.joint import Joint
 from smcjax.distributions.normal import Diffuse, SingularNormal
 from smcjax.distributions.simulator import Simulator
+from smcjax.distributions.stationary import Stationary
 from smcjax.eis import (
     GaussianKernel,
     GaussianMixtureKernel,
@@ -154,6 +155,7 @@ __all__ = [
     "SingularNormal",
     "SmoothResult",
     "Stack",
+    "Stationary",
     "Status",
     "StatusWarning",
     "Step",
@@ -166,6 +168,7 @@ __all__ = [
     "check_chain_moments",
     "check_moments",
     "compare",
+    "constraints",
     "diagnose_weights",
     "diffusion",
     "durham_gallant_density",

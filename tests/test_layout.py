@@ -28,7 +28,7 @@ LAYERS = [
     {"inference"},
     {"experiments"},
     {"structural"},
-    {"models", "plot", "extend", "random", "eis", "moments"},
+    {"models", "constraints", "plot", "extend", "random", "eis", "moments"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -70,8 +70,10 @@ def structure(model: Model, data: Data) -> Structure:
         model.observation(x, step)
 
     initial = jax.eval_shape(lambda: as_gaussian(model.initial(step)))
-    hidden, seen = hides_slopes(build, state), form(model.observation)
-    # A point mass weighs data by 0 or 1, which is no limit of Gaussian densities.
-    if jax.eval_shape(lambda x: exact_value(model.observation(x, step)), state) is not None:
-        seen = Conditional(gaussian=False)
-    return Structure(initial is not None, form(model.transition), seen, hidden)
+    moves, seen = form(model.transition), form(model.observation)
+    found = Structure(initial is not None, moves, seen, hides_slopes(build, state))
+    # Only the Kalman filter can give a point mass a density. To others it weighs data by 0 or 1.
+    exact = jax.eval_shape(lambda x: exact_value(model.observation(x, step)), state) is not None
+    if exact and not found.linear_gaussian:
+        return found._replace(observation=Conditional(gaussian=False))
+    return found

@@ -1,5 +1,6 @@
 """The catalogue of ready-made models."""
 
+from smcjax.models.arima import ARIMA
 from smcjax.models.counts import BinomialAR, NegativeBinomialAR, PoissonAR
 from smcjax.models.diffusions import OrnsteinUhlenbeck, OrnsteinUhlenbeckCox, SineDiffusion
 from smcjax.models.epidemics import SEIR, SIR
@@ -23,6 +24,7 @@ from smcjax.models.tanizaki import (
     TanizakiVolatility,
 )
 from smcjax.models.tracking import BearingsOnly
+from smcjax.models.var import VAR
 from smcjax.models.volatility import (
     LeverageVolatility,
     MultivariateVolatility,
@@ -31,8 +33,10 @@ from smcjax.models.volatility import (
 )
 
 __all__ = [
+    "ARIMA",
     "SEIR",
     "SIR",
+    "VAR",
     "BearingsOnly",
     "BinomialAR",
     "BinomialMixed",

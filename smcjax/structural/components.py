@@ -21,7 +21,8 @@ from scipy.linalg import block_diag
 
 from smcjax.core.parameters import parameter
 from smcjax.data.options import check_count, check_number
-from smcjax.distributions.stationary import stationary
+from smcjax.distributions.stable import stationary
+from smcjax.distributions.stationary import Stationary, companion
 from smcjax.runtime.numerics import linalg
 from smcjax.structural.scales import Deviation, Part, Zero, deviation
 
@@ -200,6 +201,22 @@ class Cycle(Component):
         return [name, f"{name}.partner"]
 
 
+def arma_block(ar: Float[Array, " p"], ma: Float[Array, " q"], sd: Float[Array, ""]) -> Block:
+    """The ARMA process, and then the lags of the autoregression that it is a moving average of.
+
+    In this form the stationary covariance has full rank for any coefficients, even zeros.
+    """
+    size = max(len(ar), len(ma) + 1)
+    matrix, first = companion(jnp.pad(ar, (0, size - len(ar)))[:, None, None]), np.eye(size, 1)
+    start = sd * Stationary(matrix, first[:, 0]).factor
+    if not len(ma):
+        return Block(matrix, first * sd, start)
+    adding = first * jnp.pad(ma, (1, size - 1 - len(ma)))[None]
+    there, back = jnp.eye(size) + adding, jnp.eye(size) - adding
+    moved = linalg.matmul(there, linalg.matmul(matrix, back))
+    return Block(moved, first * sd, linalg.matmul(there, start))
+
+
 class AR(Component):
     """A stationary autoregression, which starts from its stationary law.
 
@@ -224,11 +241,7 @@ class AR(Component):
             raise ValueError("An AR with sd=0 is 0 throughout. Leave it out.")
 
     def block(self) -> Block:
-        order = len(self.coefficients)
-        matrix, first = jnp.vstack([self.coefficients, np.eye(order - 1, order)]), np.eye(order, 1)
-        unit = jnp.linalg.solve(jnp.eye(order**2) - jnp.kron(matrix, matrix), np.eye(order**2)[0])
-        sd = jnp.asarray(self.sd)
-        return Block(matrix, first * sd, sd * linalg.cholesky(unit.reshape(order, order)))
+        return arma_block(self.coefficients, jnp.zeros(0), jnp.asarray(self.sd))
 
     def states(self, name: str) -> list[str]:
         return [name, *(f"{name}.lag{k}" for k in range(1, len(self.coefficients)))]

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import smcjax as sj
-from smcjax.distributions.stationary import stationary
+from smcjax.constraints import stationary
 from smcjax.structural import (
     AR,
     Cycle,
