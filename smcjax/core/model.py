@@ -1,9 +1,13 @@
 """The model protocol."""
 
+import functools
+import types
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, dataclass_transform, runtime_checkable
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from numpyro.distributions import Normal, constraints
 
 from smcjax.core.parameters import parameter
 
@@ -36,6 +40,26 @@ class Step(eqx.Module):
     dt: Float[Array, "..."]
     inputs: PyTree
     previous_observation: Float[Array, "..."]
+
+
+def _allowing_zero_scale(build: Callable[..., Law]) -> Callable[..., Law]:
+    """NumPyro refuses a written `Normal(mean, 0.0)`, though it takes a traced scale of 0."""
+
+    @functools.wraps(build)
+    def law(*arguments: PyTree, **named: PyTree) -> Law:
+        try:
+            return build(*arguments, **named)
+        except ValueError as error:
+            if "Normal distribution got invalid scale" not in str(error):
+                raise
+        usual = Normal.arg_constraints
+        Normal.arg_constraints = {**usual, "scale": constraints.nonnegative}
+        try:
+            return build(*arguments, **named)
+        finally:
+            Normal.arg_constraints = usual
+
+    return law
 
 
 @dataclass_transform(field_specifiers=(parameter, eqx.field))
@@ -82,6 +106,11 @@ class Model(eqx.Module):
     linearly_bounded: ClassVar[bool] = False
     constant_state: ClassVar[bool] = False
     allows_tied_times: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if isinstance(own := vars(cls).get("observation"), types.FunctionType):
+            cls.observation = _allowing_zero_scale(own)  # type: ignore[method-assign]
 
     def initial(self, step: Step) -> Law:
         """The law of the state that emits the first observation."""

@@ -4,6 +4,7 @@ from smcjax.models.arima import ARIMA
 from smcjax.models.counts import BinomialAR, NegativeBinomialAR, PoissonAR
 from smcjax.models.diffusions import OrnsteinUhlenbeck, OrnsteinUhlenbeckCox, SineDiffusion
 from smcjax.models.epidemics import SEIR, SIR
+from smcjax.models.factors import DynamicFactor
 from smcjax.models.growth import Growth
 from smcjax.models.linear import LinearGaussian, LocalLevel
 from smcjax.models.mixed import BinomialMixed, MixedModel, NegativeBinomialMixed, PoissonMixed
@@ -40,6 +41,7 @@ __all__ = [
     "BearingsOnly",
     "BinomialAR",
     "BinomialMixed",
+    "DynamicFactor",
     "Growth",
     "LeverageVolatility",
     "LinearGaussian",

@@ -70,7 +70,7 @@ class ARIMA(Model):
     seasonal: tuple[int, ...] = eqx.field(static=True, default=(0, 0, 0, 0))
     _: dataclasses.KW_ONLY
     constant: bool | None = eqx.field(static=True, default=None)
-    input_names: tuple[str, ...] = eqx.field(static=True, default=(), converter=as_names)
+    input_names: tuple[str, ...] | None = eqx.field(static=True, default=None, converter=as_names)
     ar: Coefficients = parameter(stationary, default=None)
     ma: Coefficients = parameter(invertible, default=None)
     seasonal_ar: Coefficients = parameter(stationary, default=None)

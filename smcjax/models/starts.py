@@ -18,8 +18,10 @@ from smcjax.runtime.numerics.linalg import matmul
 Started = TypeVar("Started", bound=Model)
 
 
-def as_names(names: str | Sequence[str]) -> tuple[str, ...]:
-    """One name or several, as a tuple."""
+def as_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """One name or several, as a tuple. None stands for all the columns."""
+    if names is None:
+        return None
     return (names,) if isinstance(names, str) else tuple(names)
 
 

@@ -68,7 +68,7 @@ class VAR(Model):
     _: dataclasses.KW_ONLY
     constant: bool = eqx.field(static=True, default=True)
     observation_names: tuple[str, ...] = eqx.field(static=True, default=(), converter=as_names)
-    input_names: tuple[str, ...] = eqx.field(static=True, default=(), converter=as_names)
+    input_names: tuple[str, ...] | None = eqx.field(static=True, default=None, converter=as_names)
     ar: Matrices | None = parameter(stable, default=None)
     cov: Float[Array, "k k"] | None = parameter(constraints.positive_definite, default=None)
     mean: Float[Array, " k"] | None = parameter(default=None)

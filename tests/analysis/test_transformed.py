@@ -158,7 +158,7 @@ def test_a_start_outside_the_transitions_support_is_left_to_the_bootstrap_filter
 
 
 @pytest.mark.quick
-def test_a_fixed_observation_is_no_gaussian():
-    model = Custom(emit=lambda theta, x, step: dist.Delta(x))
+def test_a_fixed_observation_of_a_nonlinear_function_is_no_gaussian():
+    model = Custom(emit=lambda theta, x, step: dist.Delta(x**3))
     with pytest.raises(ValueError, match="cannot serve"):
         sj.log_likelihood(model, Y, sj.Kalman())

@@ -127,6 +127,25 @@ def test_an_observation_without_noise(exactly):
     assert_allclose(sj.log_likelihood(model, Y), dense(0.6, 0.4, 1.0))
 
 
+@pytest.mark.quick
+def test_a_negative_scale_is_still_refused():
+    with pytest.raises(ValueError, match="invalid scale"):
+        sj.log_likelihood(ByHand(0.6, 0.4, 1.0, lambda x: dist.Normal(x, -1.0)), Y)
+    assert dist.Normal.arg_constraints["scale"] is constraints.positive
+
+
+def test_a_change_in_what_the_observation_reads_is_seen():
+    offset = [0.0]
+
+    class Shifted(ByHand):
+        def observation(self, x, step):
+            return dist.Normal(x[0] + offset[0], 0.0)
+
+    before = sj.log_likelihood(Shifted(0.6, 0.4, 1.0), Y)
+    offset[0] = 3.0
+    assert_allclose(sj.log_likelihood(Shifted(0.6, 0.4, 1.0), Y + 3), before)
+
+
 @pytest.mark.exhaustive
 def test_an_observation_without_noise_in_a_stream_and_a_forecast():
     state, _ = sj.update(sj.start(ByHand(0.6, 0.4, 1.0)), Y)

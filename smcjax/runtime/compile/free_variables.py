@@ -80,6 +80,8 @@ class Snapshot:
         if isinstance(value, types.FunctionType):
             if _is_users(value.__code__.co_filename):
                 self._look_into_function(value)
+            else:
+                self._digest(getattr(value, "__wrapped__", None))
         elif isinstance(value, list | set | dict | collections.deque):
             entries = value.items() if isinstance(value, dict) else value
             self._read(value, "entries", tuple(entries))
