@@ -172,6 +172,28 @@ class _FromPartialMatrices(_Bijection):
         return jnp.stack(frees).reshape(y.shape)
 
 
+class Balanced(_FromPartialMatrices):
+    """The map onto `stable` in units that balance `start`, whatever those of the series.
+
+    In units that are far apart, the partial autocorrelations would all but reach 1.
+    """
+
+    def __init__(self, start: Matrices) -> None:
+        squares = (jax.lax.stop_gradient(_stacked(start)) ** 2).sum(axis=0)
+        logs = jnp.log(jnp.where((squares > 0) & (squares.T > 0), squares, 1))
+        units = jnp.exp((logs - logs.T).mean(axis=1) / 4)
+        self.ratios = jnp.broadcast_to(units[:, None] / units[None], start.shape)
+
+    def __call__(self, x: Matrices) -> Matrices:
+        return self.ratios * super().__call__(x)
+
+    def _inverse(self, y: Matrices) -> Matrices:
+        return super()._inverse(y / self.ratios)
+
+    def tree_flatten(self) -> tuple:
+        return (self.ratios,), (("ratios",), {})
+
+
 def _stacked(matrices: Matrices) -> Float[Array, "order k k"]:
     if matrices.ndim not in (2, 3) or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(

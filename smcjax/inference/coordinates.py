@@ -16,6 +16,7 @@ from numpyro.distributions.transforms import Transform
 from smcjax.core.model import Model
 from smcjax.core.parameters import parameters, with_values
 from smcjax.core.trees import is_traced, namespace
+from smcjax.distributions.stable import Balanced, stable
 from smcjax.inference.arrays import Position
 from smcjax.laws.wrappers import entry_constraint
 from smcjax.runtime.compile.programs import brief_program
@@ -122,7 +123,7 @@ class Coordinates(eqx.Module):
 
     def _transforms(self) -> dict[str, Transform]:
         found = parameters(self.template)
-        own = {name: _bijection(found[name].constraint) for name in self.names}
+        own = {name: _bijection(found[name].constraint, found[name].value) for name in self.names}
         return own | {name: _bijection(_as_constraint(*ends)) for name, ends in self.ranges.items()}
 
     def _unconstrained(self) -> dict[str, PyTree]:
@@ -150,7 +151,9 @@ def _broadcasting() -> AbstractContextManager[object]:
     return jax.numpy_rank_promotion("allow")
 
 
-def _bijection(constraint: constraints.Constraint) -> Transform:
+def _bijection(constraint: constraints.Constraint, start: PyTree = None) -> Transform:
+    if constraint is stable and eqx.is_array(start):
+        return Balanced(start)
     # A search stays in the interior, where the two constraints agree.
     semidefinite = isinstance(constraint, type(constraints.positive_semidefinite))
     return biject_to(constraints.positive_definite if semidefinite else constraint)

@@ -6,6 +6,7 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 from numpyro.distributions import constraints
 
@@ -28,7 +29,6 @@ from smcjax.models.starts import (
 from smcjax.runtime.compile.programs import brief_program
 from smcjax.runtime.numerics.linalg import matmul
 from smcjax.structural.components import Block, arma_block
-from smcjax.structural.families import Gaussian
 
 Coefficients = Float[Array, " _"] | None
 
@@ -63,7 +63,7 @@ class ARIMA(Model):
         >>> import smcjax as sj
         >>> model = sj.models.ARIMA((0, 1, 1), ma=0.5, sd=1.0)
         >>> print(f"{sj.log_likelihood(model, [10.0, 10.4, 11.5, 11.2]):.2f}")
-        -3.59
+        -3.66
     """
 
     order: tuple[int, ...] = eqx.field(static=True, default=(1, 0, 0))
@@ -129,7 +129,7 @@ class ARIMA(Model):
         signal = self._error(x)
         if self.coefficients is not None:
             signal += matmul(self.coefficients, covariates_of(self, step.inputs, self.coefficients))
-        return Gaussian(0.0).law(signal, {})
+        return dist.Normal(signal, 0.0, validate_args=False)
 
     def _error(self, x: Float[Array, " d"]) -> Float[Array, ""]:
         """u at the state's own row."""

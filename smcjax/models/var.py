@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 from numpyro.distributions import constraints
 
@@ -29,7 +30,6 @@ from smcjax.models.starts import (
 from smcjax.runtime.compile.programs import brief_program
 from smcjax.runtime.numerics import linalg
 from smcjax.runtime.numerics.linalg import matmul
-from smcjax.structural.families import Gaussian
 
 Matrices = Float[Array, "order k k"]
 
@@ -120,7 +120,7 @@ class VAR(Model):
         signal = x[: len(x) // self.order] + (0 if self.mean is None else self.mean)
         if self.coefficients is not None:
             signal += matmul(self.coefficients, covariates_of(self, step.inputs, self.coefficients))
-        return Gaussian(0.0).law(signal, {})
+        return dist.Normal(signal, 0.0, validate_args=False)
 
     def _known(self, name: str) -> Array:
         left_out(self, [name], None)
@@ -131,7 +131,7 @@ class VAR(Model):
         model = _started(self, series.y, series.inputs, names) if names and series else self
         k = len(model._known("cov"))
         shapes = {"ar": (self.order, k, k), "cov": (k, k), "mean": (k,)}
-        shapes["coefficients"] = (k, *np.shape(model.coefficients)[-1:])
+        shapes["coefficients"] = (k, *getattr(model.coefficients, "shape", ())[-1:])
         check_shapes(model, shapes)
         return model
 

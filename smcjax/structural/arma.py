@@ -42,7 +42,8 @@ class ARMA(Component):
             raise ValueError("An ARMA with sd=0 is 0 throughout. Leave it out.")
 
     def block(self) -> Block:
-        return arma_block(*self._polynomials(), jnp.asarray(self.sd))
+        ar, ma = self._polynomials()
+        return arma_block(ar, ma, jnp.asarray(self.sd))
 
     def states(self, name: str) -> list[str]:
         ar, ma = self._polynomials()

@@ -12,6 +12,7 @@ from scipy import linalg, optimize, stats
 
 import smcjax as sj
 from smcjax.constraints import invertible, stable, stationary
+from smcjax.distributions.stable import Balanced
 from tests.cases import KEY
 from tests.models.test_arima import arma_covariance
 from tests.tiers import exhaustive
@@ -83,10 +84,11 @@ def test_a_constraint_is_its_roots_and_its_map_is_one_to_one(constraint, shape, 
 
 @pytest.mark.exhaustive
 def test_the_jacobian_of_the_map():
-    to, x = biject_to(stable), np.random.default_rng(0).normal(size=(2, 2))
-    steps = 1e-6 * np.eye(4).reshape(4, 2, 2)
+    x, start = np.random.default_rng(0).normal(size=(2, 2, 2, 2))
+    to, steps = Balanced(start), 1e-6 * np.eye(8).reshape(8, 2, 2, 2)
     jacobian = np.array([(to(x + h) - to(x - h)).ravel() / 2e-6 for h in steps])
-    assert_allclose(to.log_abs_det_jacobian(x, to(x)), np.linalg.slogdet(jacobian)[1], rtol=1e-6)
+    found = to.log_abs_det_jacobian(x, to(x))
+    assert_allclose(found, np.linalg.slogdet(jacobian)[1], rtol=1e-6)
 
 
 class ByHand(sj.Model):

@@ -135,7 +135,7 @@ REAL = {
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", tiered(REAL, exhaustive=REAL.keys() - {"Nile"}))
+@pytest.mark.parametrize("name", tiered(REAL, exhaustive=REAL.keys() - {"hormone"}))
 def test_real_series_against_sarimax(name):
     sarimax = pytest.importorskip("statsmodels.tsa.statespace.sarimax").SARIMAX
     load, order, seasonal = REAL[name]
