@@ -17,6 +17,7 @@ from smcjax.core.model import Law, Model, Step
 from smcjax.core.status import Code, Status
 from smcjax.core.trees import append, prepend
 from smcjax.laws.densities import log_density
+from smcjax.laws.properties import support_ends
 from smcjax.laws.rows import Data
 from smcjax.particle.resampling import categorical
 from smcjax.runtime.jaxpr.degree import hoisted
@@ -75,7 +76,14 @@ class OnGrid(eqx.Module):
         return (self.nodes[-1] - self.nodes[0]) / (len(self.nodes) - 1)
 
     def _masses(self, law: Law) -> Masses:
-        return self.spacing * jnp.exp(jax.vmap(lambda x: log_density(law, x))(self.states))
+        masses = self.spacing * jnp.exp(jax.vmap(lambda x: log_density(law, x))(self.states))
+        # The density may jump at a bound, so the last cell inside must end just there.
+        for end in support_ends(law):
+            reach = jnp.abs(self.nodes - jnp.where(jnp.isfinite(end), end, 1e30).ravel()[0])
+            near, empty = reach < 1.001 * self.spacing, jnp.pad(masses == 0, 1)
+            share = jnp.where(near, reach, 0) / self.spacing + 0.5
+            masses *= jnp.where(near & (empty[:-2] | empty[2:]), share, 1)
+        return masses
 
     def _sign(self) -> Masses:
         return 1.0 - 2.0 * (jnp.arange(len(self.nodes)) % 2).astype(float)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, PyTree
 
 from smcjax.laws.classes import class_of
-from smcjax.laws.wrappers import unwrap
+from smcjax.laws.wrappers import entry_constraint, unwrap
 
 _PARTS = ("base_dist", "marginal_dist", "mixing_distribution", "component_distribution")
 
@@ -146,6 +146,19 @@ def exact_value(law: object) -> Array | None:
     if type(base) is not dist.Delta or mask is not None:
         return None
     return jnp.broadcast_to(jnp.asarray(base.v, float), shape)
+
+
+def support_ends(law: object) -> list[Array]:
+    """The finite bounds of a law of one number, as far as it declares them."""
+    base = unwrap(law).base
+    if class_of(base).composite == "transformed":
+        link = dist.transforms.ComposeTransform(base.transforms)
+        with jax.numpy_rank_promotion("allow"):
+            return [] if link.domain.event_dim else list(map(link, support_ends(base.base_dist)))
+    # NumPyro gives a mixture the support of its first part.
+    support = None if type(base) is dist.MixtureGeneral else getattr(base, "support", None)
+    ends = (getattr(entry_constraint(support), f"{end}_bound", None) for end in ("lower", "upper"))
+    return [jnp.asarray(end, float) for end in ends if end is not None and jnp.size(end) == 1]
 
 
 def scale_and_shape(law: object) -> PyTree:

@@ -42,6 +42,25 @@ def test_a_hurdle_law_for_the_states():
         sj.log_likelihood(model, y, sj.Grid(64))
 
 
+@pytest.mark.parametrize("flipped", [False, exhaustive(True)])
+def test_a_grid_meets_a_density_that_jumps_at_a_moving_bound(flipped):
+    def law(width, *_):
+        flip = dist.transforms.AffineTransform(width, -width)
+        return (
+            dist.TransformedDistribution(dist.Uniform(), flip)
+            if flipped
+            else dist.Uniform(0, width)
+        )
+
+    def exact(width):
+        return np.log((stats.norm.cdf(y) - stats.norm.cdf(y - width)) / width).sum()
+
+    y, grid = np.array([0.2, 1.9]), sj.Grid(256, bounds=(-0.5, 2))
+    found = jax.value_and_grad(lambda w: sj.log_likelihood(Custom(w, law, law), y, grid))(1.3)
+    assert_allclose(found[0], exact(1.3), atol=1e-4)
+    assert_allclose(found[1], (exact(1.3001) - exact(1.2999)) / 2e-4, atol=0.01)
+
+
 @needs("HurdleProbs")
 @pytest.mark.parametrize(
     ("law", "exact"),
