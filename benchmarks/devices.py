@@ -21,7 +21,6 @@ import numpy as np
 import numpyro.distributions as dist
 
 import smcjax as sj
-from smcjax.runtime.compile.planner import use_plan
 
 VOLATILITY = 0.95, 0.25, 0.7
 
@@ -141,7 +140,7 @@ def main():
     command = [sys.executable, "-m", "benchmarks.devices", "--reference", *sys.argv[1:]]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "SMCJAX_PLAN": "cpu"}
     reference = json.loads(subprocess.check_output(command, env=environment))
-    with use_plan("accelerator"):
+    with sj.use_plan("accelerator"):
         own = measure(options.scale, options.keys)
     print(f"smcjax {sj.__version__}, JAX {jax.__version__}, {platform.platform()}")
     print(

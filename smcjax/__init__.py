@@ -86,6 +86,7 @@ from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.guided import Guided
 from smcjax.particle.rao_blackwell import RaoBlackwellised
 from smcjax.runtime.compile.cache import enable_cache
+from smcjax.runtime.compile.planner import use_plan
 from smcjax.twisting.guided import LaplaceGuided
 from smcjax.twisting.laplace import LaplaceTwisted
 from smcjax.twisting.learned.batch import BatchTwisted
@@ -209,4 +210,5 @@ __all__ = [
     "structural",
     "transition_density",
     "update",
+    "use_plan",
 ]

@@ -12,7 +12,7 @@ from scipy import stats
 
 import smcjax as sj
 from benchmarks import devices
-from smcjax.runtime.compile.planner import map_items, use_plan
+from smcjax.runtime.compile.planner import map_items
 from smcjax.runtime.jaxpr.traces import inner_programs
 from tests.cases import KEY
 from tests.tiers import exhaustive, tiered
@@ -39,16 +39,16 @@ def test_items_and_their_derivatives_are_the_same_in_any_batches():
         return jnp.where(found[1], found[0], 0).sum()
 
     def steps(**plan):
-        with use_plan(**plan):
+        with sj.use_plan(**plan):
             return sequential_steps(jax.make_jaxpr(total)(0.3))
 
     assert [steps(kind="cpu"), steps(kind="accelerator")] == [7, 0]
     assert 1 < steps(kind="accelerator", memory=1e5) < 7
     angles = np.outer(items[items > 0.5], slopes)
     expected = np.sin(0.3 * angles).sum(), (angles * np.cos(0.3 * angles)).sum()
-    with use_plan("accelerator", memory=1e5):
+    with sj.use_plan("accelerator", memory=1e5):
         assert_allclose(jax.jit(jax.value_and_grad(total))(0.3), expected, rtol=1e-9)
-    with pytest.raises(ValueError, match="must be one of"), use_plan("gpu"):
+    with pytest.raises(ValueError, match="must be one of"), sj.use_plan("gpu"):
         pass
 
 
@@ -59,10 +59,10 @@ IN_CI = {"log_likelihood, Bootstrap, panel", "smooth, marginal"}
 @pytest.mark.parametrize("name", tiered(VERBS, exhaustive=VERBS.keys() - IN_CI))
 @pytest.mark.parametrize("memory", [exhaustive(2e4), 1e9], ids=["several batches", "one batch"])
 def test_each_verb_agrees_with_the_plan_of_a_cpu(name, memory):
-    with use_plan("cpu"):
+    with sj.use_plan("cpu"):
         expected = VERBS[name][0](KEY)
     assert np.isfinite(expected)
-    with use_plan("accelerator", memory=memory):
+    with sj.use_plan("accelerator", memory=memory):
         assert_allclose(VERBS[name][0](KEY), expected, rtol=1e-6)
 
 
@@ -72,7 +72,7 @@ def test_each_verb_agrees_with_the_plan_of_a_cpu(name, memory):
 def test_a_noisy_fit_agrees_with_the_plan_of_a_cpu(method):
     y, found = sj.simulate(MODEL, 30, key=KEY).observations, []
     for kind in ("cpu", "accelerator"):
-        with use_plan(kind):
+        with sj.use_plan(kind):
             found.append(sj.fit(MODEL, y, method, key=KEY, fixed=["phi", "sigma"]))
     assert abs(found[0].model.beta - found[1].model.beta) < 0.2 * found[0].standard_errors["beta"]
 
@@ -93,7 +93,7 @@ def test_the_gradient_of_a_panel_whose_filters_are_checkpointed(kind):
         gradient = jax.grad(lambda model: sj.log_likelihood(model, panel, sj.Bootstrap(), key=key))
         return gradient(level).observation_variance
 
-    with use_plan(kind):
+    with sj.use_plan(kind):
         slopes = np.array([*map(jax.jit(slope), jax.random.split(KEY, 20))])
     expected = (exact(1.0001) - exact(0.9999)) / 2e-4
     assert abs(slopes.mean() - expected) < 4 * stats.sem(slopes) < abs(expected) / 4
@@ -150,7 +150,7 @@ CALLS = {
 @pytest.mark.parametrize("name", tiered(CALLS, exhaustive=CALLS.keys() - {"runs"}))
 def test_ten_times_the_usual_size_keeps_to_the_budget(name):
     budget = 2e9 if "posterior" in name else 1e9
-    with use_plan("accelerator", memory=budget):
+    with sj.use_plan("accelerator", memory=budget):
         planned = jax.jit(CALLS[name](1000)).lower(KEY).compile().memory_analysis()
     # A plan that took one item at a time would keep to any budget.
     assert budget / 50 < planned.temp_size_in_bytes < budget
@@ -159,7 +159,7 @@ def test_ten_times_the_usual_size_keeps_to_the_budget(name):
 @pytest.mark.parametrize("name", tiered(CALLS, exhaustive=CALLS.keys() - {"runs", "groups"}))
 def test_the_steps_in_turn_do_not_grow_while_the_items_fit(name):
     def steps(kind, n):
-        with use_plan(kind, memory=1e13):
+        with sj.use_plan(kind, memory=1e13):
             return sequential_steps(jax.make_jaxpr(CALLS[name](n))(KEY))
 
     few, many = steps("accelerator", 20), steps("accelerator", 100)

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import smcjax as sj
 from smcjax.runtime.compile import memory
-from smcjax.runtime.compile.planner import use_plan
 from smcjax.runtime.jaxpr.lapack_batches import with_small_batches
 from smcjax.runtime.jaxpr.traces import evaluate
 from smcjax.runtime.jaxpr.walk import all_programs
@@ -84,10 +83,10 @@ class Own(sj.Bootstrap):
 @pytest.mark.optimised
 def test_a_float32_study_goes_on_in_chunks_of_another_size(tmp_path, float32):
     model = sj.models.StochasticVolatility(0.95, 0.25, 0.7)
-    y, call = sj.simulate(model, 500, key=KEY).observations, {"key": KEY, "n_runs": 16}
-    with use_plan("accelerator"):
+    y, call = sj.simulate(model, 2000, key=KEY).observations, {"key": KEY, "n_runs": 16}
+    with sj.use_plan("accelerator"):
         first, second = (
-            sj.replicate(model, y, Own(256), checkpoint=tmp_path / "a", chunk_size=size, **call)
+            sj.replicate(model, y, Own(1024), checkpoint=tmp_path / "a", chunk_size=size, **call)
             for size in (16, 1)
         )
     assert_array_equal(first.log_likelihood, second.log_likelihood)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import smcjax as sj
 from smcjax.experiments import runner
 from smcjax.experiments.study import read_study
-from smcjax.runtime.compile.planner import use_plan
 from smcjax.runtime.storage import container
 from tests import exact
 from tests.cases import COUNTS, KEY, Counts, exact_counts
@@ -90,7 +89,7 @@ def test_a_study_can_be_traced(float32):
 def test_vectorised_chunks_keep_to_the_memory_budget():
     expected = study().log_likelihood
     large = read_study(Counts(), (COUNTS, None, None), METHOD, KEY, 10**6)
-    with use_plan("accelerator"):
+    with sj.use_plan("accelerator"):
         few, many = (runner.Runner(large, memory=memory).capacity for memory in (1e5, 1e8))
         assert_allclose(study(memory=1e5).log_likelihood, expected, rtol=1e-10)
     # A run holds at least its particles and their weights.

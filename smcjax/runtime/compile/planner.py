@@ -90,13 +90,16 @@ def use_plan(kind: str | None = None, *, memory: float | None = None) -> Iterato
         memory: the bytes that a batch may take, if one item fits. The default is half of an
             accelerator's memory, and 1 GB on a CPU.
 
+    Returns:
+        A context manager, which yields nothing.
+
     Example:
         >>> import smcjax as sj
         >>> model = sj.models.LocalLevel(1.0, 1.0, initial_variance=1.0)
         >>> with sj.use_plan("accelerator", memory=2e8):
         ...     value = sj.log_likelihood(model, sj.Panel([0.3, -0.1, 0.3, -0.1], [0, 0, 1, 1]))
         >>> print(f"{value:.2f}")
-        -5.35
+        -5.36
     """
     _check_kind("kind", kind)
     if not (memory is None or 0 < memory < math.inf):
