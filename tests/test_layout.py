@@ -21,7 +21,7 @@ LAYERS = [
     {"particle"},
     {"grid", "ensemble"},
     {"twisting", "diffusion"},
-    {"importance"},
+    {"importance", "marginal"},
     {"panels"},
     {"verbs"},
     {"online"},
@@ -98,7 +98,13 @@ def test_only_laws_looks_into_numpyro_classes():
 
 def test_matrix_products_ask_for_full_precision():
     """A GPU would otherwise multiply float32 matrices with ten bits."""
-    in_numpy = {"runtime/numerics/host.py", "structural/components.py", "experiments/intervals.py"}
+    in_numpy = {
+        "analysis/conditional.py",
+        "runtime/jaxpr/sparsity.py",
+        "runtime/numerics/host.py",
+        "structural/components.py",
+        "experiments/intervals.py",
+    }
     products = {f"jnp.{name}" for name in ("dot", "matmul", "einsum", "tensordot", "inner", "cov")}
 
     def is_careless(node):

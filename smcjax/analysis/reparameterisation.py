@@ -112,7 +112,7 @@ class Reparameterised(Model):
             jnp.where(step.index == 0, log_chance(starting, state), log_chance(moving, state))
             for state in states
         ]
-        return _Summed(chances, [self.model.observation(state, step) for state in states])
+        return Summed(chances, [self.model.observation(state, step) for state in states])
 
     def user_state(self, z: Array, choice: ArrayLike = 0) -> PyTree:
         """`choice` numbers the value of the discrete parts."""
@@ -149,7 +149,7 @@ class Reparameterised(Model):
         return side_by_side(laws) if all(map(as_gaussian, laws)) else Stacked(tuple(laws))
 
 
-class _Summed(eqx.Module):
+class Summed(eqx.Module):
     """An observation that comes from one of several laws."""
 
     log_chances: list[Array]
@@ -202,8 +202,15 @@ def reparameterised(model: Model, data: Data) -> Model | None:
     A Gaussian model stays as it is.
     """
     step = data[0].step
-    state = example_state(model, step)
-    laws = model.initial(step), model.transition(state, step)
+    if (found := with_real_state(model, step)) is None or found is model:
+        return found
+    laws = found.initial(step), found.transition(example_state(found, step), step)
+    return found if all(map(has_gaussian_approximation, laws)) else None
+
+
+def with_real_state(model: Model, step: Step) -> Model | None:
+    """The same, whatever its laws on the whole line are like."""
+    laws = model.initial(step), model.transition(example_state(model, step), step)
     if isinstance(model, Reparameterised) or all(map(as_gaussian, laws)):
         return model
     return _reparameterise(model, step)
@@ -241,11 +248,7 @@ def _reparameterise(model: Model, step: Step) -> Reparameterised | None:
         if (start := _kind_of_start(first[route], found[1])) is None:
             return None
         parts.append(RealPart(route, draw_layout(found[0]).shape, found[1], start))
-    result = Reparameterised(model, tuple(parts), summed)
-    sizes = [math.prod(part.shape) for part in parts]
-    blank = jnp.zeros(parts[0].shape if len(parts) == 1 else sum(sizes))
-    laws = result.initial(step), result.transition(blank, step)
-    return result if all(map(has_gaussian_approximation, laws)) else None
+    return Reparameterised(model, tuple(parts), summed)
 
 
 def _in_base(law: Sampler) -> tuple[Law, Bijector] | None:

@@ -17,10 +17,10 @@ from smcjax.data.timelines import reject_rows
 from smcjax.distributions.normal import DiagonalNormal, as_gaussian
 from smcjax.laws.densities import entry_terms
 from smcjax.laws.draws import sample
-from smcjax.laws.rows import match
+from smcjax.laws.rows import Data, match
 from smcjax.laws.shapes import example_state
 from smcjax.runtime.compile.programs import traced_once
-from smcjax.runtime.jaxpr.sparsity import sparsity
+from smcjax.runtime.jaxpr.sparsity import Reach, sparsity
 
 _CURE = "Fill covariates in. One may be missing only where just missing observations depend on it."
 # The table of uses grows with the square of a row's size.
@@ -101,9 +101,9 @@ def may_lack_covariates(series: Series) -> bool:
 
 def _uses(model: Model, series: Series) -> _Uses:
     row = match(model, series)[0]
-    state, key = example_state(model, row.step), jax.random.key(0)
 
-    def read(inputs: PyTree) -> tuple[PyTree, PyTree, Array]:
+    def read(inputs: PyTree, unknown: tuple[Model, Data, PyTree]) -> tuple[PyTree, PyTree, Array]:
+        (model, row, state), key = unknown, jax.random.key(0)
         step = dataclasses.replace(row.step, inputs=inputs)
         moved = sample(model.transition(state, step), key) if model._has_transition else ()
         law = model.observation(state, step)
@@ -113,7 +113,10 @@ def _uses(model: Model, series: Series) -> _Uses:
             entries = gaussian.loc.ravel() + gaussian.factor.sum(axis=1)
         return sample(model.initial(step), key), moved, entries
 
-    *states, entries = sparsity(read, row.step.inputs)
+    found = sparsity(read, row.step.inputs, (model, row, example_state(model, row.step)))[0]
+    *states, entries = jax.tree.map(
+        lambda own: own.sources, found, is_leaf=lambda node: isinstance(node, Reach)
+    )
     none = np.zeros((1, entries.shape[1]), bool)
     initial, transition = (
         np.logical_or.reduce(np.vstack([none, *(a.reshape(-1, none.size) for a in own)]))

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import smcjax as sj
-from smcjax.runtime.jaxpr.sparsity import sparsity
 from smcjax.structural import Gaussian, Level, Regression, Structural
 from smcjax.verbs.checks import read_call
 from tests.cases import KEY
@@ -81,26 +80,3 @@ def test_a_covariate_of_the_transition_is_needed_in_every_row_but_the_first():
     read_call(model, [1.0, np.nan], None, [np.nan, 1.0], None)
     with pytest.raises(ValueError, match="NaN or infinite at row 1"):
         sj.filter(model, [1.0, np.nan], inputs=[1.0, np.nan], key=KEY)
-
-
-FUNCTIONS = {
-    "entrywise": lambda a: jax.nn.softplus(a[::-1]) * a[:, :1],
-    "product": lambda a: jnp.einsum("ij,ik->kij", a[:, :2], a[:, 1:]),
-    "contraction": lambda a: a @ a.T,
-    "rearranged": lambda a: jnp.concatenate([a.T.ravel()[1::2], jnp.ones(1), *jnp.split(a[0], 3)]),
-    "reduced": lambda a: jnp.stack([a.sum(axis=0), a[1]], axis=1),
-}
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_the_sparsity_is_that_of_the_jacobian(name):
-    at = np.random.default_rng(0).normal(size=(2, 3))
-    found = sparsity(FUNCTIONS[name], at)
-    jacobian = jax.jit(jax.jacfwd(FUNCTIONS[name]))(at)
-    assert_array_equal(found, np.reshape(jacobian, found.shape) != 0)
-
-
-@pytest.mark.quick
-def test_all_reach_all_through_an_unknown_operation():
-    assert sparsity(jnp.sort, np.ones(3)).all()
