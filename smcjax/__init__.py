@@ -68,6 +68,7 @@ from smcjax.inference.mcmc.posterior import PosteriorResult
 from smcjax.inference.mcmc.sampling import sample_posterior
 from smcjax.inference.mle.fitting import fit
 from smcjax.inference.mle.result import FitResult
+from smcjax.marginal.method import Marginalised
 from smcjax.moments import (
     check_chain_moments,
     check_moments,
@@ -137,6 +138,7 @@ __all__ = [
     "Laplace",
     "LaplaceGuided",
     "LaplaceTwisted",
+    "Marginalised",
     "Method",
     "Model",
     "OnlineState",

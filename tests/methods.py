@@ -110,13 +110,28 @@ class ReadingsWithCoin(Readings):
         return super().observation(x["x"], step)
 
 
+class ReadingsWithVolatility(ReadingsWithCoin):
+    """The volatility is that of a third entry, which nothing sees."""
+
+    def initial(self, step):
+        return self._beside(Readings.initial(self, step), 0.0)
+
+    def transition(self, x, step):
+        return self._beside(Readings.transition(self, x["x"], step), x["rest"][0])
+
+    def _beside(self, law, volatility):
+        rest = dist.Normal(jnp.stack([volatility, 0]) / 2, jnp.stack([1, jnp.exp(volatility)]))
+        return sj.Joint({"x": law, "rest": rest})
+
+
 class Entry(NamedTuple):
     """A method and its model.
 
     Attributes:
         bias: what an approximation may be off by.
         lacks: the verbs that it must refuse, and "grad" if it has no derivative.
-        variant: it shares nearly all its code with another entry, so CI runs less of it.
+        variant: it shares nearly all its code with another entry or has slow tests of its own, so
+            CI runs less of it.
         heavy: its runs take longer than compiling them well does.
     """
 
@@ -138,7 +153,7 @@ class Entry(NamedTuple):
             return model.unit * states / model.sigma
         if self.model is LatticeReadings:
             return model.point(states)
-        states = states["x"] if self.model is ReadingsWithCoin else states
+        states = states["x"] if isinstance(states, dict) else states
         return ((states[..., 1] if self.model is Bearings else states) - model.level) / model.sigma
 
 
@@ -156,6 +171,7 @@ METHODS = {
     "LaplaceGuided": Entry(sj.LaplaceGuided(256)),
     "FiniteState": Entry(sj.FiniteState(), LatticeReadings),
     "RaoBlackwellised": Entry(sj.RaoBlackwellised(256), ReadingsWithCoin),
+    "Marginalised": Entry(sj.Marginalised(128), ReadingsWithVolatility, variant=True),
     "IAPF": Entry(sj.IAPF(128), lacks=OFFLINE),
     "BatchTwisted": Entry(sj.BatchTwisted(128, batch_size=4)),
     "KernelTwisted": Entry(sj.KernelTwisted(256, n_pilot=64, n_inner=4), lacks=OFFLINE),

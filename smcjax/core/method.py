@@ -96,6 +96,8 @@ class Method(eqx.Module):
     _gaussian_laws: ClassVar[bool] = False
     # Whether its likelihood comes from one genealogy of particles, which `run` records.
     _one_genealogy: ClassVar[bool] = False
+    # Whether it has no `continuous_form`, but is precise enough for a search under one key.
+    _small_jumps: ClassVar[bool] = False
     # Whether it chooses its share `defensive` by pilot runs, whose result `_finding` gives.
     _runs_pilots: ClassVar[bool] = False
 
@@ -208,6 +210,10 @@ class Method(eqx.Module):
         """What fits the method's `twist` apart from its runs, if it would fit one at each call."""
         return None
 
+    def _with_twist(self, twist: PyTree) -> "Method":
+        """A form that runs with what that fitter gave."""
+        return self
+
     @property
     def _inner(self) -> "Method":
         """The method without any `Wrapper`. Read the declarations and the forms from this."""
@@ -284,5 +290,7 @@ class OneStep(NamedTuple):
 @runtime_checkable
 class TwistFitter(Protocol):
     """What `Method._twist_fitter` gives."""
+
+    _twist_has_derivative: ClassVar[bool]
 
     def twist_for(self, model: Model, data: Data) -> PyTree: ...

@@ -25,6 +25,7 @@ class Note(enum.IntEnum):
     ENSEMBLE_APPROXIMATION = 1994000001
     ENSEMBLE_OUT_OF_RANGE = 1994000002
     FEW_MEMBERS = 1994000003
+    FEW_DRAWN_PATHS = 1994000051
     LIMIT_UNKNOWN = 1994000101
     COUNT_OVERFLOW = 1994000102
 
@@ -36,6 +37,8 @@ _WORDS: dict[int, str] = {
     "value of it, and more particles will help little.",
     Note.FEW_ANCESTORS: "Here it is only the smoother that has collapsed: without a transition "
     'density it follows ancestors, and few are left at the early steps. Use smoother="fixed_lag".',
+    Note.FEW_DRAWN_PATHS: "Here it is only the smoother that has collapsed: from that step on, its "
+    "paths share few values of the entries that are drawn. The log-likelihood is not affected.",
     Note.FEW_PREDICTIVE_DRAWS: "Here it is the draws behind that row's `log_density` that are few. "
     "Raise `n_draws`.",
     Note.START_UNDETERMINED: "The start is diffuse, so the data alone must determine it. Look for "
@@ -50,7 +53,7 @@ _WORDS: dict[int, str] = {
     Note.DEFENSIVE_NINE_TENTHS: "Pilot runs showed that the posterior has several modes or that "
     "the twist does not help, so nine in ten particles ignore it.",
     Note.LIMIT_UNKNOWN: "Here it is only that NumPyro's censored laws hold no limit, so draws and "
-    "their summaries are of the values before censoring. smcjax.Censored holds its limits.",
+    "their summaries are of the values before censoring.",
     Note.COUNT_OVERFLOW: "Here a drawn count passed the largest integer and was cut to it, so "
     "means and variances are too small. Look for an explosive or very uncertain log mean.",
     Note.CHECK_FILTERS_HIGHER: "Independent filters that search more widely found a far higher "

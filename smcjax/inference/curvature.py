@@ -36,6 +36,8 @@ from smcjax.runtime.random import streams
 
 LIKELIHOOD_ERROR = 0.01
 _POSITION_ERROR, _MAX_NOISE = 0.03, 0.25
+# At the centre: for a noisy objective, a smooth one, and a costly one with small jumps.
+_MOST_DRAWS = (128, 32, 12)
 _MIN_DRAWS, _MAX_ROUNDS, _LONGEST_STEP = 8, 7, 2.0
 
 
@@ -105,6 +107,10 @@ class Repeats(Search):
         empty = Repeats.at(jnp.zeros(1), len(estimates.log_likelihood))
         return jax.lax.scan(take_in, empty, estimates)[0].pooled()
 
+    @property
+    def repeats(self) -> bool:
+        return len(self.log_likelihoods) > 1
+
     def ask(self) -> Query:
         return Query(self.position, self.first_stream + self.count, 0.05 * magnitude(self.position))
 
@@ -157,11 +163,10 @@ class Curvature(Search):
         position: Position,
         root: Matrix,
         index: Count,
-        random: bool,
+        n_draws: int,
         known: tuple[Metric, Flag] | None,
     ) -> "Curvature":
         xp, size, scale = namespace(position), len(position), magnitude(position)
-        n_draws = 1 if not random else 32 if known else 128
         return Curvature(
             centre=Repeats.at(position, n_draws, streams.CURVATURE + 2**16 * index),
             # Noise swamps a small difference, so probe one standard error away.
@@ -172,6 +177,10 @@ class Curvature(Search):
             n_probed=integer(0),
             pilot=(index == 0) & (known is None),
         )
+
+    @property
+    def repeats(self) -> bool:
+        return self.centre.repeats and bool(self.n_probed >= len(self.around))
 
     def ask(self) -> Query:
         xp, (position, stream, *_) = namespace(self.offsets), self.centre.ask()
@@ -257,10 +266,11 @@ def find_optimum(
     known: tuple[Metric, Flag] | None = None,
 ) -> Optimum:
     """Take Newton steps until one is short. Measure the curvature unless it is `known`."""
-    random, smooth = objective.method.random, known is not None
+    method, smooth = objective.method, known is not None
+    n_draws = _MOST_DRAWS[smooth + (smooth and method._inner._small_jumps)] if method.random else 1
 
     def probes_at(position: Position, root: Matrix, index: Count) -> Curvature:
-        return Curvature.at(position, root, index, random, known)
+        return Curvature.at(position, root, index, n_draws, known)
 
     def next_round(state: tuple) -> tuple:
         _, position, root, index, _ = state

@@ -26,11 +26,12 @@ from smcjax.laws.rows import match
 from smcjax.runtime.compile.devices import count_workers, in_threads
 from smcjax.runtime.compile.planner import Planner, map_items
 from smcjax.runtime.compile.programs import Bound, traced_once
-from smcjax.twisting.twist import Twist
 from smcjax.verbs.checks import match_any
 
 # In seconds: evaluations that take less are not worth handing to threads.
 _BRIEF = 1e-3
+# Those that take more are worth running before they are sure to be wanted.
+_LONG = 0.05
 _SHARE_OF_LINE = 1e-3
 
 
@@ -50,14 +51,16 @@ class Evaluator:
         self._fit, method, at_once = None, objective.method, not Planner.of().takes_turns
         if self.gradient != "autodiff":
             objective = objective.with_gradient("none")
-            if (fitter := method._twist_fitter()) is not None and not at_once:
-                self._fit = Bound(
-                    _fit_twist, like, objective.target, objective.anchor, fitter, small=True
-                )
+        fitter = None if at_once else method._twist_fitter()
+        if fitter is not None and not (
+            self.gradient == "autodiff" and fitter._twist_has_derivative
+        ):
+            given = like, objective.target, objective.anchor, fitter
+            self._fit = Bound(_fit_twist, *given, small=not method._small_jumps)
         self._hints, self._name = {} if hints is None else hints, method._label
         if self._name not in self._hints:
-            given = objective.target, method
-            blank = traced_once(_first_hint, *given, like=given) if method._takes_hint else None
+            own = objective.target, method
+            blank = traced_once(_first_hint, *own, like=own) if method._takes_hint else None
             self._hints[self._name] = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank)
         layout = self._fit and self._fit.layout, self._hints[self._name]
         self._run = Bound(
@@ -68,7 +71,7 @@ class Evaluator:
         if at_once:
             stack = np.zeros((self._size, len(like))), integer(0), self._hints[self._name]
             self._many = Bound(_evaluate_many, stack, objective)
-        self._twists: dict[bytes, Twist] = {}
+        self._twists: dict[bytes, PyTree] = {}
         self._ahead: dict[tuple[bytes, int], Evaluation] = {}
         self._seconds: float | None = None
 
@@ -76,7 +79,7 @@ class Evaluator:
         if not with_gradient or self.gradient in ("autodiff", "none"):
             known = self._ahead.pop((query.position.tobytes(), int(query.stream)), None)
             found = known or self._at(query.position[None], query.stream)[0]
-            return found._replace(gradient=query.in_basis(found.gradient))
+            return found._replace(gradient=query.in_basis(found.gradient), hint=None)
         centre, *around = self._at(stencil(query), query.stream)
         values: Any = np.array([each.value for each in (centre, *around)])
         return centre._replace(gradient=differences(values, query.step_sizes))
@@ -88,6 +91,15 @@ class Evaluator:
             stream = search.ask().stream
             found = zip(positions, self._at(positions, stream), strict=True)
             self._ahead = {(position.tobytes(), int(stream)): own for position, own in found}
+        elif single and search.repeats and (self._seconds or 0) > _LONG:
+            position, first = search.ask()[:2]
+            if ((name := position.tobytes()), int(first)) not in self._ahead:
+                streams = [
+                    integer(first + k) for k in range(count_workers(jax.local_devices()[:1]))
+                ]
+                self._twist_at(position)
+                runs = in_threads(lambda own: self._evaluate(position, own), streams, len(streams))
+                self._ahead = {(name, int(k)): own for k, own in zip(streams, runs, strict=True)}
 
     def values(self, positions: Positions, stream: Count) -> list[Scalar]:
         return [each.value for each in self._at(positions, stream)]
@@ -113,11 +125,7 @@ class Evaluator:
         self._twists = {name: self._twists[name] for name in distinct.keys() & self._twists}
 
         def evaluate(name: bytes) -> Evaluation:
-            if self._fit and name not in self._twists:
-                self._twists[name] = self._fit(distinct[name])
-            query = Query(distinct[name], stream, distinct[name])
-            found = self._run((query, self._twists.get(name), self._hints[self._name]))
-            return jax.tree.map(on_host, found._replace(hint=None))._replace(hint=found.hint)
+            return self._evaluate(distinct[name], stream)
 
         def take_hint(found: Evaluation) -> None:
             if found.status.ok:
@@ -140,6 +148,16 @@ class Evaluator:
         take_hint(found[positions[0].tobytes()])
         return [found[position.tobytes()]._replace(hint=None) for position in positions]
 
+    def _twist_at(self, position: Position) -> PyTree:
+        if self._fit and (name := position.tobytes()) not in self._twists:
+            self._twists[name] = self._fit(position)
+        return self._twists.get(position.tobytes())
+
+    def _evaluate(self, position: Position, stream: Count) -> Evaluation:
+        query = Query(position, stream, position)
+        found = self._run((query, self._twist_at(position), self._hints[self._name]))
+        return jax.tree.map(on_host, found._replace(hint=None))._replace(hint=found.hint)
+
     def _at_once(self, program: Bound, positions: np.ndarray, stream: Count) -> list[Evaluation]:
         """In batches of one size, which share the program."""
         n, found = len(positions), []
@@ -150,7 +168,7 @@ class Evaluator:
         return found[:n]
 
 
-def _fit_twist(position: Position, target: Target, anchor: Position, fitter: TwistFitter) -> Twist:
+def _fit_twist(position: Position, target: Target, anchor: Position, fitter: TwistFitter) -> PyTree:
     model = make_feasible(target.coordinates.model(pinned(position, anchor)))[0]
     return fitter.twist_for(model, match(model, target.series))
 
@@ -160,13 +178,12 @@ def _first_hint(target: Target, method: Method) -> PyTree:
     return method._first_hint(model, match_any(model, target.series))
 
 
-def _evaluate(asked: tuple[Query, Twist | None, PyTree], objective: Objective) -> Evaluation:
+def _evaluate(asked: tuple[Query, PyTree, PyTree], objective: Objective) -> Evaluation:
     query, twist, hint = asked
     if hint is not None:
         objective = dataclasses.replace(objective, method=objective.method._with_hint(hint))
     if twist is not None:
-        method: Any = objective.method
-        objective = dataclasses.replace(objective, method=dataclasses.replace(method, twist=twist))
+        objective = dataclasses.replace(objective, method=objective.method._with_twist(twist))
     return objective(query)
 
 

@@ -7,6 +7,7 @@ direction that turns out weak, as between an intercept and the coefficient of a 
 
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 
 from smcjax.core.trees import namespace
@@ -25,10 +26,14 @@ from smcjax.inference.objective import Evaluation, Objective, Query, Search
 from smcjax.runtime.numerics.host import NO, eigh, either, epsilon, inverse, matmul, put
 
 _MOST_ROUNDS = 12
-# In nats, for an exact and for a random likelihood: the second difference that probes aim at.
-_EXACT_DIFFERENCE, _RANDOM_DIFFERENCE = 1e-5, 1e-3
+# In nats, for a likelihood that is exact, that is random, and that also jumps: the second
+# difference that probes aim at.
+_EXACT_DIFFERENCE, _RANDOM_DIFFERENCE, _WIDE_DIFFERENCE = 1e-5, 1e-3, 2.0
 # The share by which the second differences of values may depart from those of gradients.
-_MISFIT, _FINE_MISFIT = 0.2, 0.005
+_MISFIT, _FINE_MISFIT, _WIDE_MISFIT = 0.2, 0.005, 0.5
+# In nats: how far jumps may put a second difference of values off.
+_JUMPS = 2.0
+_JUMPY_REACH = 9.0
 # The precision that a search gives each logarithm or logit beside its curvature.
 _DAMPING = 0.25
 
@@ -62,6 +67,7 @@ class Hessian(Search):
         probed: its rows as this round has measured them.
         by_values: its diagonal from the values alone. They agree where the objective is quadratic.
         column: the one being probed, or -1 for the centre.
+        jumps: whether the objective has small jumps, which only wide probes see past.
     """
 
     position: Position
@@ -76,9 +82,10 @@ class Hessian(Search):
     column: Count
     below: Flag
     n_rounds: Count
+    jumps: bool = eqx.field(static=True)
 
     @staticmethod
-    def at(position: Position, guess: Metric, bounded: Mask) -> "Hessian":
+    def at(position: Position, guess: Metric, bounded: Mask, jumps: bool = False) -> "Hessian":
         xp, n = namespace(position), len(position)
         blank, zeros, zero = xp.zeros((n, n)), xp.zeros(n), integer(0)
         pending = xp.ones(n, bool)
@@ -95,6 +102,7 @@ class Hessian(Search):
             zero - 1,
             NO,
             zero,
+            jumps,
         )
 
     @property
@@ -105,6 +113,11 @@ class Hessian(Search):
     def definite(self) -> Flag:
         """Whether the objective is seen to be a concave quadratic in every direction."""
         return self.quadratic & (self.information.diagonal() > 1 / _reach()).all()
+
+    @property
+    def _well_scaled(self) -> float:
+        """A column whose curvature is further from 1 than this is probed again."""
+        return _JUMPY_REACH if self.jumps else _reach()
 
     def whitened(self) -> Metric:
         """A root of the inverse of the Hessian's absolute value. Flat directions are short."""
@@ -137,16 +150,18 @@ class Hessian(Search):
         return self.position + np.vstack([offsets, -offsets])
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
+        misfit = _FINE_MISFIT if objective.gradient == "fine" else _MISFIT
         return either(
             self.column < 0,
             lambda: self._centred(found.value, objective.method.random),
-            lambda: self._probed(found, _FINE_MISFIT if objective.gradient == "fine" else _MISFIT),
+            lambda: self._probed(found, _WIDE_MISFIT if self.jumps else misfit),
         )
 
     def _centred(self, value: Scalar, random: bool) -> Self:
         xp, finite = namespace(value), namespace(value).isfinite(value)
         rounding = 10 * _reach() * epsilon() * xp.where(finite, xp.abs(value), 0)
-        size = xp.sqrt(xp.maximum(_RANDOM_DIFFERENCE if random else _EXACT_DIFFERENCE, rounding))
+        aim = _RANDOM_DIFFERENCE if random else _EXACT_DIFFERENCE
+        size = xp.sqrt(xp.maximum(_WIDE_DIFFERENCE if self.jumps else aim, rounding))
         new = self.but(metric=Metric(self.metric.root, size))
         root = new.metric.root * xp.minimum(new._room(new.metric.root), 1)[None]
         return new.but(metric=Metric(root, size), value=value, column=integer(0), done=~finite)
@@ -175,13 +190,14 @@ class Hessian(Search):
         own, root = information.diagonal(), self.metric.root
         sizes = xp.maximum(xp.abs(own), xp.abs(self.by_values))
         sizes = xp.where(xp.isfinite(sizes), sizes, 1e8)
-        rounding = 4 * epsilon() * xp.abs(self.value) / self.metric.step_size**2
+        rounding = 4 * epsilon() * xp.abs(self.value) + _JUMPS * self.jumps
+        rounding /= self.metric.step_size**2
         misfit = xp.maximum(xp.abs(own - self.by_values) - rounding, 0) / xp.maximum(
             sizes, 1 / _reach()
         )
         misfit = xp.where(xp.isfinite(misfit), misfit, 1)
         factors = xp.clip(sizes**-0.5, 1e-4, xp.minimum(self._room(root), 1e3))
-        doubtful = (xp.maximum(sizes, 1 / sizes) > _reach()) | (misfit > tolerance)
+        doubtful = (xp.maximum(sizes, 1 / sizes) > self._well_scaled) | (misfit > tolerance)
         again = doubtful & (xp.maximum(factors, 1 / factors) > 2)
         factors = xp.where(again, factors, 1)
         new = self.but(information=information, n_rounds=self.n_rounds + 1)
@@ -199,7 +215,8 @@ class Hessian(Search):
         root = matmul(self.metric.root / scales[None], vectors)
         factors = xp.minimum(xp.maximum(xp.abs(values), 1e-8) ** -0.5, self._room(root))
         # The errors of the entries are relative to 1, and so far larger in a small eigenvalue.
-        weak = (xp.abs(values) < xp.maximum(1 / _reach(), misfit / tolerance)) & (factors > 2)
+        least = xp.maximum(1 / self._well_scaled, misfit / tolerance)
+        weak = (xp.abs(values) < least) & (factors > 2)
         last = self.n_rounds >= _MOST_ROUNDS
         quadratic = self.quadratic & finite.all() & (misfit <= tolerance) & ~(last & weak.any())
         new = self._next_round(root, xp.diag(values), values, factors, weak)

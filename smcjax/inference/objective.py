@@ -148,6 +148,11 @@ class Search(eqx.Module):
         """In an eager search, at the first of several points that it will ask for: all of them."""
         return None
 
+    @property
+    def repeats(self) -> bool:
+        """Whether, unless it is done, it will next ask for the same point with the next stream."""
+        return False
+
     def but(self, **changes: object) -> Self:
         """As `dataclasses.replace`, without equinox's checks, which cost more than a step."""
         new = object.__new__(type(self))

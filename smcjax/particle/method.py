@@ -116,7 +116,7 @@ class ParticleMethod(Method):
         fields, of_density = smooth_history(model, data, run.records, noise, request)
         # A caution about the states comes before one about the log-likelihood alone.
         status = for_states_alone(run.estimate.status).merge(of_density).merge(run.estimate.status)
-        fields = _without_slopes_of_picks(fields, run)
+        fields = without_slopes_of_picks(fields, run.estimate)
         return SmoothResult(run.estimate.log_likelihood, status, levels=request.levels, **fields)
 
     def run(self, model: Model, data: Data, key: Key, record: Recorder | None = None) -> Run:
@@ -164,12 +164,12 @@ def filter_recorder(request: FilterRequest) -> Recorder:
 
 def filter_result(run: Run, request: FilterRequest) -> FilterResult:
     """The result of `filter`, from a run that used `filter_recorder`."""
-    estimate, fields = run.estimate, _without_slopes_of_picks(run.records, run)
+    estimate, fields = run.estimate, without_slopes_of_picks(run.records, run.estimate)
     return FilterResult(estimate.log_likelihood, estimate.status, levels=request.levels, **fields)
 
 
-def _without_slopes_of_picks(fields: dict[str, PyTree], run: Run) -> dict[str, PyTree]:
+def without_slopes_of_picks(fields: dict[str, PyTree], estimate: Estimate) -> dict[str, PyTree]:
     """Quantiles and paths are picked by weight, which their derivative would miss. It is NaN."""
     picked = {name: fields[name] for name in ("quantiles", "paths") if name in fields}
-    undefined = jnp.nan * run.estimate.log_likelihood
+    undefined = jnp.nan * estimate.log_likelihood
     return fields | map_floats(lambda leaf: leaf + derivative_of(undefined), picked)

@@ -92,6 +92,7 @@ class Twisted(ParticleMethod):
 
     online: ClassVar[bool] = False
     _cross_checked: ClassVar[bool] = True
+    _twist_has_derivative: ClassVar[bool] = True
     _cures: ClassVar[tuple[Code, ...]] = (
         Code.WEIGHTS_COLLAPSED,
         Code.UNEVEN_WEIGHTS,
@@ -256,6 +257,9 @@ class Twisted(ParticleMethod):
         # Without the options of a run, so that forms which differ only in those share a program.
         plain = dataclasses.replace(self, n_particles=1, ess_threshold=0.0, defensive=0.0)
         return plain if self.twist is None else None
+
+    def _with_twist(self, twist: Twist) -> Method:
+        return dataclasses.replace(self, twist=twist)
 
 
 def reparameterise_or_refuse(method: Method, model: Model, data: Data) -> Model:

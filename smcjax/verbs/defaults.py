@@ -1,9 +1,11 @@
 """What `method=None` means."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from smcjax.analysis.concavity import has_concave_observation
+from smcjax.analysis.conditional import DrawnPart, has_affine_moves, split_state
 from smcjax.analysis.diffuse import n_diffuse
 from smcjax.analysis.finite import finite_parts
 from smcjax.analysis.reparameterisation import has_unknown_shape, in_linear_form, reparameterised
@@ -17,6 +19,7 @@ from smcjax.gaussian.linear.method import Kalman
 from smcjax.grid.finite import FiniteState
 from smcjax.laws.rows import Data
 from smcjax.laws.shapes import is_simulated
+from smcjax.marginal.method import Marginalised
 from smcjax.particle.auxiliary import Auxiliary
 from smcjax.particle.bootstrap import Bootstrap
 from smcjax.particle.rao_blackwell import RaoBlackwellised
@@ -29,10 +32,15 @@ _EARLIER_DEFAULTS = (
     Auxiliary(adaption="full"),
     Twisted(cautious=True),
     Twisted(defensive="auto"),
+    Twisted(),
+    LaplaceGuided(),
 )
 
 _MOST_STATES = 512
 _MOST_UNLOCALISED = 128
+_WORTH_SUMMING, _FEWEST_PARTICLES = 4, 128
+# By the multiplications of one Kalman filter in a row.
+_PARTICLES_BY_WORK = ((5_000, 1024), (50_000, 256), (math.inf, _FEWEST_PARTICLES))
 _LARGE = (
     "the state is large and not known to be linear, so particles would lose it. Its results are an "
     "approximation"
@@ -46,8 +54,8 @@ _BY_PILOTS = (
     "runs decide how many particles ignore the twist"
 )
 _DIFFUSE_STREAM = (
-    "A stream can have a diffuse start only in a linear Gaussian model. Call `filter` or "
-    "`forecast` on all the rows so far, or give the model a proper start, as "
+    "A stream can have a diffuse start only in a linear Gaussian model, or part of one. Call "
+    "`filter` or `forecast` on all the rows so far, or give the model a proper start, as "
     "Structural(initial_sd=...)."
 )
 _NOTHING_KNOWN = (
@@ -86,6 +94,8 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
         return Choice(Bootstrap(), "a law of the states can only be simulated")
     if in_linear_form(model, data):
         return Choice(Kalman(), "the model is linear Gaussian, or a transform of one")
+    if marginalised := _marginalised(model, data, verb):
+        return marginalised
     if n_diffuse(model, step):
         if verb == "update":
             raise ValueError(_DIFFUSE_STREAM)
@@ -108,6 +118,32 @@ def choose_method(model: Model, data: Data, verb: str) -> Choice:
     if form.linear_states and has_concave_observation(smooth, step):
         return Choice(Twisted(cautious=True), _LOG_CONCAVE)
     return Choice(Twisted(defensive="auto"), _BY_PILOTS)
+
+
+def _marginalised(model: Model, data: Data, verb: str) -> Choice | None:
+    """Where a Kalman filter for each particle gains more than it costs."""
+    step = data[0].step
+    if state_size(model, data) == 1 or (split := split_state(model, data)) is None:
+        return None
+    if as_switching(model, data) and not n_diffuse(model, step):
+        return None
+    d, m = split.n_linear, split.n_drawn
+    if m and has_unknown_shape(DrawnPart(split), step):
+        return None
+    # Drawn entries in a mean may have several modes, which only `Twisted` looks for.
+    if split.moves_means and (d < _WORTH_SUMMING or not has_affine_moves(split, data)):
+        return None
+    # A structural model's few outliers hardly upset a twist, which costs a tenth as much.
+    if n_diffuse(model, step) and d > _WORTH_SUMMING and data.y[0].size == 1:
+        twists = verb not in ("filter", "update") and structure(split.model, data).linear_states
+        if twists and not m:
+            return None
+    work = d**2 * (data.y[0].size + _WORTH_SUMMING)
+    n = next(n for most, n in _PARTICLES_BY_WORK if work <= most)
+    # A fit averages over many runs.
+    n = max(n // 8, _FEWEST_PARTICLES) if verb == "fit" and d > 2 else n
+    given = f"the other {m}" if m else "the scales or components of its noise"
+    return Choice(Marginalised(n), f"{d} of the state's entries are linear Gaussian given {given}")
 
 
 def one_row_at_a_time(model: Model, data: Data) -> Method:

@@ -131,6 +131,7 @@ def test_notes_keep_the_numbers_that_files_hold():
         1531239172: "far higher likelihood",
         1994000001: "is an approximation",
         1994000002: "positive state in logs",
+        1994000051: "entries that are drawn",
         1994000003: "members are too few",
     }
     assert set(Note) - {Note.NONE} <= stored.keys()

@@ -13,6 +13,8 @@ from smcjax.verbs import padding
 from tests import cases, ordinary
 from tests.cases import KEY
 from tests.distributions.regimes import SwitchingLevel
+from tests.marginal.cases import CASES as CONDITIONAL
+from tests.tiers import exhaustive
 
 pytestmark = pytest.mark.filterwarnings("ignore::smcjax.StatusWarning")
 RANDOM = np.random.default_rng(0)
@@ -101,7 +103,8 @@ FILTERED = [
     case("jumps", ordinary.Jumps(), NOISE),
     case("switching", SwitchingLevel(), NOISE),
     case("frozen", ordinary.RobustSeasonal(), NOISE / 10, sj.Bootstrap(64)),
-    case("seasonal", ordinary.RobustSeasonal(), NOISE / 10),
+    case("seasonal", ordinary.RobustSeasonal(), NOISE / 10, sj.Twisted(defensive="auto")),
+    exhaustive(CONDITIONAL["outliers"].model, NOISE, sj.Marginalised(16), None),
     case("auxiliary", cases.Counts(), COUNTS, sj.Auxiliary(64)),
     case("guided", cases.Counts(), COUNTS, sj.LaplaceGuided(64)),
     case("impossible", ordinary.Ricker(), np.append(COUNTS[:-1], 1e6), sj.Bootstrap(64)),
@@ -122,6 +125,7 @@ SMOOTHED = [
     case("laplace", ordinary.ThetaLogistic(), NOISE, sj.Laplace()),
     case("regimes", ordinary.ROUGH_FUNDS, 5 + 3 * NOISE),
     case("switching", SwitchingLevel(), NOISE, sj.RaoBlackwellised(64)),
+    exhaustive(CONDITIONAL["volatilities"].model, NOISE, sj.Marginalised(64), None),
 ]
 
 

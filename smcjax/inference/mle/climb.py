@@ -18,8 +18,8 @@ from smcjax.inference.mle.lbfgs import Lbfgs
 from smcjax.inference.objective import Objective, Query, stencil
 from smcjax.runtime.numerics.host import NO, epsilon, inverse, matmul
 
-# In nats, for an exact and for a random likelihood.
-_EXACT_GAIN, _RANDOM_GAIN = 2e-4, 0.02
+# In nats, for a likelihood that is exact, that is random, and that also jumps.
+_EXACT_GAIN, _RANDOM_GAIN, _JUMPY_GAIN = 2e-4, 0.02, 1.0
 # A search goes on for this many steps, and one more for each parameter, before a new Hessian.
 _STEPS = 20
 # How far a logarithm must have gone towards its bound to suggest, and to prove, that nothing will
@@ -64,7 +64,7 @@ def measured(driver: Driver, objective: Objective, state: Climb, *, bounds: bool
         found = search_bounds(driver, objective, position, smooth=True)
         position, held = found.best, found.held
     bounded = driver.own(bounded_sides(objective.target.coordinates)).any(axis=1)
-    probes = Hessian.at(position, state.metric, bounded)
+    probes = Hessian.at(position, state.metric, bounded, objective.method._inner._small_jumps)
     hessian = driver.run(
         probes, objective.holding(held, position) if bounds else objective, "curvature"
     )
@@ -89,6 +89,7 @@ def climb(
         xp, left = namespace(state.position), max_steps - state.n_steps
         new, gradient = searched(driver, objective, state, left)
         least = _RANDOM_GAIN if objective.method.random else _EXACT_GAIN
+        least = _JUMPY_GAIN if objective.method._inner._small_jumps else least
         gained = new.value - state.value > least + 8 * epsilon() * xp.abs(state.value)
         way = new.position - start.position
         rising = xp.where(way > 0, sides[:, 1], sides[:, 0]) & (xp.sign(way) * gradient > _RISING)

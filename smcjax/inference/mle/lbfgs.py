@@ -16,6 +16,8 @@ from smcjax.inference.objective import Evaluation, Maximiser, Objective, Query
 from smcjax.runtime.numerics.host import either, epsilon, matmul, solve_lower
 
 _MEMORY = 20
+# In nats: what the small jumps of a likelihood may hide.
+_JUMP = 0.3
 _PATIENT_TRIALS, _MAX_TRIALS = 8, 24
 
 
@@ -94,15 +96,16 @@ class Lbfgs(Maximiser):
 
     def tell(self, found: Evaluation, objective: Objective) -> Self:
         xp, tolerance = namespace(found), 1e-6 if objective.method.random else 1e-9
+        jumps = _JUMP * objective.method._inner._small_jumps
         # Near the maximum, rounding hides the gain; the slope then decides alone.
-        rounding = 4 * epsilon() * xp.abs(found.value)
+        rounding = 4 * epsilon() * xp.abs(found.value) + jumps
         gain, slope = found.value - self.value, matmul(found.gradient, self.direction)
         rose = found.finite & (gain >= 1e-4 * self.length * self.slope - rounding)
         flattened = xp.abs(slope) <= 0.9 * self.slope
         return either(
             rose & (flattened | (self.n_trials >= _PATIENT_TRIALS)),
-            lambda: self._move(found, gain < tolerance + rounding, tolerance),
-            lambda: self._retry(gain, rose & (slope > 0), tolerance),
+            lambda: self._move(found, gain < tolerance + rounding, tolerance / 1000 + jumps),
+            lambda: self._retry(gain, rose & (slope > 0), tolerance + jumps / 2),
         )
 
     def _move(self, found: Evaluation, stalled: Flag, negligible: float) -> Self:
@@ -118,7 +121,7 @@ class Lbfgs(Maximiser):
         )
         n_stalls, slope = xp.where(stalled, self.n_stalls + 1, 0), matmul(direction, gradient)
         # Without a metric, a small slope may be that of a parameter in large units.
-        arrived = (n_stalls >= 2) | ~(slope > whitened * negligible / 1000)
+        arrived = (n_stalls >= 2) | ~(slope > whitened * negligible)
         return self.but(
             position=position,
             value=found.value,

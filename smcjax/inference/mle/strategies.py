@@ -41,7 +41,7 @@ _FEW_PARAMETERS, _FEW_OBSERVATIONS = 4, 2048
 _FEW_AFTER_APPROXIMATION = 20
 # Standard deviations of the log-likelihood beyond which a smooth form is of no use.
 _SPREAD_AT_START, _SPREAD_AT_END = 3.0, 1.0
-_MOST_DOUBLINGS = 4
+_MOST_DOUBLINGS, _ROUGH_ERROR = 4, 0.15
 
 
 def maximise(task: Task) -> FitResult:
@@ -121,7 +121,9 @@ def _lbfgs_on_autodiff(task: Task) -> Solution | Task:
     """For any smooth form. An exact likelihood with the caller's optimiser comes here too."""
     if task.smooth is None:
         return task
-    objective = _checked(task, task.smooth, smooth=True)
+    # Under jumps, only the wide probes of the curvature can check the gradient.
+    jumps = task.smooth.method._inner._small_jumps
+    objective = task.smooth if jumps else _checked(task, task.smooth, smooth=True)
     if task.measures_noise and objective is not task.smooth:
         # What jumps for a fixed key is no smooth form.
         return task._replace(biased=True)
@@ -141,7 +143,9 @@ def _stochastic_gradient(task: Task) -> Solution:
 def _finish(task: Task, found: Solution) -> FitResult:
     """Measure the likelihood unless it is known precisely, cross-check it, and report."""
     position, pooled, coordinates = found.position, found.pooled, task.target.coordinates
-    if pooled is None or (task.measures_noise and not pooled.error <= LIKELIHOOD_ERROR):
+    # A method that is costly and precise is not compiled again for the second decimal.
+    enough = _ROUGH_ERROR if found.searched._inner._small_jumps else LIKELIHOOD_ERROR
+    if pooled is None or (task.measures_noise and not pooled.error <= enough):
         pooled = task.measure(task.objective(found.method, "none"), position, 32)
     if is_traced(pooled) or needs_cross_check(jax.device_get(pooled.status), "fit"):
         problem = task.problem.but(model=model_at(coordinates, position), method=found.method)
@@ -159,10 +163,12 @@ def _finish(task: Task, found: Solution) -> FitResult:
 def smooth_form(task: Task, method: Method) -> Objective | None:
     """The objective that is smooth for a fixed key, with the gradient that is soonest had."""
     smooth = method.continuous_form() if task.optimiser is None or not method.random else None
+    if jumps := method._inner._small_jumps and task.optimiser is None and task.driver.eager:
+        smooth = method
     if smooth is None:
         return None
     size, y = task.starts.shape[1], task.target.series.y
-    if task.problem.reason:
+    if task.problem.reason and not jumps:
         most = _SEARCH_PARTICLES
         if size > _MANY_PARAMETERS:
             smooth, most = smooth._around(smooth._inner._for_search()), _LEAN_PARTICLES
@@ -171,7 +177,7 @@ def smooth_form(task: Task, method: Method) -> Objective | None:
     short = length_class(len(y)) * (y.size // len(y)) <= _FEW_OBSERVATIONS
     few = size <= (gradient_check.MAX_DIFFERENCES_SIZE if short else _FEW_PARAMETERS)
     few |= size <= _FEW_AFTER_APPROXIMATION and has_approximation(task, method)
-    if task.driver.eager and task.optimiser is None and few and epsilon() < 1e-10:
+    if task.driver.eager and task.optimiser is None and few and not jumps and epsilon() < 1e-10:
         return task.objective(smooth, "fine")
     return gradient_check.differentiated(task.objective(smooth))
 

@@ -8,6 +8,8 @@ Changing a number changes the draws for a key, and so those of a stream or chain
 
 # A whole run. Its steps take children. `SHOWN_STATES` below is used here too.
 PLAN, SMOOTHER, FILTERING_RUN, GAUSSIAN_FILTER = 1, 2, 3, 4
+# A marginalised filter that takes one row at a time.
+STRETCHES = 7
 # A run that smooths, and so makes no filtering run.
 BACKWARD_BRIDGES = PATH_ENDS = 3
 PATHS = 4
@@ -17,7 +19,7 @@ ALL_LINES, DRAWN_LINES = 1, 2
 NESTED_DRAWS = 2
 # One step of the particle loop. A move has the numbers up to 12.
 SHOWN_STATES, JOINT_PARTS, RESAMPLING = 13, 14, 15
-PERTURBATION, CANDIDATE = 1, 4
+PERTURBATION, CANDIDATE, NOISE_MIXING = 1, 4, 7
 # The bridges of one move, one attempt of a rejection loop, or one step of backward sampling.
 EXACT_BRIDGES, BRIDGE_WEIGHTS = 5, 6
 # One batch of those bridges.
