@@ -1,5 +1,6 @@
 """The dynamic factor model, against dense algebra and statsmodels."""
 
+import contextlib
 import warnings
 
 import jax
@@ -143,7 +144,9 @@ def test_real_series_against_statsmodels(name):
     kind = pytest.importorskip("statsmodels.tsa.statespace.dynamic_factor").DynamicFactor
     load, k, order, ar_noise = REAL[name]
     y = standardised(load())
-    fitted = sj.fit(DynamicFactor(k, order, ar_noise=ar_noise), y)
+    at_bound = name in ("yields", "casualties")
+    with pytest.warns(RuntimeWarning, match="boundary") if at_bound else contextlib.nullcontext():
+        fitted = sj.fit(DynamicFactor(k, order, ar_noise=ar_noise), y)
     theirs, p = kind(y, k, order, error_order=int(ar_noise)), y.shape[1]
     free = np.tri(p, k, dtype=bool)
 
@@ -158,7 +161,7 @@ def test_real_series_against_statsmodels(name):
         return np.hstack([loadings.ravel(), sd**2, np.hstack(ar.reshape(order, k, k)).ravel(), rho])
 
     own, errors = flat(vars(fitted.model)), flat(fitted.standard_errors)
-    assert fitted.converged
+    assert fitted.converged != at_bound
     assert_allclose(fitted.log_likelihood, theirs.loglike(converted(own)), atol=1e-4)
     with warnings.catch_warnings(action="ignore"):
         assert fitted.log_likelihood > theirs.fit(disp=False, maxiter=1000).llf - 1e-3
@@ -190,4 +193,7 @@ def test_a_mixed_frequency_fit_reaches_the_maximum_of_statsmodels():
     theirs = kind(y, k_endog_monthly=3, standardize=False)
     with warnings.catch_warnings(action="ignore"):
         best = theirs.loglike(theirs.fit(disp=False, em_initialization=False).params)
-    assert best - 1e-3 < fitted.log_likelihood < best + 2
+    assert fitted.log_likelihood > best - 1e-3
+    model = fitted.model
+    own = np.r_[model.free_loadings, model.ar.ravel(), 1, model.noise_ar, model.noise_sd**2]
+    assert_allclose(fitted.log_likelihood, theirs.loglike(own), atol=1e-5)
