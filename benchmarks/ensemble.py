@@ -1,7 +1,7 @@
 """The ensemble Kalman filter on Lorenz 96: its error, and how its cost grows with the states.
 
     python benchmarks/ensemble.py accuracy
-    OPENBLAS_NUM_THREADS=1 python benchmarks/ensemble.py scaling
+    OPENBLAS_NUM_THREADS=1 python benchmarks/ensemble.py scaling [states ...]
 
 Times are the process's CPU time, and memory is what XLA plans for the compiled program.
 """
@@ -61,7 +61,7 @@ def accuracy():
         print(f"| {name} | {found[:, 0].round(3)} | {found[:, 1].mean():.3f} |", flush=True)
 
 
-def scaling():
+def scaling(*sizes):
     def gradient(model, y):
         def value(forcing):
             own = dataclasses.replace(model, forcing=forcing)
@@ -75,7 +75,7 @@ def scaling():
         "gradient": gradient,
     }
     print("| States | Call | CPU (ms a row) | Memory (MB) | RMSE | Claimed |\n" + "|---" * 6 + "|")
-    for d in (400, 1200, 4000):
+    for d in map(int, sizes or (400, 1200, 4000)):
         model = sj.models.Lorenz96(d, 8, 0.1, 1, initial_sd=3.0)
         states, y = lorenz_data(d, N_ROWS, 0.1, 2)
         for name, call in calls.items():
@@ -98,4 +98,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    {"accuracy": accuracy, "scaling": scaling}[sys.argv[1]]()
+    {"accuracy": accuracy, "scaling": scaling}[sys.argv[1]](*sys.argv[2:])

@@ -146,7 +146,9 @@ def test_real_series_against_statsmodels(name):
     y = standardised(load())
     at_bound = name in ("yields", "casualties")
     with pytest.warns(RuntimeWarning, match="boundary") if at_bound else contextlib.nullcontext():
-        fitted = sj.fit(DynamicFactor(k, order, ar_noise=ar_noise), y)
+        # From one start the yields end 0.03 short, with a second noise held at 0 and not at 0.03.
+        starts = {"n_starts": 4, "key": KEY} if name == "yields" else {}
+        fitted = sj.fit(DynamicFactor(k, order, ar_noise=ar_noise), y, **starts)
     theirs, p = kind(y, k, order, error_order=int(ar_noise)), y.shape[1]
     free = np.tri(p, k, dtype=bool)
 
