@@ -12,7 +12,7 @@ import smcjax as sj
 from smcjax.structural import ARMA, Gaussian, Level, Poisson, Structural
 from tests import exact
 from tests.cases import KEY
-from tests.tiers import tiered
+from tests.tiers import exhaustive, tiered
 
 ARIMA = sj.models.ARIMA
 RNG = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def test_the_likelihood_is_that_of_the_differences():
     assert_allclose(sj.log_likelihood(model, Y, inputs=Z), expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("wide", [exhaustive(True), False], ids=["float64", "float32"])
 def test_gaps_are_filled_by_their_conditional_law(wide):
     y = np.where(np.isin(np.arange(30), [0, 7, 8, 29]), np.nan, Y)
     seen, cov = ~np.isnan(y), arma_covariance([1, -0.8], [1, 0.4, 0.3], 1.3, 30)

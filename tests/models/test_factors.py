@@ -25,7 +25,7 @@ SD, RHO, MEAN = np.array([0.5, 1, 0.7, 0.3]), np.array([0.5, -0.3, 0, 0.8]), np.
 @pytest.mark.parametrize(
     ("noise_ar", "quarterly", "wide"),
     [
-        (None, (), False),
+        exhaustive(None, (), False),
         (RHO, (0, 3), True),
         exhaustive(None, (1,), True),
         exhaustive(RHO, (), True),

@@ -11,6 +11,7 @@ from scipy import stats
 import smcjax as sj
 from tests.cases import KEY
 from tests.models.test_arima import macro, r_data, standard_errors
+from tests.tiers import exhaustive
 
 VAR = sj.models.VAR
 AR = np.array([[[0.5, 0.3], [-0.2, 0.4]], [[0.1, 0.0], [0.3, -0.2]]])
@@ -38,7 +39,7 @@ def dense(y, cov):
     return stats.multivariate_normal.logpdf(y.ravel()[seen], cov=cov[np.ix_(seen, seen)])
 
 
-@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("wide", [True, exhaustive(False)], ids=["float64", "float32"])
 def test_the_likelihood_with_gaps_and_covariates(wide):
     y, z = np.random.default_rng(0).normal(size=(2, 12, 2))
     y[0, 1] = y[4] = y[11, 0] = np.nan
