@@ -100,10 +100,12 @@ def cases(scale):
     }
 
 
-def measure(scale, n_keys):
+def measure(scale, n_keys, only):
     """For each case, its value for each key, and the seconds of the first and the fastest call."""
     table = {}
     for name, (call, is_random) in cases(scale).items():
+        if only not in name:
+            continue
         print(f"{jax.default_backend()}: {name}", file=sys.stderr)
         values, seconds = [], []
         for seed in range(n_keys if is_random else 2):
@@ -130,18 +132,19 @@ def main():
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--scale", type=float, default=1.0, help="of rows, runs and particles")
     parser.add_argument("--keys", type=int, default=5, help="calls of each random case, at least 2")
+    parser.add_argument("--only", default="", help="the cases whose names hold this text")
     parser.add_argument("--reference", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.keys < 2:
         parser.error("--keys must be at least 2")
     jax.config.update("jax_enable_x64", not options.float32)
     if options.reference:
-        return print(json.dumps(measure(options.scale, options.keys)))
+        return print(json.dumps(measure(options.scale, options.keys, options.only)))
     command = [sys.executable, "-m", "benchmarks.devices", "--reference", *sys.argv[1:]]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "SMCJAX_PLAN": "cpu"}
     reference = json.loads(subprocess.check_output(command, env=environment))
     with sj.use_plan("accelerator"):
-        own = measure(options.scale, options.keys)
+        own = measure(options.scale, options.keys, options.only)
     print(f"smcjax {sj.__version__}, JAX {jax.__version__}, {platform.platform()}")
     print(
         f"{[own.device_kind for own in jax.devices()]}, {os.cpu_count()} cores, {vars(options)}\n"

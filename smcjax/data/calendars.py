@@ -71,10 +71,14 @@ class Calendar(NamedTuple):
             if self.kind == "periods":
                 ordinals = start.ordinal + (self.stride or start.freq.n) * steps
                 return pd.PeriodIndex.from_ordinals(ordinals, freq=start.freq)
-            dates = pd.date_range(start, periods=skip + n + 1, freq=as_offset(self.spacing))
+            offset = as_offset(self.spacing)
+            # With a plain `DateOffset`, pandas may give one date fewer than it is asked for.
+            spare = type(offset) is pd.DateOffset
+            dates = pd.date_range(start, periods=skip + n + 1 + spare, freq=offset)
         except Exception:  # A time that a zone skips or repeats raises its library's own error.
             return None
-        return dates[-n:] if dates[0] == start else None
+        later = dates[skip + 1 : skip + n + 1]
+        return later if dates[0] == start and len(later) == n else None
 
     def _of_periods(self, times: np.ndarray, length: int) -> "Calendar":
         gaps = np.diff(self._labels(times).asi8)
