@@ -52,7 +52,7 @@ def test_items_and_their_derivatives_are_the_same_in_any_batches():
         pass
 
 
-IN_CI = {"log_likelihood, Bootstrap, panel", "smooth, marginal"}
+IN_CI = {"log_likelihood, Bootstrap, panel"}
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -54,6 +54,7 @@ def test_an_infinite_likelihood_names_its_state(name, method, x64):
         assert np.isnan(sj.log_likelihood(model, y, method, key=KEY, inputs=inputs))
 
 
+@pytest.mark.exhaustive
 def test_thirty_zeros_give_no_forecast():
     with pytest.warns(sj.StatusWarning, match="NO_MODE.*`level`"):
         ahead = sj.forecast(LEVEL, np.zeros(30), horizon=2, key=KEY, n_draws=16)

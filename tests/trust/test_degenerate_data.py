@@ -98,7 +98,7 @@ def by_importance_sampling(log_density, y, loadings, precisions, n=40_000):
 CASES = [f"{name}-{start}" for name, start in itertools.product(FAMILIES, ("diffuse", "proper"))]
 
 
-@pytest.mark.parametrize("case", tiered(CASES, exhaustive=set(CASES) - {"Binomial-diffuse"}))
+@pytest.mark.parametrize("case", tiered(CASES, exhaustive=set(CASES) - {"Gaussian-diffuse"}))
 def test_every_structural_family(case):
     (family, log_density, ends), diffuse = FAMILIES[case.split("-")[0]], "diffuse" in case
     model = structural.Structural(
@@ -132,6 +132,9 @@ CHAIN, ONE = [[0.9, 0.1], [0.2, 0.8]], np.eye(1)
 EPIDEMIC = {"population": 200, "infected": 5, "substep": 0.5}
 # A model, the width of its rows and that of its covariates.
 CATALOGUE = {
+    "ARIMA": ((), {"constant": False, "ar": [0.5], "sd": 1.0}),
+    "DynamicFactor": ((), {"n_factors": 1, "order": 1}),
+    "VAR": ((), {"constant": False, "ar": np.eye(2)[None] / 2, "cov": np.eye(2)}),
     "SEIR": ((0.8, 0.3, 0.6, 5.0), EPIDEMIC | {"incubation": 0.5}),
     "SIR": ((0.8, 0.3, 0.6, 5.0), EPIDEMIC),
     "BearingsOnly": ((), {}),
@@ -165,7 +168,9 @@ CATALOGUE = {
     "TanizakiLogistic": ((), {}),
     "TanizakiVolatility": ((0.5,), {}),
 }
-WIDTHS = {"Lorenz96": (2,), "MultivariateVolatility": (2,), "OlsenMultivariate": (2,)}
+WIDTHS = dict.fromkeys(
+    ["DynamicFactor", "Lorenz96", "MultivariateVolatility", "OlsenMultivariate", "VAR"], (2,)
+)
 
 
 def test_the_table_has_the_whole_catalogue():
@@ -180,7 +185,7 @@ def test_every_model_of_the_catalogue(name):
     shape, first = (4, *WIDTHS.get(name, ())), np.array([1, np.nan, np.nan, np.nan])
     sets = [np.full(shape, value) for value in (0.0, 1.0, TRIALS, np.nan)]
     sets.append((np.ones(shape).T * first).T)
-    covariates = {"inputs": np.ones((4, 1))} if re.search("AR$|Mixed|Markov", name) else {}
+    covariates = {"inputs": np.ones((4, 1))} if re.search("[a-z]AR$|Mixed|Markov", name) else {}
 
     def call(y):
         if "Mixed" in name:
@@ -197,6 +202,11 @@ def test_every_model_of_the_catalogue(name):
             assert re.search("IMPOSSIBLE|COLLAPSED|SEVERAL_MODES|`y`", said), (y, said)
             continue
         assert np.isfinite(found), y
+        if name in ("ARIMA", "VAR"):
+            # No particle hits an observation that has no noise. Each column is an AR(1).
+            terms = stats.norm.logpdf(y[0], 0, 0.75**-0.5), stats.norm.logpdf(y[1:], y[:-1] / 2)
+            assert abs(found - sum(map(np.nansum, terms))) < 1e-9, (y, found)
+            continue
         runs = [reference(call(y), key) for key in jax.random.split(jax.random.key(1), 12)]
         values = np.array([run.log_likelihood for run in runs])
         if values.std() < 0.25:
