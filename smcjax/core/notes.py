@@ -26,6 +26,8 @@ class Note(enum.IntEnum):
     ENSEMBLE_OUT_OF_RANGE = 1994000002
     FEW_MEMBERS = 1994000003
     FEW_DRAWN_PATHS = 1994000051
+    STATES_ONLY = 1994000052
+    LIKELIHOOD_ONLY = 1994000053
     LIMIT_UNKNOWN = 1994000101
     COUNT_OVERFLOW = 1994000102
 
@@ -39,6 +41,10 @@ _WORDS: dict[int, str] = {
     'density it follows ancestors, and few are left at the early steps. Use smoother="fixed_lag".',
     Note.FEW_DRAWN_PATHS: "Here it is only the smoother that has collapsed: from that step on, its "
     "paths share few values of the entries that are drawn. The log-likelihood is not affected.",
+    Note.STATES_ONLY: "Here it concerns the filtering laws alone. The log-likelihood comes from "
+    "another run, which is sound.",
+    Note.LIKELIHOOD_ONLY: "Here it concerns the log-likelihood alone. The filtering laws come from "
+    "another run, whose weights held.",
     Note.FEW_PREDICTIVE_DRAWS: "Here it is the draws behind that row's `log_density` that are few. "
     "Raise `n_draws`.",
     Note.START_UNDETERMINED: "The start is diffuse, so the data alone must determine it. Look for "
@@ -46,8 +52,9 @@ _WORDS: dict[int, str] = {
     "single count.",
     Note.UNTWISTED: "The method ran untwisted, as a bootstrap filter, since the twist's fit failed "
     "or an observation density is not log-concave. Twisted() twists all the same.",
-    Note.GAUSSIAN_FILTERING_LAWS: "A part of the state has no noise or starts diffuse, so the "
-    "filtering laws are the twist's Gaussian approximation. The log-likelihood is not affected.",
+    Note.GAUSSIAN_FILTERING_LAWS: "A part of the state has no noise or starts diffuse, or the "
+    "states are too slow or too many for the particles. So the filtering laws are the twist's "
+    "Gaussian approximation. The log-likelihood is not affected.",
     Note.DEFENSIVE_QUARTER: "Pilot runs showed that the twist alone is noisy or misses part of the "
     "posterior, so a quarter of the particles ignore it.",
     Note.DEFENSIVE_NINE_TENTHS: "Pilot runs showed that the posterior has several modes or that "

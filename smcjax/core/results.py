@@ -208,7 +208,7 @@ class FilterResult(StateSummary):
             the states in `details["states"]`. Otherwise it is None.
         details: a dict of diagnostics that belong to the method that ran.
         ess: the effective sample size behind each step's summary, (time,). It is None for a method
-            without particles.
+            without particles, and NaN where a particle method gave a Gaussian approximation.
         resampled: whether the particles were resampled on the way into each step, (time,), or None.
         expectation: the filtered mean of the function that was passed as `expectation`, behind a
             time axis, or None.

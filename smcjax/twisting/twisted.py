@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from smcjax.analysis.concavity import has_concave_observation
 from smcjax.analysis.diffuse import flat_constant, n_diffuse
 from smcjax.analysis.reparameterisation import reparameterised
 from smcjax.core.method import FilterRequest, Key, Method
@@ -28,10 +29,19 @@ from smcjax.particle.method import ParticleMethod, Plan, check_history, filter_r
 from smcjax.runtime.random import streams
 from smcjax.runtime.random.noise import Noise
 from smcjax.twisting.defensive import DefensiveProposal
-from smcjax.twisting.filtering import UNTWISTED_SHARE, combined_result, gaussian_filter
+from smcjax.twisting.filtering import (
+    UNTWISTED_SHARE,
+    combined_result,
+    disagreement,
+    gaussian_filter,
+)
 from smcjax.twisting.pilots import NOTES, SHARES, Finding, choose_share
 from smcjax.twisting.proposal import TwistedRow, gaussian_plan
 from smcjax.twisting.twist import Twist, check_shape, fit_twist
+
+# In standard deviations of the filtering law: about what the twist's Gaussian can err by if
+# the posterior is log-concave, and a gap from it that means trouble in any model.
+_GAUSSIAN_ERROR, _LOST = 0.2, 1.0
 
 
 class Twisted(ParticleMethod):
@@ -47,8 +57,8 @@ class Twisted(ParticleMethod):
 
     Twisted particles have seen the future. So `filter` takes its log-likelihood from them, but its
     moments, `ess` and particles from a second run that looks at one observation at a time. Where
-    that run is left with one value of a part without noise, they come from the twist's Gaussian
-    approximation.
+    that run loses a fixed or slow part of the state, or has too many states for its particles, they
+    come from the twist's Gaussian approximation, and `ess` is NaN.
 
     Args:
         n_particles: the number of particles.
@@ -200,14 +210,20 @@ class Twisted(ParticleMethod):
         noise, (log_joint, twist) = Noise.from_key(key), self._prepare(model, data)
         plan = self._plan(log_joint, twist)
         run = self.run_plan(plan, noise, lambda _, chosen: chosen.ess)
-        status, fields = self._filtering_laws(log_joint, twist, plan, noise, request)
+        status, fields = self._filtering_laws(log_joint, twist, plan, run, noise, request)
         details = {"twisted_ess": run.records, "twist_active": twist.active}
         return combined_result(run.estimate, status, fields | {"levels": request.levels}, **details)
 
     def _filtering_laws(
-        self, log_joint: LogJoint, twist: Twist, twisted: Plan, noise: Noise, request: FilterRequest
+        self,
+        log_joint: LogJoint,
+        twist: Twist,
+        twisted: Plan,
+        first: Run,
+        noise: Noise,
+        request: FilterRequest,
     ) -> tuple[Status, dict[str, PyTree]]:
-        def approximate() -> dict[str, PyTree]:
+        def approximate(request: FilterRequest = request) -> dict[str, PyTree]:
             own = noise.substream(streams.GAUSSIAN_FILTER)
             return gaussian_filter(log_joint, twist, self.n_particles, own, request)
 
@@ -229,9 +245,16 @@ class Twisted(ParticleMethod):
         status = for_states_alone(run.estimate.status)
         if twist.centre.shape[1] == 1:
             return status, run.records
-        frozen = twist.active & ~status.failed & ~check_diversity(model, data, run.visits).ok
-        fields = jax.lax.cond(frozen, approximate, lambda: run.records)
-        return select(frozen, approximated, status), fields
+        # The twist's Gaussian is of use only where the run that followed it went well.
+        sound = twist.active & twist.status.ok & first.estimate.status.ok & ~status.failed
+        sound &= _share_of(twisted) < max(SHARES)
+        gap = disagreement(run.records, approximate(FilterRequest()), data)
+        better = ~check_diversity(model, data, run.visits).ok
+        if log_joint.form.linear_states and has_concave_observation(model, data[0].step):
+            better |= gap > _GAUSSIAN_ERROR
+        lost = Status.when(sound & (gap > _LOST), Code.WEIGHTS_COLLAPSED, note=Note.STATES_ONLY)
+        fields = jax.lax.cond(sound & better, approximate, lambda: run.records)
+        return select(sound & better, approximated, status.merge(lost)), fields
 
     def continuous_form(self) -> "Twisted | None":
         return None if self.defensive else dataclasses.replace(self, ess_threshold=0.0)

@@ -132,7 +132,11 @@ def test_notes_keep_the_numbers_that_files_hold():
         1994000001: "is an approximation",
         1994000002: "positive state in logs",
         1994000051: "entries that are drawn",
+        1994000052: "filtering laws alone",
+        1994000053: "log-likelihood alone",
         1994000003: "members are too few",
+        1994000101: "hold no limit",
+        1994000102: "the largest integer",
     }
     assert set(Note) - {Note.NONE} <= stored.keys()
     for number, words in stored.items():
