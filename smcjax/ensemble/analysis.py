@@ -15,7 +15,7 @@ from smcjax.ensemble.localisation import Locations, Neighbourhoods, locate
 from smcjax.ensemble.members import Measurement, Members
 from smcjax.runtime.numerics.linalg import matmul
 
-Rows = Float[Array, "rows n+1"]
+Rows = Float[Array, "rows columns"]
 
 
 class Innovations(NamedTuple):
@@ -83,7 +83,11 @@ def _joined(rows: Rows) -> Float[Array, "rows n"]:
 
 
 def _assimilate(
-    rows: Rows, predicted: Float[Array, " n+1"], y: Array, sd: Array, used: Bool[Array, ""]
+    rows: Rows,
+    predicted: Float[Array, " columns"],
+    y: Array,
+    sd: Array,
+    used: Bool[Array, ""],
 ) -> tuple[Rows, Innovations]:
     """The change in the rows by one scalar observation."""
     anomalies, n = predicted.at[-1].set(0), len(predicted) - 1
