@@ -34,7 +34,8 @@ def assert_moments(mean, variance, exact_mean, exact_variance, precision=0.02):
 )
 def test_the_likelihood_is_unbiased(name):
     case = CASES[name]
-    found = over_keys(lambda key: sj.log_likelihood(case.model, case.y, METHOD, key=key), N_RUNS)
+    n_runs = N_RUNS * (8 if name in ("outliers", "diffuse") else 1)
+    found = over_keys(lambda key: sj.log_likelihood(case.model, case.y, METHOD, key=key), n_runs)
     assert_unbiased(found, case.exact.log_likelihood, precision=0.004, slack=2e-4)
 
 
@@ -56,7 +57,8 @@ def test_the_gradient_is_the_score(name):
 def test_the_smoothed_moments(name):
     # It resamples at every row, so that the paths change their parents.
     case, method = CASES[name], dataclasses.replace(METHOD, ess_threshold=1.0)
-    found = over_keys(lambda key: sj.smooth(case.model, case.y, method, key=key), N_RUNS)
+    n_runs = N_RUNS * (4 if name == "outliers" else 1)
+    found = over_keys(lambda key: sj.smooth(case.model, case.y, method, key=key), n_runs)
     assert not found.status.code.any()
     exact = case.exact.smoothed_mean, case.exact.smoothed_variance
     assert_moments(flat(found.mean), flat(found.variance), *exact)
